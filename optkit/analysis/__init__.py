@@ -1,0 +1,1 @@
+"""Studying methods and problems: comparisons, benchmarks, multistart, plots and rates."""

@@ -1,0 +1,180 @@
+"""The entry points: normalise the arguments, look the method up, run it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+import optkit.compat
+import optkit.solvers  # noqa: F401 - importing the methods registers them
+from optkit.arrays import describe
+from optkit.compat.call import Call, default_method, run_custom
+from optkit.compat.dialect import dialect_class
+from optkit.core.registry import Entry, MethodInfo, entries, lookup
+from optkit.core.solver import Solver
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: Any = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    prox: Any = None,
+) -> OptimizeResult:
+    """Minimise a function of one or more variables, with the signature of SciPy's `minimize`.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns a number. A `Quadratic`, `SumOfSquares` or `PartiallySeparable`
+        brings its own derivatives.
+    x0 : array_like, shape (n,)
+        Where to start. Its entries also tell the size of each variable.
+    args : tuple, optional
+        Extra arguments for `fun`, `jac`, `hess` and `hessp`.
+    method : str or callable, optional
+        A name from `methods`, in any letter case; ``"scipy:NAME"`` for SciPy's own method; or a
+        function, called as SciPy calls a custom method. The default is ``"fista"`` with `prox`,
+        ``"SLSQP"`` with constraints, ``"L-BFGS-B"`` with bounds, and otherwise ``"BFGS"``.
+    jac : callable, True or {"2-point", "3-point", "cs"}, optional
+        The gradient ``jac(x, *args)``; True if `fun` returns ``(value, gradient)``; or a
+        difference scheme. The default is differences that adapt to the problem.
+    hess : callable, HessianUpdateStrategy or {"2-point", "3-point", "cs"}, optional
+        The Hessian ``hess(x, *args)``: dense, sparse or a LinearOperator.
+    hessp : callable, optional
+        The product ``hessp(x, p, *args)`` of the Hessian with a vector.
+    bounds : Bounds or sequence of (low, high), optional
+        None or an infinity stands for no bound.
+    constraints : dict, LinearConstraint, NonlinearConstraint or a sequence of them, optional
+        In a dict, ``"ineq"`` means ``fun(x) >= 0``.
+    tol : float, optional
+        Sets the method's tolerances, which then mean what they do in SciPy. Without it the
+        stopping test does not depend on the units of f or x.
+    callback : callable, optional
+        Called after each iteration as ``callback(x)``, or with a result if its only parameter is
+        named ``intermediate_result``. Raising StopIteration ends the run.
+    options : dict, optional
+        Every method has ``maxiter``, ``maxfev``, ``maxtime``, ``disp``, ``history``,
+        ``progress``, ``workers`` and ``check_derivatives``; `methods` lists the rest.
+    prox : object, optional
+        A nonsmooth term h to add to `fun`, with ``h(x)`` and ``h.prox(v, t)``; see `optkit.prox`.
+
+    Returns
+    -------
+    OptimizeResult
+        SciPy's fields for the method, and also ``solver`` (the name that ran), ``reason`` (why
+        it ended, in the same words for every method), ``optimality``, ``constr_violation`` and,
+        on request, ``history``.
+
+    Notes
+    -----
+    An exception from one of the functions, or Ctrl-C, propagates with the best result so far as
+    its attribute ``optkit_result``.
+
+    Examples
+    --------
+    >>> from optkit import minimize
+    >>> result = minimize(lambda x: (x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2, [-1, 2])
+    >>> result.x.round(4), result.success, result.reason
+    (array([1., 1.]), True, 'converged')
+    """
+    call = _call(fun, x0, args, jac, hess, hessp, bounds, constraints, tol, callback, options, prox)
+    if callable(method) and not _is_solver_class(method):
+        return run_custom(method, call)
+    return _solver(method, call).run()
+
+
+def make_solver(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: Any = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    prox: Any = None,
+) -> Solver:
+    """Set a minimisation up and evaluate its start, but leave the iterating to the caller.
+
+    The parameters are those of `minimize`, which is ``make_solver(...).run()``.
+
+    Returns
+    -------
+    Solver
+
+    Examples
+    --------
+    >>> from optkit import make_solver
+    >>> solver = make_solver(lambda x: x @ x, [3.0, 4.0], jac=lambda x: 2 * x)
+    >>> solver.step()
+    >>> solver.nit, solver.fun < 25
+    (1, True)
+    >>> solver.run().success
+    True
+    """
+    call = _call(fun, x0, args, jac, hess, hessp, bounds, constraints, tol, callback, options, prox)
+    return _solver(method, call)
+
+
+def methods(*, scalar: bool = False) -> dict[str, MethodInfo]:
+    """Describe every registered method.
+
+    Parameters
+    ----------
+    scalar : bool, optional
+        List the methods of `minimize_scalar` instead of those of `minimize`.
+
+    Returns
+    -------
+    dict
+        For each name a record with a one-line ``summary``; ``needs``, what it cannot run without;
+        ``supports``, the arguments that it uses; and ``options``, their names and defaults.
+
+    Examples
+    --------
+    >>> from optkit import methods
+    >>> sorted(methods()["BFGS"].supports)
+    ['jac']
+    >>> methods()["BFGS"].options["line_search"]
+    'strong-wolfe'
+    """
+    return {entry.name: dialect_class(entry)(entry).describe() for entry in entries(scalar)}
+
+
+def _call(fun: Any, x0: Any, args: Any, *rest: Any) -> Call:
+    *middle, options, prox = rest
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict; got {describe(options)}.")
+    args = args if isinstance(args, tuple) else (args,)
+    return Call._make((fun, x0, args, *middle, dict(options or {}), prox))
+
+
+def _is_solver_class(method: Any) -> bool:
+    return isinstance(method, type) and issubclass(method, Solver)
+
+
+def _solver(method: Any, call: Call) -> Solver:
+    if method is None or isinstance(method, str):
+        entry = lookup(default_method(call) if method is None else method)
+    elif _is_solver_class(method):
+        entry = Entry(method.__name__, method)
+    else:
+        raise TypeError(f"method must be a name or a Solver subclass; got {describe(method)}.")
+    return dialect_class(entry)(entry).solver(call)

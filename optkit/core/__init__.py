@@ -1,0 +1,1 @@
+"""The solver interface, the registry, and the one loop that runs every method."""

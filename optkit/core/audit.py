@@ -1,0 +1,91 @@
+"""The checks that hold whatever the method: at the start, on the way, and of a claimed success."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from optkit.arrays import EPS, Array
+from optkit.core.report import Verdict
+from optkit.errors import SolverStopped
+from optkit.linalg.vectors import is_finite, max_norm
+from optkit.problem.point import Point
+
+if TYPE_CHECKING:
+    from optkit.core.solver import Solver
+
+_FEASIBLE = 1e-6  # the violation that a success may have, relative to the limit that it passes
+
+
+def audit_start(solver: Solver) -> Verdict | None:
+    """Why no iteration can begin, if so. A constraint that is not finite there is an error."""
+    point, problem = solver.point, solver.problem
+    if "constraints" in solver.supports and problem.constrained and not is_finite(point.c):
+        row = int(np.isfinite(point.c).argmin())
+        raise ValueError(
+            f"{problem.constraints.name(row)} must be finite at x0; it is {point.c[row]}."
+        )
+    if "jac" not in solver.supports:
+        return None  # a method that only compares values may well find its way out
+    if not math.isfinite(point.f):
+        return Verdict("nonfinite", f"f is {point.f} at x0; start where it is finite.")
+    if not is_finite(point.g):
+        i = int(np.isfinite(point.g).argmin())
+        return Verdict("nonfinite", f"Entry {i} of the gradient is {point.g[i]} at x0.")
+    return None
+
+
+def audit_success(solver: Solver, claim: Verdict) -> Verdict:
+    """The claim if the point bears it out, or else the verdict that it deserves."""
+    point = solver.point
+    if not (math.isfinite(solver.fun) and is_finite(point.x)):
+        return Verdict("nonfinite", f"The run ended where f is {solver.fun}.")
+    broken = worst_violation(point, solver.feasibility_tolerance())
+    if broken is None:
+        return claim
+    return Verdict("infeasible", f"The run ended at a point that violates {broken}.")
+
+
+def worst_violation(point: Point, allowed: float = 0.0) -> str | None:
+    """Name the bound or constraint that is most violated, unless all hold to tolerance."""
+    problem, x = point.problem, point.x
+    if problem.bounds is not None and not problem.bounds.contains(x):
+        excess = problem.bounds.excess(x)
+        if (excess > np.maximum(allowed, 1e-8 * problem.sizes(x))).any():
+            i = int(excess.argmax())
+            return f"the bounds of x[{i}] by {excess[i]:.3g}"
+    if not problem.constrained:
+        return None
+    excess = problem.constraints.excess(point.c)
+    tolerance = np.maximum(allowed, _FEASIBLE * np.maximum(np.abs(point.c), 1.0))
+    if point.has_jacobian and not (excess <= tolerance).all():
+        # A row of large terms cannot be met more finely than they round.
+        tolerance = np.maximum(tolerance, 1e3 * EPS * (abs(point.J) @ np.abs(x)))
+    if (excess <= tolerance).all() and is_finite(point.c):
+        return None
+    row = int(np.nan_to_num(excess / tolerance, nan=np.inf).argmax())
+    return f"{problem.constraints.name(row)} by {excess[row]:.3g}"
+
+
+class Horizon:
+    """How far x and f can go before the run counts as having left for infinity."""
+
+    def __init__(self, x0: Array, f0: float) -> None:
+        self.farthest = 1e20 * max(1.0, max_norm(x0))
+        self.lowest = -1e60 * max(1.0, abs(f0)) if math.isfinite(f0) else -1e300
+
+    def check(self, solver: Solver) -> None:
+        """Raise `SolverStopped` if the solver's point is past the horizon."""
+        point = solver.point
+        if point.f >= self.lowest and max_norm(point.x) <= self.farthest:
+            return
+        if math.isnan(point.f):
+            return
+        where = f"f = {point.f:.3g} with |x| = {max_norm(point.x):.3g}"
+        if "constraints" in solver.supports and (broken := worst_violation(point)):
+            raise SolverStopped("stalled", f"The iterates diverged to {where}, violating {broken}.")
+        raise SolverStopped(
+            "unbounded", f"The objective fell without limit, to {where}; add bounds or check signs."
+        )

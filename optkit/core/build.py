@@ -1,0 +1,64 @@
+"""Checking that a method suits a problem, and setting it up on that problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from optkit.core.options import CommonOptions
+from optkit.core.registry import Entry, lookup, names_that_support
+from optkit.core.report import Reporter
+from optkit.core.solver import Solver
+from optkit.problem.problem import Problem
+
+LARGEST_DENSE = 30_000
+
+_HOW_TO_PASS = {
+    "Quadratic": "fun=optkit.Quadratic(Q, q)",
+    "SumOfSquares": "fun=optkit.SumOfSquares(residuals)",
+    "PartiallySeparable": "fun=optkit.PartiallySeparable(...)",
+}
+
+
+def build(
+    entry: Entry, problem: Problem, options: CommonOptions, reporter: Reporter | None = None
+) -> Solver:
+    """The method's solver at the start of the problem, or a ValueError that says what is amiss."""
+    name, solver = entry
+    if problem.prox is not None and "prox" not in solver.supports:
+        able = ", ".join(names_that_support("prox"))
+        raise ValueError(f"Method {name} is for smooth problems; with prox use one of: {able}.")
+    if solver.large_scale_method is not None:
+        refuse_if_too_large(name, problem.n, solver.large_scale_method)
+    for need in solver.needs:
+        _check_need(name, need, problem, options)
+    return solver(problem, options, reporter or Reporter(name))
+
+
+def inner_solver(name: str, problem: Problem, options: Mapping[str, Any] | None = None) -> Solver:
+    """A registered method on a subproblem; options that it does not have are left out."""
+    entry = lookup(name)
+    declared = entry.solver.Options.declared
+    known = {option: value for option, value in (options or {}).items() if option in declared}
+    return build(entry, problem, entry.solver.Options(known))
+
+
+def refuse_if_too_large(name: str, n: int, instead: str) -> None:
+    """Raise ValueError before a method allocates n-by-n matrices that would not fit."""
+    if n > LARGEST_DENSE:
+        raise ValueError(
+            f"Method {name} stores n-by-n matrices, {8e-9 * n * n:.0f} GB each for n = {n};"
+            f" above n = {LARGEST_DENSE} use a large-scale method such as {instead}."
+        )
+
+
+def _check_need(name: str, need: str, problem: Problem, options: CommonOptions) -> None:
+    if need in _HOW_TO_PASS:
+        if need not in (kind.__name__ for kind in type(problem.fun).__mro__):
+            raise ValueError(f"Method {name} needs a {need} objective: pass {_HOW_TO_PASS[need]}.")
+    elif need == "bounds":
+        if problem.bounds is None:
+            raise ValueError(f"Method {name} needs bounds: pass bounds=[(low, high), ...].")
+    elif need in options.declared and need not in options.given:
+        doc = options.declared[need].doc
+        raise ValueError(f"Method {name} needs the option {need!r}. {doc}")

@@ -1,0 +1,172 @@
+"""The one loop: limits, callbacks, history and the final word on success, for every method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from optkit.core.audit import Horizon, audit_start, audit_success
+from optkit.core.monitors import History, ProgressBar
+from optkit.core.report import Reporter, Verdict
+from optkit.errors import SolverStopped
+from optkit.problem.check import check_point
+
+if TYPE_CHECKING:
+    from optkit.core.solver import Solver
+
+_UNFINISHED = Verdict("callback", "The run has not finished.", "unfinished")
+
+
+class Loop:
+    """Drives one solver. It is handed the solver at each call, so that no cycle holds memory.
+
+    Attributes
+    ----------
+    verdict : Verdict or None
+        Why the run ended, once it has.
+    evidence : tuple of str
+        The message and the name of the convergence test that passed last.
+    ready : bool
+        Whether the solver's `start` has run.
+    """
+
+    def __init__(self, solver: Solver, reporter: Reporter) -> None:
+        options = solver.options
+        self.reporter = reporter
+        self.verdict: Verdict | None = None
+        self.evidence = ("The method's test of convergence is met.", "")
+        self.inside = False
+        self.ready = False
+        self.maxiter = solver.default_maxiter() if options.maxiter is None else options.maxiter
+        self.history = History() if options.history else None
+        self.progress = ProgressBar(reporter.name) if options.progress else None
+        self.horizon = Horizon(solver.problem.x0, 0.0)
+        self._watchers = [watcher for watcher in (self.history, self.progress) if watcher]
+
+    def enter(self, solver: Solver, work: Callable[..., Any], *args: Any) -> Any:
+        """Do work for an outside caller: warnings off, and no progress lost to an exception."""
+        if self.inside:
+            return work(*args)
+        solver.problem.budget.adopt_context()
+        self.inside = True
+        try:
+            with np.errstate(all="ignore"):
+                try:
+                    return work(*args)
+                except BaseException as error:
+                    self._attach_result(solver, error)
+                    raise
+        finally:
+            self.inside = False
+
+    def begin(self, solver: Solver) -> None:
+        """Evaluate the start and let the solver set itself up."""
+        self.enter(solver, self._begin, solver)
+
+    def _begin(self, solver: Solver) -> None:
+        problem, options = solver.problem, solver.options
+        try:
+            # The limits begin after the start is evaluated: a result needs one whole point.
+            solver.point = solver.first_point()
+            self.horizon = Horizon(solver.point.x, solver.point.f)
+            self.verdict = audit_start(solver)
+            if self.verdict is None and options.check_derivatives:
+                report = check_point(solver.point)
+                self.verdict = None if report.ok else Verdict("bad-derivative", str(report))
+            problem.budget.limit(options.maxfev, options.maxtime)
+            if self.verdict is None:
+                solver.start()
+                self.ready = True
+        except SolverStopped as stop:
+            self._record(solver, stop)
+        for watcher in self._watchers:
+            watcher.record(solver)
+        self.reporter.begin(solver)
+
+    def converged(self, solver: Solver) -> bool:
+        """The solver's own test, with its claim audited."""
+        if self.verdict is None:
+            try:
+                if solver.converged():
+                    self.verdict = audit_success(solver, Verdict("converged", *self.evidence))
+            except SolverStopped as stop:
+                self._record(solver, stop)
+        return self.verdict is not None and self.verdict.reason == "converged"
+
+    def step(self, solver: Solver) -> None:
+        """One iteration for a caller who drives the solver by hand."""
+        nit = solver.nit
+        if self.verdict is None:
+            self._iterate(solver)
+        if self.verdict is not None and solver.nit == nit:
+            stop = SolverStopped(*self.verdict)
+            stop._delivered = True
+            raise stop
+
+    def run(self, solver: Solver) -> OptimizeResult:
+        """Iterate to the end."""
+        try:
+            result = self.enter(solver, self._run, solver)
+        finally:
+            solver.problem.release()
+            if self.progress:
+                self.progress.close()
+        if solver.options.disp:
+            self.reporter.announce(result)
+        return result
+
+    def _run(self, solver: Solver) -> OptimizeResult:
+        if self.verdict is not None and self.verdict.reason == "callback":
+            self.verdict = None  # a run that its callback ended may be taken up again
+        while not self.converged(solver) and self.verdict is None:
+            self._iterate(solver)
+        return self.reporter.result(solver, self.verdict or _UNFINISHED)
+
+    def result(self, solver: Solver) -> OptimizeResult:
+        """The result as it stands."""
+        if not self.inside:
+            self.enter(solver, self.converged, solver)
+        return self.enter(solver, self.reporter.result, solver, self.verdict or _UNFINISHED)
+
+    def _iterate(self, solver: Solver) -> None:
+        budget = solver.problem.budget
+        try:
+            if solver.nit >= self.maxiter:
+                limit = f"The limit of {self.maxiter:g} iterations was reached; raise maxiter."
+                raise SolverStopped("maxiter", limit)
+            if budget.limited:
+                budget.check()
+            solver.step()
+            self.horizon.check(solver)
+        except SolverStopped as stop:
+            self._record(solver, stop)
+            # A step that finds it has arrived is an iteration like any other.
+            if stop.reason != "converged":
+                return
+        solver.nit += 1
+        for watcher in self._watchers:
+            watcher.record(solver)
+        if self.reporter.listening and self.reporter.notify(solver):
+            self.verdict = Verdict("callback", "The callback ended the run.")
+
+    def _record(self, solver: Solver, stop: SolverStopped) -> None:
+        if stop._delivered:
+            raise stop  # it comes from a solver inside the caller's function
+        verdict = Verdict(stop.reason, stop.message, stop.test)
+        self.verdict = audit_success(solver, verdict) if stop.reason == "converged" else verdict
+
+    def _attach_result(self, solver: Solver, error: BaseException) -> None:
+        budget = solver.problem.budget
+        message = f"The run was interrupted by {type(error).__name__}."
+        verdict = self.verdict or Verdict("callback", message, "unfinished")
+        budget.closed = True
+        # Whatever goes wrong here must not hide the caller's own exception.
+        with suppress(Exception):
+            if math.isfinite(solver.point.f) or not hasattr(error, "optkit_result"):
+                error.optkit_result = self.reporter.result(solver, verdict)  # type: ignore[attr-defined]
+        budget.closed = False

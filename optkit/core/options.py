@@ -1,0 +1,139 @@
+"""Options as class attributes, each with its default, its check and its line of documentation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+
+from optkit.arrays import describe
+from optkit.errors import suggestion
+
+Check: TypeAlias = Callable[[str, Any], Any]
+
+
+def anything(name: str, value: Any) -> Any:
+    """Accept a value that the code which uses it will check."""
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """Accept anything with a truth value."""
+    return bool(value)
+
+
+def _number_that(holds: Callable[[float], bool], expected: str) -> Check:
+    def check(name: str, value: Any) -> float:
+        try:
+            scalar = value if isinstance(value, (int, float)) else np.asarray(value).item()
+            number = math.nan if isinstance(scalar, str) else float(scalar)
+        except (TypeError, ValueError):
+            number = math.nan
+        if math.isnan(number) or not holds(number):
+            raise ValueError(f"The option {name} must be {expected}; got {describe(value)}.")
+        return number
+
+    return check
+
+
+number = _number_that(lambda value: True, "a number")
+nonnegative = _number_that(lambda value: value >= 0, "a number that is not negative")
+positive = _number_that(lambda value: value > 0, "a positive number")
+fraction = _number_that(lambda value: 0 < value < 1, "a number between 0 and 1")
+_at_least_one = _number_that(lambda value: 1 <= value < math.inf, "a positive integer")
+
+
+def count(name: str, value: Any) -> int:
+    """Accept a positive integer."""
+    return int(_at_least_one(name, value))
+
+
+def one_of(*choices: str) -> Check:
+    """A check for one of some words, in any letter case and with `_` for `-`."""
+
+    def check(name: str, value: Any) -> str:
+        word = str(value).lower().replace("_", "-")
+        if word not in choices:
+            raise ValueError(
+                f"The option {name} must be one of {', '.join(choices)};"
+                f" got {describe(value)}.{suggestion(word, choices)}"
+            )
+        return word
+
+    return check
+
+
+class Option(NamedTuple):
+    """One option of a method."""
+
+    default: Any
+    doc: str = ""
+    check: Check = anything
+
+
+def option(default: Any, doc: str, check: Check = anything) -> Any:
+    """Declare an option in the body of an `Options` class."""
+    return Option(default, doc, check)
+
+
+class Options:
+    """A checked set of options. A subclass adds to those of its bases.
+
+    A plain class attribute declares an option too, or changes an inherited default. Passing None
+    for an option asks for its default.
+
+    Attributes
+    ----------
+    given : frozenset of str
+        The names that the caller set.
+    """
+
+    declared: ClassVar[dict[str, Option]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls.declared = {}
+        for base in reversed(cls.__bases__):
+            cls.declared |= getattr(base, "declared", {})
+        for name, value in list(vars(cls).items()):
+            if name.startswith("_") or name == "declared" or hasattr(value, "__get__"):
+                continue
+            if not isinstance(value, Option):
+                value = cls.declared.get(name, Option(None))._replace(default=value)
+            cls.declared[name] = value
+            setattr(cls, name, value.default)
+
+    def __init__(self, values: Mapping[str, Any] | None = None) -> None:
+        declared = self.declared
+        checked = {
+            name: declared[name].check(name, value)
+            for name, value in (values or {}).items()
+            if value is not None
+        }
+        vars(self).update(checked)
+        self.given = frozenset(checked)
+        self.validate()
+
+    def validate(self) -> None:
+        """Raise ValueError if the options contradict each other."""
+
+
+class CommonOptions(Options):
+    """The options of every method."""
+
+    maxiter: float | None = option(None, "Most iterations; the default suits the method.", number)
+    maxfev: float | None = option(None, "Most calls of the objective.", number)
+    maxtime: float | None = option(None, "Most seconds.", nonnegative)
+    disp: bool = option(False, "Print a summary at the end.", flag)
+    history: bool = option(False, "Record every iteration in the result's `history`.", flag)
+    progress: bool = option(False, "Show a progress bar; needs the extra `progress`.", flag)
+    workers: Any = option(None, "Processes, a map or an executor for differenced gradients.")
+    check_derivatives: bool = option(False, "Test the given derivatives at the start.", flag)
+
+
+class DifferenceOptions(CommonOptions):
+    """The options of a method that differences what it is not given."""
+
+    eps: Any = option(None, "Absolute difference step; by default it adapts to x and f.")
+    finite_diff_rel_step: Any = option(None, "Difference step as a multiple of x.")

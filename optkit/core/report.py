@@ -1,0 +1,113 @@
+"""Turning a solver's state into a result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from optkit.errors import Reason, SolverStopped
+from optkit.problem.point import Point
+
+if TYPE_CHECKING:
+    from optkit.core.solver import Solver
+
+STATUS = {reason: status for status, reason in enumerate(get_args(Reason))}
+
+
+class Verdict(NamedTuple):
+    """Why a run ended; `test` names the tolerance that was met, where there are several."""
+
+    reason: Reason
+    message: str
+    test: str = ""
+
+
+class Reporter:
+    """Speaks for one run in optkit's own terms. SciPy's spellings are in a subclass.
+
+    Attributes
+    ----------
+    listening : bool
+        Whether `notify` wants to hear of every iteration.
+    """
+
+    listening = False
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def begin(self, solver: Solver) -> None:
+        """Take note of the start."""
+
+    def notify(self, solver: Solver) -> bool:
+        """Take note of an iteration, and return True to end the run."""
+        return False
+
+    def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
+        """The result at the solver's point."""
+        point, budget, loop = solver.point, solver.problem.budget, solver.loop
+        result = OptimizeResult(
+            message=verdict.message,
+            success=verdict.reason == "converged",
+            status=STATUS[verdict.reason],
+            reason=verdict.reason,
+            solver=self.name,
+            fun=np.float64(solver.fun),
+            x=point.x.copy(),
+            nit=solver.nit,
+            optimality=known(solver.optimality, math.nan) if _usable(solver) else math.nan,
+            constr_violation=known(lambda: violation(point), math.nan),
+        )
+        if "jac" in solver.supports:
+            g = known(lambda: point.g, None) if math.isfinite(point.f) else None
+            result["jac"] = np.full(len(point.x), np.nan) if g is None else g.copy()
+        if loop.ready:
+            result.update(known(solver.fields, {}))
+        result["nfev"] = budget.nfev
+        if "jac" in solver.supports:
+            result["njev"] = budget.njev
+        if not solver.supports.isdisjoint(("hess", "hessp")):
+            result["nhev"] = budget.nhev
+        if loop.history:
+            result["history"] = list(loop.history.records)
+        return result
+
+    def announce(self, result: OptimizeResult) -> None:
+        """Print the summary that `disp` asks for."""
+        counts = {"nit": "Iterations", "nfev": "Function evaluations"}
+        counts |= {"njev": "Gradient evaluations", "nhev": "Hessian evaluations"}
+        print(result.message)
+        print(f"         Current function value: {result.fun:.9g}")
+        for field, label in counts.items():
+            if field in result:
+                print(f"         {label}: {result[field]}")
+
+
+def _usable(solver: Solver) -> bool:
+    """Whether the solver can be asked for its measures."""
+    plain = not solver.problem.constrained and solver.problem.prox is None
+    return math.isfinite(solver.point.f) and (solver.loop.ready or plain)
+
+
+def known(measure: Callable[[], Any], otherwise: Any) -> Any:
+    """A measure, unless it needs an evaluation that a limit or an interruption forbids."""
+    try:
+        return measure()
+    except SolverStopped as stop:
+        if stop._delivered:
+            raise
+        return otherwise
+
+
+def violation(point: Point) -> float:
+    """The most by which the point lies outside any bound or constraint that was passed."""
+    problem, worst = point.problem, 0.0
+    if problem.bounds is not None and not problem.bounds.contains(point.x):
+        worst = float(problem.bounds.excess(point.x).max())
+    if problem.constrained:
+        worst = float(problem.constraints.excess(point.c).max(initial=worst))
+    return worst

@@ -1,0 +1,52 @@
+"""Vector operations that cost little per call and return Python floats.
+
+Short vectors go straight to BLAS, which skips NumPy's dispatch. Long ones go to NumPy: SciPy's
+BLAS has a thread pool of its own, which would fight the one that the caller's function uses.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.linalg.blas import daxpy, ddot, dnrm2, idamax
+
+from optkit.arrays import Array
+
+_SHORT = 10_000  # OpenBLAS starts threads above this length
+
+
+def dot(a: Array, b: Array) -> float:
+    """The inner product."""
+    return ddot(a, b) if 0 < len(a) <= _SHORT else float(a.dot(b))
+
+
+def norm(a: Array) -> float:
+    """The 2-norm, safe from overflow and underflow."""
+    square = dot(a, a)
+    return math.sqrt(square) if 1e-280 < square < 1e280 or not len(a) else dnrm2(a)
+
+
+def max_norm(a: Array) -> float:
+    """The largest absolute entry of a vector that holds no NaN."""
+    return abs(a.item(idamax(a))) if len(a) else 0.0
+
+
+def add_scaled(y: Array, t: float, x: Array) -> None:
+    """Add t·x to the contiguous float64 vector y, in place."""
+    size = len(y)
+    if 0 < size <= _SHORT:
+        daxpy(x, y, size, t)
+    else:
+        y += t * x
+
+
+def is_finite(a: Array) -> bool:
+    """Whether no entry is NaN or infinite."""
+    return math.isfinite(dot(a, a)) or bool(np.isfinite(a).all())
+
+
+def scattered(n: int) -> Array:
+    """A fixed vector with entries in ±[0.5, 1.5] that shares no structure with any problem."""
+    phase = np.arange(1, n + 1) ** 2 * 0.6180339887498949 % 1.0
+    return np.where(phase < 0.5, -0.5 - 2 * phase, 2 * phase - 0.5)

@@ -1,0 +1,1 @@
+"""The caller's functions, counted, cached and copied, with bounds and constraints."""

@@ -1,0 +1,242 @@
+"""One constraint of the caller's: a dict, a LinearConstraint or a NonlinearConstraint."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
+
+from optkit.arrays import EPS, Array, Matrix, as_floats, as_matrix, as_vector, describe
+from optkit.errors import suggestion
+from optkit.problem.bounds import Box
+from optkit.problem.budget import Budget
+from optkit.problem.differences import SCHEMES
+from optkit.problem.jacobians import DifferencedJacobian
+
+
+class Setting(NamedTuple):
+    """What a constraint needs from its problem; the last three apply where it has no `jac`."""
+
+    x0: Array
+    box: Box | None
+    budget: Budget
+    scheme: str
+    absolute: Any
+    relative: Any
+
+
+class Block:
+    """Rows lower <= c(x) <= upper, with the counts of calls that they have cost."""
+
+    has_hessian = True
+
+    def __init__(self, name: str, size: int, lower: Any, upper: Any, keep_feasible: Any) -> None:
+        self.name = name
+        self.size = size
+        self.lower = self._limit(lower, "lb")
+        self.upper = self._limit(upper, "ub")
+        self.keep_feasible = self._limit(keep_feasible, "keep_feasible") != 0
+        self.nfev = self.njev = self.nhev = 0
+        empty = ~(self.lower <= self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
+        if np.count_nonzero(empty):
+            row = int(empty.argmax())
+            raise ValueError(
+                f"{name} must have lb <= ub and leave a finite value; row {row} has"
+                f" lb = {self.lower[row]:g} and ub = {self.upper[row]:g}."
+            )
+
+    def _limit(self, limit: Any, side: str) -> Array:
+        values = as_floats(limit, f"{side} of {self.name}").ravel()
+        if len(values) not in (1, self.size):
+            raise ValueError(
+                f"{self.name} has {self.size} rows, but its {side} has {len(values)} entries."
+            )
+        return values if len(values) == self.size else values.repeat(self.size)
+
+    def values(self, x: Array) -> Array:
+        """c(x), which may be a cached array."""
+        raise NotImplementedError
+
+    def jacobian(self, x: Array, values: Array) -> Matrix:
+        """The Jacobian, dense or CSR."""
+        raise NotImplementedError
+
+    def hessian(self, x: Array, v: Array) -> Matrix:
+        """The v-weighted sum of the rows' Hessians, or None where it is zero."""
+        return None
+
+    def refine(self) -> bool:
+        """Turn forward differences central; False if there were none."""
+        return False
+
+
+class LinearBlock(Block):
+    """lower <= Ax <= upper."""
+
+    def __init__(self, name: str, given: LinearConstraint, n: int) -> None:
+        matrix = given.A if sp.issparse(given.A) else np.atleast_2d(np.asarray(given.A))
+        rows = matrix.shape[0] if matrix.ndim == 2 else 1
+        self.A = as_matrix(matrix, (rows, n), f"The matrix of {name}")
+        if not np.isfinite(self.A.data if sp.issparse(self.A) else self.A).all():
+            raise ValueError(f"The matrix of {name} must be finite; it holds NaN or inf.")
+        super().__init__(name, rows, given.lb, given.ub, given.keep_feasible)
+
+    def values(self, x: Array) -> Array:
+        return self.A @ x
+
+    def jacobian(self, x: Array, values: Array) -> Matrix:
+        return self.A
+
+
+class NonlinearBlock(Block):
+    """lower <= fun(x, *args) <= upper, with given or differenced derivatives."""
+
+    def __init__(self, name: str, given: Any, args: tuple[Any, ...], setting: Setting) -> None:
+        if not callable(given.fun):
+            raise ValueError(f"fun of {name} must be callable; got {describe(given.fun)}.")
+        self.fun: Callable[..., Any] = given.fun
+        self.args = args
+        self.budget, self.box = setting.budget, setting.box
+        first = self.budget.call(self.fun, setting.x0.copy(), *args)
+        self._key, self._last = setting.x0.tobytes(), as_floats(first, f"{name}").ravel()
+        super().__init__(name, len(self._last), given.lb, given.ub, given.keep_feasible)
+        self.nfev = 1
+        self.jac = given.jac if callable(given.jac) else None
+        self.differences = None if self.jac else self._differences(given, setting)
+        if self.differences and getattr(first, "dtype", None) == np.float32:
+            self.differences.precision = float(np.finfo(np.float32).eps)
+        # A strategy object, SciPy's default, asks for the solver's own quasi-Newton estimate.
+        self.hess = None if isinstance(given.hess, HessianUpdateStrategy) else given.hess
+        if not (self.hess is None or callable(self.hess) or _is_scheme(self.hess)):
+            raise ValueError(
+                f"hess of {name} must be a callable, a HessianUpdateStrategy or one of"
+                f" {SCHEMES}; got {describe(self.hess)}."
+            )
+        self.has_hessian = self.hess is not None
+
+    def _differences(self, given: Any, setting: Setting) -> DifferencedJacobian:
+        if not (given.jac is None or _is_scheme(given.jac)):
+            raise ValueError(
+                f"jac of {self.name} must be a callable or one of {SCHEMES};"
+                f" got {describe(given.jac)}."
+            )
+        sparsity, shape = given.finite_diff_jac_sparsity, (self.size, len(setting.x0))
+        if sparsity is not None:
+            sparsity = as_matrix(sparsity, shape, f"finite_diff_jac_sparsity of {self.name}")
+        absolute, relative = setting.absolute, setting.relative
+        if given.finite_diff_rel_step is not None:
+            absolute, relative = None, as_floats(given.finite_diff_rel_step, "finite_diff_rel_step")
+        scheme = given.jac or setting.scheme
+        return DifferencedJacobian(scheme, setting.x0, setting.box, absolute, relative, sparsity)
+
+    def values(self, x: Array) -> Array:
+        key = x.tobytes()
+        if key != self._key:
+            self._last = self._evaluate(x.copy())
+            self._key = key
+        return self._last
+
+    def _evaluate(self, x: Array) -> Array:
+        self.nfev += 1
+        returned = self.budget.call(self.fun, x, *self.args)
+        if isinstance(returned, float) and self.size == 1:
+            return np.array((returned,))
+        if x.dtype.kind == "c":
+            return np.array(returned).ravel()
+        return as_vector(np.ravel(returned), self.size, f"The value of {self.name}")
+
+    def _evaluate_all(self, points: Iterable[Array], count: int) -> Array:
+        return np.array([self._evaluate(x) for x in points])
+
+    def jacobian(self, x: Array, values: Array) -> Matrix:
+        if self.differences is not None:
+            return self.differences(self._evaluate_all, x, values)
+        self.njev += 1
+        returned = self.budget.call(self.jac, x.copy(), *self.args)  # type: ignore[arg-type]
+        return as_matrix(returned, (self.size, len(x)), f"The Jacobian of {self.name}")
+
+    def hessian(self, x: Array, v: Array) -> Matrix:
+        if not callable(self.hess):
+            return self._differenced_hessian(x, v)
+        self.nhev += 1
+        returned = self.budget.call(self.hess, x.copy(), v.copy())
+        return as_matrix(returned, (len(x), len(x)), f"The Hessian of {self.name}")
+
+    def _differenced_hessian(self, x: Array, v: Array) -> Array:
+        def pull(z: Array) -> Array:
+            if z.dtype.kind == "c" and self.jac:
+                self.njev += 1
+                jacobian = self.budget.call(self.jac, z, *self.args)
+                return v @ (jacobian if sp.issparse(jacobian) else np.atleast_2d(jacobian))
+            return v @ self.jacobian(z, self.values(z) if self.differences else self._last)
+
+        scheme = self.hess if self.jac else "3-point"
+        differences = DifferencedJacobian(str(scheme), np.maximum(np.abs(x), 1.0), self.box)
+        differences.precision = EPS if self.jac else EPS**0.5
+        columns = differences(lambda points, _: np.array([pull(z) for z in points]), x, pull(x))
+        return (columns + columns.T) / 2
+
+    def refine(self) -> bool:
+        return self.differences is not None and self.differences.refine()
+
+
+def _is_scheme(value: Any) -> bool:
+    return isinstance(value, str) and value in SCHEMES
+
+
+class _FromDict(NamedTuple):
+    """A dict constraint with the fields of a NonlinearConstraint."""
+
+    fun: Any
+    jac: Any
+    ub: float
+    lb: float = 0.0
+    hess: Any = None
+    keep_feasible: bool = False
+    finite_diff_rel_step: Any = None
+    finite_diff_jac_sparsity: Any = None
+
+
+def listed(constraints: Any) -> list[Any]:
+    """The caller's constraints as a list, whether none, one or several were given."""
+    if constraints is None:
+        return []
+    if isinstance(constraints, (Mapping, str)) or not isinstance(constraints, Iterable):
+        return [constraints] if constraints != {} else []
+    return list(constraints)
+
+
+def read_block(index: int, given: Any, setting: Setting) -> Block:
+    """Check one constraint and wrap it. A nonlinear one is evaluated at x0 to learn its size."""
+    name = f"constraints[{index}]"
+    if isinstance(given, LinearConstraint):
+        return LinearBlock(name, given, len(setting.x0))
+    if isinstance(given, NonlinearConstraint):
+        return NonlinearBlock(name, given, (), setting)
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint;"
+            f" got {describe(given)}."
+        )
+    upper = _upper_limit(name, given)
+    if "fun" not in given:
+        raise ValueError(f"{name} needs the key 'fun'; its keys are {list(given)}.")
+    args = given.get("args", ())
+    if not isinstance(args, Iterable):
+        raise TypeError(f"'args' of {name} must be a sequence; got {describe(args)}.")
+    return NonlinearBlock(name, _FromDict(given["fun"], given.get("jac"), upper), (*args,), setting)
+
+
+def _upper_limit(name: str, given: Mapping[str, Any]) -> float:
+    if "type" not in given:
+        raise KeyError(f"{name} needs the key 'type', with the value 'eq' or 'ineq'.")
+    kind, limits = given["type"], {"eq": 0.0, "ineq": np.inf}
+    expected = f"'type' of {name} must be 'eq' or 'ineq'; got {describe(kind)}."
+    if not isinstance(kind, str):
+        raise TypeError(expected)
+    if kind.lower() not in limits:
+        raise ValueError(f"Unknown constraint type: {expected}{suggestion(kind, limits)}")
+    return limits[kind.lower()]

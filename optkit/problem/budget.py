@@ -1,0 +1,64 @@
+"""The one door through which the caller's functions are called."""
+
+from __future__ import annotations
+
+import math
+from contextvars import copy_context
+from time import perf_counter
+from typing import Any
+
+from optkit.errors import SolverStopped
+
+
+class Budget:
+    """Counts of evaluations, the limits on them, and the context that they run in.
+
+    Solvers work with NumPy's floating-point warnings off. NumPy keeps that switch in a context
+    variable, so ``budget.call(function, *args)`` runs the caller's code under the caller's own
+    settings at no cost per call.
+    """
+
+    def __init__(self) -> None:
+        self.nfev = self.njev = self.nhev = 0
+        self.maxfev = self.maxtime = math.inf
+        self.started = perf_counter()
+        self.limited = False
+        self.closed = False
+        self.adopt_context()
+
+    def adopt_context(self) -> None:
+        """Run the caller's functions under the settings that are in force now."""
+        self.call = copy_context().run
+
+    def limit(self, maxfev: float | None, maxtime: float | None) -> None:
+        """Set the most calls of the objective and the most seconds; None is no limit."""
+        self.maxfev = math.inf if maxfev is None else maxfev
+        self.maxtime = math.inf if maxtime is None else maxtime
+        self.limited = min(self.maxfev, self.maxtime) < math.inf
+
+    @property
+    def seconds(self) -> float:
+        """The time since the problem was set up."""
+        return perf_counter() - self.started
+
+    def check(self, evaluations: int = 0) -> None:
+        """Raise `SolverStopped` if time is up or that many more evaluations are too many."""
+        if evaluations and self.nfev + evaluations > self.maxfev:
+            message = f"The limit of {self.maxfev:g} evaluations was reached; raise maxfev."
+            raise SolverStopped("maxfev", message)
+        if self.maxtime < math.inf and self.seconds >= self.maxtime:
+            message = f"The limit of {self.maxtime:g} seconds was reached; raise maxtime."
+            raise SolverStopped("maxtime", message)
+
+    def check_open(self) -> None:
+        """Refuse to evaluate while a result is being saved after an exception."""
+        if self.closed:
+            raise SolverStopped("callback", "The run was interrupted.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Neither a context nor a clock reading means anything in another process.
+        return vars(self) | {"call": None, "started": self.seconds}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, started=perf_counter() - state["started"])
+        self.adopt_context()

@@ -1,0 +1,105 @@
+"""All of a problem's constraints as one stack of rows, lower <= c(x) <= upper."""
+
+from __future__ import annotations
+
+from itertools import accumulate, pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from optkit.arrays import Array, Matrix, as_dense
+from optkit.problem.blocks import Block, LinearBlock
+
+
+class Constraints:
+    """The caller's constraints, stacked in the order given. Bounds are not among them.
+
+    Multipliers v follow trust-constr: the Lagrangian is f + v'c, so v <= 0 at a lower limit and
+    v >= 0 at an upper one.
+
+    Attributes
+    ----------
+    blocks : list of Block
+        One for each dict or constraint object, with `slices` giving its rows.
+    lower, upper : ndarray
+    equality, linear, keep_feasible : ndarray of bool
+        For each row. `keep_feasible` is never set on an equality.
+    sparse : bool or None
+        Whether `jacobian` is CSR. Unless set, the first Jacobian decides: any sparse block
+        makes all of them sparse.
+    """
+
+    def __init__(self, blocks: list[Block], n: int) -> None:
+        self.blocks = blocks
+        self.n = n
+        ends = [0, *accumulate(block.size for block in blocks)]
+        self.slices = [slice(start, stop) for start, stop in pairwise(ends)]
+        self.m = m = ends[-1]
+        self.lower, self.upper = np.empty(m), np.empty(m)
+        self.linear, self.keep_feasible = np.zeros(m, bool), np.zeros(m, bool)
+        for block, rows in zip(blocks, self.slices, strict=True):
+            self.lower[rows], self.upper[rows] = block.lower, block.upper
+            self.linear[rows] = isinstance(block, LinearBlock)
+            self.keep_feasible[rows] = block.keep_feasible
+        self.equality = self.lower == self.upper
+        self.keep_feasible &= ~self.equality
+        self.all_linear = all(isinstance(block, LinearBlock) for block in blocks)
+        self.sparse: bool | None = None
+        self._constant_jacobian: Matrix = None
+
+    def values(self, x: Array) -> Array:
+        """c(x). Asking twice in a row at one x calls the caller's functions once."""
+        values = np.empty(self.m)
+        for block, rows in zip(self.blocks, self.slices, strict=True):
+            values[rows] = block.values(x)
+        return values
+
+    def jacobian(self, x: Array, values: Array) -> Matrix:
+        """The Jacobian at x, where c(x) is `values`. It may be shared: do not write to it."""
+        if self._constant_jacobian is not None:
+            return self._constant_jacobian
+        pairs = zip(self.blocks, self.slices, strict=True)
+        jacobian = self._stack([block.jacobian(x, values[rows]) for block, rows in pairs])
+        if self.all_linear:
+            self._constant_jacobian = jacobian
+        return jacobian
+
+    def _stack(self, parts: list[Matrix]) -> Matrix:
+        if self.sparse is None:
+            self.sparse = any(sp.issparse(part) for part in parts)
+        if not parts:
+            return (sp.csr_array if self.sparse else np.zeros)((0, self.n))
+        if not self.sparse:
+            return np.concatenate([as_dense(part) for part in parts])
+        parts = [part if sp.issparse(part) else sp.csr_array(part) for part in parts]
+        return parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr")
+
+    @property
+    def has_hessians(self) -> bool:
+        """Whether every nonlinear block came with its Hessian or a way to difference it."""
+        return all(block.has_hessian for block in self.blocks)
+
+    def hessians(self, x: Array, v: Array) -> list[Matrix]:
+        """The v-weighted Hessian of each nonlinear block that has one."""
+        pairs = zip(self.blocks, self.slices, strict=True)
+        terms = [block.hessian(x, v[rows]) for block, rows in pairs if block.has_hessian]
+        return [term for term in terms if term is not None]
+
+    def refine(self) -> bool:
+        """Turn forward differences central; False if there were none."""
+        return sum(block.refine() for block in self.blocks) > 0
+
+    def excess(self, values: Array) -> Array:
+        """How far each row lies outside its limits; zero inside and NaN where c is."""
+        return np.abs(values - np.minimum(np.maximum(values, self.lower), self.upper))
+
+    def split(self, per_row: Array) -> list[Array]:
+        """One copy for each of the caller's constraints."""
+        return [per_row[rows].copy() for rows in self.slices]
+
+    def name(self, row: int) -> str:
+        """How a message refers to a row, such as "row 2 of constraints[0]"."""
+        block, rows = next(
+            pair for pair in zip(self.blocks, self.slices, strict=True) if row < pair[1].stop
+        )
+        return block.name if block.size == 1 else f"row {row - rows.start} of {block.name}"

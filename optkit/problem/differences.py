@@ -1,0 +1,65 @@
+"""Difference formulas for scalar and vector functions, with every probe inside the bounds.
+
+Each takes ``evaluate(points, count)``, which returns the values at `count` points as the rows of
+an array, and gives one row of derivatives for each variable or group of variables.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from optkit.arrays import Array
+from optkit.problem.bounds import Box
+
+Evaluate: TypeAlias = Callable[[Iterable[Array], int], Array]
+SCHEMES = ("2-point", "3-point", "cs")
+
+
+def moved(x: Array, targets: Array, groups: Iterable[Any]) -> Iterator[Array]:
+    """Copies of x, each with one variable or group of variables set to its target."""
+    for group in groups:
+        probe = x.copy()
+        probe[group] = targets[group]
+        yield probe
+
+
+def forward_targets(x: Array, steps: Array, box: Box | None) -> Array:
+    """x + steps, with a step turned round or shortened where it would leave the box."""
+    targets = x + steps
+    if box is None or box.contains(targets):
+        return targets
+    ahead, behind = box.project(targets), box.project(x - steps)
+    return np.where((ahead == targets) | (abs(ahead - x) >= abs(behind - x)), ahead, behind)
+
+
+def central_targets(x: Array, steps: Array, box: Box | None) -> tuple[Array, Array]:
+    """x + steps and x - steps; or one and two steps to the roomier side of a near bound."""
+    first, second = x + steps, x - steps
+    if box is None or (box.contains(first) and box.contains(second)):
+        return first, second
+    above, below = box.upper - x, x - box.lower
+    fits = np.minimum(above, below) >= steps
+    lean = np.where(above >= below, np.minimum(steps, above / 2), -np.minimum(steps, below / 2))
+    first, second = np.where(fits, first, x + lean), np.where(fits, second, x + 2 * lean)
+    return box.project(first), box.project(second)
+
+
+def parabola(a: Array, rise_a: Array, b: Array, rise_b: Array) -> tuple[Array, Array]:
+    """Slope and second derivative at 0 of the parabola through 0, (a, rise_a), (b, rise_b)."""
+    slope_a, slope_b = rise_a / a, rise_b / b
+    half_bend = (slope_a - slope_b) / (a - b)
+    return (slope_b * a - slope_a * b) / (a - b), 2 * half_bend
+
+
+def rises(evaluate: Evaluate, x: Array, value: Any, targets: Array, groups: Sequence[Any]) -> Array:
+    """How much the function changes as each group moves to its targets."""
+    return evaluate(moved(x, targets, groups), len(groups)) - value
+
+
+def complex_rises(evaluate: Evaluate, x: Array, steps: Array, groups: Sequence[Any]) -> Array:
+    """The imaginary part of the function as each group takes an imaginary step."""
+    values = evaluate(moved(x.astype(complex), x + 1j * steps, groups), len(groups))
+    return values.imag

@@ -1,0 +1,74 @@
+"""A point with everything that is known at it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from optkit.arrays import Array, Matrix
+
+if TYPE_CHECKING:
+    from optkit.problem.problem import Problem
+
+
+class Point:
+    """x and f(x). Derivatives and constraints are evaluated when first read, then kept.
+
+    The arrays are shared with whoever holds the point, so nothing may write to them.
+    """
+
+    __slots__ = ("_J", "_c", "_g", "_hessian", "f", "problem", "x")
+
+    def __init__(self, problem: Problem, x: Array, f: float, g: Array | None = None) -> None:
+        self.problem = problem
+        self.x = x
+        self.f = f
+        self._g = g
+        self._c: Array | None = None
+        self._hessian: Matrix = None
+        self._J: Matrix = None
+
+    @property
+    def g(self) -> Array:
+        """The gradient of f."""
+        if self._g is None:
+            problem = self.problem
+            if problem.budget.closed:
+                problem.budget.check_open()
+            self._g = problem.objective.gradient(self.x, self.f)
+        return self._g
+
+    @property
+    def hessian(self) -> Matrix:
+        """The Hessian of f: dense, sparse or an operator."""
+        if self._hessian is None:
+            self.problem.budget.check_open()
+            self._hessian = self.problem.hessian.matrix(self)
+        return self._hessian
+
+    @property
+    def c(self) -> Array:
+        """The values of all constraint rows."""
+        if self._c is None:
+            self.problem.budget.check_open()
+            self._c = self.problem.constraints.values(self.x)
+        return self._c
+
+    @property
+    def J(self) -> Matrix:
+        """The Jacobian of all constraint rows: dense, or CSR if ``constraints.sparse``."""
+        if self._J is None:
+            self.problem.budget.check_open()
+            self._J = self.problem.constraints.jacobian(self.x, self.c)
+        return self._J
+
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether `J` can be read without calling the caller's functions."""
+        return self._J is not None or self.problem.constraints.all_linear
+
+    def redone(self) -> Point:
+        """The same point with its differenced derivatives forgotten."""
+        differenced = self.problem.objective.differences is not None
+        point = Point(self.problem, self.x, self.f, None if differenced else self._g)
+        point._c = self._c
+        return point

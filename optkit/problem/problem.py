@@ -1,0 +1,198 @@
+"""The problem as every solver sees it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from optkit.arrays import Array, as_floats, describe
+from optkit.linalg.vectors import is_finite, scattered
+from optkit.problem.blocks import Setting, listed, read_block
+from optkit.problem.bounds import Box, read_bounds
+from optkit.problem.budget import Budget
+from optkit.problem.constraints import Constraints
+from optkit.problem.differences import SCHEMES, forward_targets
+from optkit.problem.gradients import DifferencedGradient
+from optkit.problem.hessians import read_hessian
+from optkit.problem.objective import Objective
+from optkit.problem.point import Point
+from optkit.problem.scales import first_sizes, typical_sizes
+from optkit.problem.workers import Workers
+
+
+def read_start(x0: Any) -> Array:
+    """x0 as a finite float64 vector of its own."""
+    x = as_floats(x0, "x0")
+    if x.ndim > 1:
+        raise ValueError(f"'x0' must only have one dimension. It has shape {x.shape}.")
+    x = x.reshape(-1)
+    if not len(x):
+        raise ValueError("x0 must have at least one entry; it is empty.")
+    if not np.isfinite(x).all():
+        i = int(np.isfinite(x).argmin())
+        raise ValueError(f"x0 must be finite; x0[{i}] is {x[i]}.")
+    return x
+
+
+class Problem:
+    """The caller's functions, bounds and constraints, behind one interface.
+
+    The arguments are those of `minimize`, and also:
+
+    Parameters
+    ----------
+    use_bounds : bool
+        False for a method that cannot handle bounds. They are then only checked at the end,
+        except that f counts as infinite outside those marked `keep_feasible`.
+    eps, finite_diff_rel_step, workers
+        The options of those names.
+
+    Attributes
+    ----------
+    x0 : ndarray
+        The start, moved into `box`.
+    bounds : Box or None
+        The bounds that were passed.
+    box : Box or None
+        The bounds that the solver must keep to; None if none is finite.
+    typical : ndarray
+        The natural size of each variable, from the start.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: tuple[Any, ...] = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = None,
+        prox: Any = None,
+        *,
+        use_bounds: bool = True,
+        eps: Any = None,
+        finite_diff_rel_step: Any = None,
+        workers: Any = None,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun must be callable; got {describe(fun)}.")
+        self.x0 = read_start(x0)
+        self.n = n = len(self.x0)
+        self.fun = fun
+        self.prox = prox
+        self.budget = Budget()
+        self._read_bounds(bounds, use_bounds)
+        self.typical = first_sizes(self.x0)
+        serial = workers is None or (isinstance(workers, int) and workers == 1)
+        self.objective = Objective(
+            fun, jac, args, self.budget, None if serial else Workers(workers)
+        )
+        self.precision = self.objective.precision
+        scheme = jac if isinstance(jac, str) and jac in SCHEMES else None
+        # As in SciPy, a named scheme takes the relative step and the default one the absolute.
+        absolute = None if scheme else _step(eps, n, "eps")
+        relative = _step(finite_diff_rel_step, n, "finite_diff_rel_step")
+        if not (callable(jac) or jac is True):
+            self.objective.differences = DifferencedGradient(
+                scheme or "2-point", self.x0, self.domain, self.precision, absolute, relative
+            )
+        self.hessian = read_hessian(self.objective, hess, hessp, self.domain, absolute)
+        self._constraints: Constraints | None = None
+        self.constrained = False
+        if given := listed(constraints):
+            setting = Setting(
+                self.x0, self.domain, self.budget, scheme or "2-point", absolute, relative
+            )
+            self._constraints = Constraints([read_block(*c, setting) for c in enumerate(given)], n)
+            self.constrained = self._constraints.m > 0
+        self._key = b""
+        self._last: Any = None
+
+    def _read_bounds(self, bounds: Any, use_bounds: bool) -> None:
+        self.box: Box | None = None
+        self._fence: Box | None = None
+        self.bounds = None
+        if bounds is not None:
+            self.bounds = bounds if isinstance(bounds, Box) else read_bounds(bounds, self.n)
+            if not use_bounds:
+                self._fence = self.bounds.kept()
+            elif self.bounds.restricts():
+                self.box = self.bounds
+        self.domain = self.box or self._fence  # where the functions may be called
+        self.started_outside = self.domain is not None and not self.domain.contains(self.x0)
+        if self.domain is not None and self.started_outside:
+            self.x0 = self.domain.project(self.x0)
+
+    @property
+    def constraints(self) -> Constraints:
+        """The constraint rows, of which there may be none."""
+        if self._constraints is None:
+            self._constraints = Constraints([], self.n)
+        return self._constraints
+
+    def at(self, x: Array) -> Point:
+        """Evaluate f at the float64 vector x, which the point keeps: do not change it later."""
+        key = x.tobytes()
+        if key == self._key:
+            return self._last
+        if self._fence is not None and not self._fence.contains(x):
+            self.objective.last_nonfinite = (self.budget.nfev, math.inf)
+            return Point(self, x, math.inf, np.full(self.n, np.nan))
+        f, g = self.objective.evaluate(x)
+        self._key = key
+        self._last = point = Point(self, x, f, g)
+        return point
+
+    def sizes(self, x: Array) -> Array:
+        """The length against which a change of each variable counts as large or small."""
+        return np.maximum(np.abs(x), self.typical)
+
+    def learn_sizes(self, point: Point) -> None:
+        """Improve `typical` with the gradient at a point."""
+        if is_finite(point.g):
+            self.typical = typical_sizes(point.x, point.g)
+
+    def refine_differences(self) -> bool:
+        """Turn all forward differences central; False if there were none.
+
+        Points keep the derivatives that they have: use `Point.redone` for better ones.
+        """
+        differences = self.objective.differences
+        refined = differences is not None and differences.refine()
+        self._key = b""
+        return (self.constrained and self.constraints.refine()) or refined
+
+    def measure_noise(self, point: Point) -> bool:
+        """Measure the noise in f near a point; True if it is far above what was assumed."""
+        x = point.x
+        direction = scattered(self.n) * np.maximum(np.abs(x), 1e-3 * self.typical)
+        direction = (forward_targets(x, 1e-4 * direction, self.domain) - x) * 1e4
+
+        def values_along(distances: Array) -> Array:
+            probes = (x + t * direction for t in distances)
+            return self.objective.values(probes, len(distances)).real
+
+        self._key = b""
+        return self.precision.measure(values_along, point.f)
+
+    def release(self) -> None:
+        """Drop the cached point and end any worker processes. The problem stays usable."""
+        self._key, self._last = b"", None
+        if self.objective.workers is not None:
+            self.objective.workers.close()
+
+
+def _step(step: Any, n: int, name: str) -> Array | None:
+    if step is None:
+        return None
+    steps = as_floats(step, f"The option {name}").ravel()
+    if len(steps) not in (1, n) or not np.isfinite(steps).all():
+        raise ValueError(
+            f"The option {name} must be 1 or {n} finite numbers; got {describe(step)}."
+        )
+    return steps

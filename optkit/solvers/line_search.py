@@ -1,0 +1,109 @@
+"""The skeleton of every line-search method: a direction, a search along it, and a lesson."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from optkit.arrays import Array
+from optkit.core.options import count, number, one_of, option, positive
+from optkit.linalg.vectors import dot, norm
+from optkit.problem.point import Point
+from optkit.solvers.smooth import SmoothSolver
+from optkit.steps.line_search import SEARCHES, Rule
+from optkit.steps.lines import line_through
+
+
+class LineSearchSolver(SmoothSolver):
+    """A method that picks a direction and searches along it.
+
+    A subclass writes `direction`, scaled so that the step 1 is its best guess, and if it has a
+    memory also `learn` and `forget`.
+
+    Attributes
+    ----------
+    length : float
+        The multiple of the last direction that was taken.
+    """
+
+    class Options(SmoothSolver.Options):
+        line_search: str = option("strong-wolfe", "How far to go.", one_of(*SEARCHES))
+        step: float = option(1.0, "The step of the `fixed` search.", positive)
+        c1: float = option(1e-4, "Sufficient decrease constant of the search.", number)
+        c2: float = option(0.9, "Curvature constant of the Wolfe searches.", number)
+        maxls: int = option(30, "Most trials in one search.", count)
+
+        def validate(self) -> None:
+            if not 0 < self.c1 < self.c2 < 1:
+                raise ValueError(
+                    "'c1' and 'c2' do not satisfy 0 < c1 < c2 < 1:"
+                    f" they are {self.c1:g} and {self.c2:g}."
+                )
+
+    @abstractmethod
+    def direction(self) -> Array:
+        """A descent direction at the current point. It is asked for once at each point."""
+
+    def learn(self, old: Point, old_free: np.ndarray | None) -> None:
+        """Update the memory after a step from `old` to the current point."""
+
+    def first_trial(self, direction: Array, slope: float) -> float:
+        """The step that the search tries first."""
+        return 1.0
+
+    def start(self) -> None:
+        super().start()
+        options = self.options
+        self.search = SEARCHES[options.line_search]
+        self.rule = Rule(options.c1, options.c2, options.maxls)
+        self.fixed_step = options.step if options.line_search == "fixed" else None
+        self.length = 0.0
+        self._direction: Array | None = None
+
+    def forget(self) -> None:
+        self._direction = None
+
+    def gradient_changed(self) -> None:
+        self._direction = None
+
+    def planned_direction(self) -> Array:
+        """`direction`, computed once, without the entries that point through a bound."""
+        if self._direction is None:
+            direction, box = self.direction(), self.problem.box
+            if box is not None:
+                direction[box.blocks(self.point.x, direction)] = 0.0
+            self._direction = direction
+        return self._direction
+
+    def model_step(self) -> Array | None:
+        direction = self.planned_direction()
+        slope = dot(self.g, direction)
+        return self.first_trial(direction, slope) * direction if slope < 0 else None
+
+    def advance(self) -> bool:
+        old, old_free, direction = self.point, self.free, self.planned_direction()
+        slope = dot(self.g, direction)
+        if not -math.inf < slope < 0:
+            return False
+        line = line_through(old, direction, slope)
+        if not self.search(line, self.fixed_step or self.first_trial(direction, slope), self.rule):
+            return False
+        self.move_to(line.kept)
+        self.length, self._direction = line.length, None
+        self.learn(old, old_free)
+        return True
+
+    def cautious_factor(self) -> float:
+        """The multiple of the scaled gradient that moves x by about the size of one variable."""
+        g = self.g if self.scales is None else self.scales * self.g
+        size = float(self.problem.typical.max())
+        if self.scales is None and 0.1 <= size <= 100:
+            size = 1.0  # variables of ordinary size get SciPy's first step
+        slope = norm(g)
+        return 1.01 * size / slope if slope else 1.0
+
+    def steepest_descent(self) -> Array:
+        """The negative gradient, in the variables x / scales."""
+        return -self.g if self.scales is None else -(self.scales * self.scales) * self.g

@@ -1,0 +1,88 @@
+"""Quasi-Newton methods with a dense inverse Hessian."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from optkit.arrays import Array, as_dense, as_matrix
+from optkit.core.options import nonnegative, number, option
+from optkit.core.registry import register
+from optkit.linalg.vectors import dot, max_norm, norm
+from optkit.problem.point import Point
+from optkit.solvers.line_search import LineSearchSolver
+from optkit.steps.quasi_newton import BFGSInverse, InverseHessian
+
+
+class NormedSolver(LineSearchSolver):
+    """A line-search method whose caller picks the norm that `gtol` limits."""
+
+    class Options(LineSearchSolver.Options):
+        norm: float = option(np.inf, "Order of the gradient norm that `gtol` limits.", number)
+
+    def gradient_norm(self) -> float:
+        order = self.options.norm
+        return max_norm(self.g) if order == np.inf else float(np.linalg.norm(self.g, order))
+
+
+@register("BFGS")
+class BFGS(NormedSolver):
+    """Quasi-Newton with the BFGS update, O(n²) an iteration."""
+
+    large_scale_method = "L-BFGS-B"
+    update_rule: ClassVar[type[InverseHessian]] = BFGSInverse
+
+    class Options(NormedSolver.Options):
+        xrtol: float = option(0.0, "Stop when the step is this small relative to x.", nonnegative)
+        hess_inv0: Any = option(None, "The first inverse Hessian, positive definite.")
+
+    def start(self) -> None:
+        super().start()
+        self.H = self.update_rule(self.problem.n)
+        self.step_norm = np.inf
+        self.forget()
+        if self.options.hess_inv0 is not None:
+            self.H.reset(_positive_definite(self.options.hess_inv0, self.problem.n))
+            self.blank = False
+
+    def forget(self) -> None:
+        super().forget()
+        self.blank = True
+
+    def direction(self) -> Array:
+        if self.blank:
+            return self.cautious_factor() * self.steepest_descent()
+        return self.H.times(self.g, -1.0)
+
+    def learn(self, old: Point, old_free: np.ndarray | None) -> None:
+        s, y = self.point.x - old.x, self.g - old.g
+        if self.options.xrtol:
+            self.step_norm = norm(s)
+        sy = dot(s, y)
+        if not sy > 0:  # no update could keep H positive definite
+            return
+        if self.blank:
+            metric = np.ones(len(s)) if self.scales is None else self.scales**2
+            self.H.reset(sy / dot(y, metric * y) * metric)
+            self.blank = False
+        self.H.update(s, y, sy, self.H.times(y))
+
+    def meets_other_tolerance(self) -> bool:
+        xrtol = self.options.xrtol
+        return bool(xrtol) and self.meets(
+            "The relative step", self.step_norm / (xrtol + norm(self.point.x)), "xrtol", xrtol
+        )
+
+    def fields(self) -> dict[str, Any]:
+        never_updated = self.blank and not self.H.upper[0, 0]
+        return {"hess_inv": np.eye(self.problem.n) if never_updated else self.H.full()}
+
+
+def _positive_definite(given: Any, n: int) -> Array:
+    matrix = as_dense(as_matrix(given, (n, n), "The option hess_inv0"))
+    symmetric = np.allclose(matrix, matrix.T, rtol=1e-8, atol=1e-8 * np.abs(matrix).max())
+    if not symmetric or dpotrf(matrix)[1] != 0:
+        raise ValueError("'hess_inv0' matrix isn't positive definite.")
+    return matrix

@@ -1,0 +1,94 @@
+"""The objective along a direction, straight or bent by bounds, for the line searches."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from optkit.arrays import EPS, Array
+from optkit.linalg.vectors import dot, max_norm
+from optkit.problem.bounds import Box
+from optkit.problem.point import Point
+
+
+class Ray:
+    """phi(t) = f(x + t·d) - f(x).
+
+    Attributes
+    ----------
+    kept : Point
+        Where the search ended, at the step `length`.
+    """
+
+    __slots__ = ("_t", "_trial", "bent", "direction", "kept", "length", "noise", "origin", "slope0")
+
+    def __init__(self, origin: Point, direction: Array, slope: float) -> None:
+        self.origin = self.kept = self._trial = origin
+        self.direction = direction
+        self.slope0 = slope
+        self.noise = origin.problem.precision.noise(origin.f)
+        self.length = self._t = 0.0
+        self.bent = False
+
+    def value(self, t: float) -> float:
+        origin = self.origin
+        self._trial = origin  # let the last trial's arrays go before making new ones
+        self._trial = trial = origin.problem.at(self._place(t))
+        self._t = t
+        change = trial.f - origin.f
+        return change if math.isfinite(change) else math.inf
+
+    def _place(self, t: float) -> Array:
+        return self.origin.x + (self.direction if t == 1 else t * self.direction)
+
+    def slope(self) -> float:
+        return dot(self._trial.g, self.direction)
+
+    def keep(self) -> None:
+        self.kept, self.length = self._trial, self._t
+
+    def shorten(self, t: float, failed: float) -> float:
+        if -t * self.slope0 > 1e6 * self.noise > 0:
+            return t
+        # Give up once no slope could show a gain either, or x no longer changes.
+        reach = t * max_norm(self.direction / (np.abs(self.origin.x) + 1e-200))
+        return t if -t * self.slope0 > 1e-8 * self.noise and reach > EPS else 0.0
+
+
+class ProjectedRay(Ray):
+    """phi(t) = f(P(x + t·d)) - f(x), for the projection P onto a box."""
+
+    __slots__ = ("_stopped", "box")
+
+    def __init__(self, origin: Point, direction: Array, slope: float, box: Box) -> None:
+        Ray.__init__(self, origin, direction, slope)
+        self.box = box
+
+    def _place(self, t: float) -> Array:
+        straight = Ray._place(self, t)
+        x = self.box.project(straight)
+        self._stopped = x != straight
+        self.bent = bool(np.count_nonzero(self._stopped))
+        return x
+
+    def slope(self) -> float:
+        g = self._trial.g
+        return dot(g, np.where(self._stopped, 0.0, self.direction) if self.bent else self.direction)
+
+    def shorten(self, t: float, failed: float) -> float:
+        if self.bent:
+            # Past a bound the path may climb at once. Stopping short of that bound would meet
+            # the same trouble at the next iteration, so the first kink is tried before.
+            kink = float(self.box.room(self.origin.x, self.direction).min()) * (1 + 1e-12)
+            if t < kink < 0.99 * failed:
+                return kink
+        return Ray.shorten(self, t, failed)
+
+
+def line_through(origin: Point, direction: Array, slope: float) -> Ray:
+    """The line that suits the point's problem."""
+    box = origin.problem.box
+    if box is None:
+        return Ray(origin, direction, slope)
+    return ProjectedRay(origin, direction, slope, box)

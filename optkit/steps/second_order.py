@@ -1,0 +1,80 @@
+"""A second opinion on a point, from the true curvature rather than a method's model of it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dsyevd
+
+from optkit.arrays import Array, Mask, Product, as_dense
+from optkit.linalg.vectors import dot, max_norm, scattered
+from optkit.problem.hessians import Differenced, Hessian
+from optkit.problem.point import Point
+from optkit.steps.truncated_cg import Step, negative_curvature, truncated_cg
+
+_DENSE_BY_PRODUCTS = 30  # up to this n the Hessian is worth one product for each variable
+_DENSE_IF_GIVEN = 1000
+
+
+def newton_step(point: Point, free: Mask | None, sizes: Array) -> Step:
+    """The Newton step in the free variables, made a descent step and no longer than x."""
+    problem = point.problem
+    source: Hessian = problem.hessian
+    if not source.exact:
+        source = Differenced(problem.objective, problem.domain, None)
+    scales = sizes if free is None else np.where(free, sizes, 0.0)
+    g = scales * point.g
+    if problem.n <= (_DENSE_IF_GIVEN if source.has_matrix else _DENSE_BY_PRODUCTS):
+        step = _by_eigenvalues(scales[:, None] * source.dense(point) * scales, g)
+    else:
+        products = 15 if problem.objective.differences else 100
+        step = truncated_cg(scaled(source.product(point), scales), g, 1e-6, products, 1.0)
+    return step._replace(p=scales * step.p)
+
+
+def scaled(product: Product, scales: Array | None) -> Product:
+    """The product with the Hessian in the variables x / scales."""
+    if scales is None:
+        return product
+    return lambda p: scales * product(scales * p)
+
+
+def _by_eigenvalues(H: Array, g: Array) -> Step:
+    """Solve |H|p = -g, balanced first, since small eigenvalues drown beside large ones."""
+    if not np.isfinite(H).all():
+        return Step(-g / (max_norm(g) or 1.0), max_norm(g), False)
+    balance = np.sqrt(np.maximum(np.abs(H.diagonal()), np.abs(g)))
+    balance[balance == 0] = 1.0
+    values, vectors, _ = dsyevd(H / balance / balance[:, None])
+    slopes = (g / balance) @ vectors
+    directions = vectors / balance[:, None]
+    # Along each direction the step is at most as long as x.
+    floor = np.maximum(np.abs(slopes) * np.abs(directions).max(axis=0), 1e-14)
+    lengths = -slopes / np.maximum(np.abs(values), floor)
+    return Step(directions @ lengths, -dot(slopes, lengths) / 2, bool(values[0] > 0))
+
+
+def way_off_saddle(point: Point, free: Mask | None, sizes: Array) -> Array | None:
+    """A direction of negative curvature in the free variables, about as long as x, if any."""
+    source = point.problem.hessian
+    dense = source.has_matrix and isinstance(point.hessian, np.ndarray)
+    if dense and dpotrf(point.hessian.T, clean=False)[1] == 0:
+        return None
+    scales = sizes if free is None else np.where(free, sizes, 0.0)
+    if dense or (source.has_matrix and len(sizes) <= 100):
+        direction = _lowest_eigenvector(scales[:, None] * as_dense(point.hessian) * scales)
+    else:
+        start = scattered(len(sizes)) * (scales > 0)
+        products = min(len(sizes) + 1, 100 if source.has_matrix else 10)
+        uniform = None if free is None else free.astype(float)
+        found = start.any() and negative_curvature(
+            scaled(source.product(point), uniform), start, products
+        )
+        direction = found / sizes if isinstance(found, np.ndarray) else None
+    return None if direction is None else scales * direction / max_norm(direction)
+
+
+def _lowest_eigenvector(H: Array) -> Array | None:
+    if not np.isfinite(H).all():
+        return None
+    values, vectors, _ = dsyevd(H)
+    return vectors[:, 0] if values[0] < -1e-9 * max_norm(values) else None
