@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from scipy.optimize import OptimizeWarning
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from optkit.arrays import describe
+from optkit.compat.call import Call
 from optkit.compat.dialect import MAXITER, NAN, PRECISION_LOSS, SUCCESS, SciPyDialect, speaks_for
+from optkit.compat.fixed import report_fixed
+from optkit.core.options import number
+from optkit.core.report import known
+from optkit.core.solver import Solver
+from optkit.problem.hessians import GivenMatrix
+from optkit.problem.structured import Structured
 
 
 @speaks_for("BFGS", "CG")
@@ -20,3 +28,104 @@ class LineSearchDialect(SciPyDialect):
         "stalled": (2, PRECISION_LOSS),
         "nonfinite": (3, NAN),
     }
+
+
+@speaks_for("L-BFGS-B")
+class LBFGSBDialect(SciPyDialect):
+    renamed: ClassVar[Mapping[str, str]] = {"maxfun": "maxfev"}
+    ignored = ("iprint",)
+    outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
+        "converged": (0, "CONVERGENCE: RELATIVE REDUCTION OF F <= FACTR*EPSMCH"),
+        "gtol": (0, "CONVERGENCE: NORM OF PROJECTED GRADIENT <= PGTOL"),
+        "maxiter": (1, "STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT"),
+        "maxfev": (1, "STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT"),
+        "stalled": (2, "ABNORMAL:"),
+    }
+
+    def finish(self, result: OptimizeResult, solver: Solver) -> None:
+        report_fixed(result, solver, dropped=solver.problem.objective.differences is not None)
+
+    def announce(self, result: OptimizeResult) -> None:
+        """Print nothing: clients pass `disp` to this method, on which it has no effect in SciPy."""
+
+
+@speaks_for("TNC")
+class TNCDialect(SciPyDialect):
+    renamed: ClassVar[Mapping[str, str]] = {"maxfun": "maxfev", "eta": "c2"}
+    ignored = ("offset", "accuracy", "minfev", "rescale", "mesg_num")
+    outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
+        "gtol": (0, "Local minimum reached (|pg| ~= 0)"),
+        "converged": (1, "Converged (|f_n-f_(n-1)| ~= 0)"),
+        "xtol": (2, "Converged (|x_n-x_(n-1)| ~= 0)"),
+        "maxfev": (3, "Max. number of function evaluations reached"),
+        "maxiter": (3, MAXITER),
+        "stalled": (4, "Linear search failed."),
+        "unbounded": (6, "Unable to progress."),
+    }
+
+    def translate(self, options: dict[str, Any]) -> dict[str, Any]:
+        # SciPy's TNC takes a value out of range as a request for the default.
+        ranges = dict.fromkeys(("ftol", "xtol", "gtol", "maxCGit"), (0.0, float("inf")))
+        ranges |= {"eta": (2e-4, 0.999), "stepmx": (1e-7, float("inf"))}
+        for name, (low, high) in ranges.items():
+            if options.get(name) is not None and not low <= number(name, options[name]) <= high:
+                options[name] = None
+        return super().translate(options)
+
+    def finish(self, result: OptimizeResult, solver: Solver) -> None:
+        report_fixed(result, solver, dropped=True)
+
+
+class SecondOrderDialect(SciPyDialect):
+    """A method that SciPy will not run without the derivatives in `insists_on`."""
+
+    has_return_all = True
+    insists_on = frozenset({"jac"})
+
+    def usable(self, call: Call) -> Call:
+        call = super().usable(call)
+        if isinstance(call.fun, Structured):
+            return call
+        if not (callable(call.jac) or call.jac is True):
+            raise ValueError(
+                f"Jacobian is required for {self.name}: pass jac as a callable or True, or use a"
+                f" method that differences it, such as newton; got jac={describe(call.jac)}."
+            )
+        if "hess" in self.insists_on and call.hess is None and call.hessp is None:
+            either = "hess or hessp" if "hessp" in self.entry.solver.supports else "hess"
+            raise ValueError(f"The Hessian is required for {self.name}: pass {either}.")
+        return call
+
+
+@speaks_for("Newton-CG")
+class NewtonCGDialect(SecondOrderDialect):
+    failure_warning = OptimizeWarning
+    outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
+        "converged": (0, SUCCESS),
+        "maxiter": (1, f"Warning: {MAXITER}"),
+        "stalled": (2, f"Warning: {PRECISION_LOSS}"),
+        "nonfinite": (3, NAN),
+    }
+
+
+@speaks_for("dogleg", "trust-ncg", "trust-exact", "trust-krylov")
+class TrustRegionDialect(SecondOrderDialect):
+    insists_on = frozenset({"jac", "hess"})
+    failure_warning = RuntimeWarning
+    outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
+        "converged": (0, SUCCESS),
+        "maxiter": (1, MAXITER),
+        "stalled": (2, "A bad approximation caused failure to predict improvement."),
+    }
+
+    def translate(self, options: dict[str, Any]) -> dict[str, Any]:
+        # All four take these in SciPy, though each is used by one method only.
+        options.pop("subproblem_maxiter", None)
+        if "inexact" not in self.entry.solver.Options.declared:
+            options.pop("inexact", None)
+        return options
+
+    def finish(self, result: OptimizeResult, solver: Solver) -> None:
+        if isinstance(solver.problem.hessian, GivenMatrix) and solver.loop.ready:
+            result["hess"] = known(lambda: solver.point.hessian * 1.0, None)
+            result["nhev"] = solver.problem.budget.nhev

@@ -7,13 +7,13 @@ from abc import abstractmethod
 
 import numpy as np
 
-from optkit.arrays import Array
+from optkit.arrays import Array, Mask
 from optkit.core.options import count, number, one_of, option, positive
-from optkit.linalg.vectors import dot, norm
+from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth import SmoothSolver
 from optkit.steps.line_search import SEARCHES, Rule
-from optkit.steps.lines import line_through
+from optkit.steps.lines import Ray, line_through
 
 
 class LineSearchSolver(SmoothSolver):
@@ -24,8 +24,8 @@ class LineSearchSolver(SmoothSolver):
 
     Attributes
     ----------
-    length : float
-        The multiple of the last direction that was taken.
+    last_direction, length, last_line_bent
+        The last direction, the multiple of it that was taken, and whether a bound bent it.
     """
 
     class Options(SmoothSolver.Options):
@@ -46,12 +46,16 @@ class LineSearchSolver(SmoothSolver):
     def direction(self) -> Array:
         """A descent direction at the current point. It is asked for once at each point."""
 
-    def learn(self, old: Point, old_free: np.ndarray | None) -> None:
+    def learn(self, old: Point, old_free: Mask | None) -> None:
         """Update the memory after a step from `old` to the current point."""
 
     def first_trial(self, direction: Array, slope: float) -> float:
         """The step that the search tries first."""
         return 1.0
+
+    def opening(self, line: Ray) -> float:
+        """Like `first_trial`, for a method that looks along the line before it chooses."""
+        return self.first_trial(line.direction, line.slope0)
 
     def start(self) -> None:
         super().start()
@@ -88,22 +92,21 @@ class LineSearchSolver(SmoothSolver):
         if not -math.inf < slope < 0:
             return False
         line = line_through(old, direction, slope)
-        if not self.search(line, self.fixed_step or self.first_trial(direction, slope), self.rule):
+        if not self.search(line, self.fixed_step or self.opening(line), self.rule):
             return False
         self.move_to(line.kept)
-        self.length, self._direction = line.length, None
+        self.last_direction, self.length, self.last_line_bent = direction, line.length, line.bent
+        self._direction = None
         self.learn(old, old_free)
         return True
 
-    def cautious_factor(self) -> float:
-        """The multiple of the scaled gradient that moves x by about the size of one variable."""
-        g = self.g if self.scales is None else self.scales * self.g
-        size = float(self.problem.typical.max())
-        if self.scales is None and 0.1 <= size <= 100:
-            size = 1.0  # variables of ordinary size get SciPy's first step
-        slope = norm(g)
-        return 1.01 * size / slope if slope else 1.0
 
-    def steepest_descent(self) -> Array:
-        """The negative gradient, in the variables x / scales."""
-        return -self.g if self.scales is None else -(self.scales * self.scales) * self.g
+class NormedSolver(LineSearchSolver):
+    """A line-search method whose caller picks the norm that `gtol` limits."""
+
+    class Options(LineSearchSolver.Options):
+        norm: float = option(np.inf, "Order of the gradient norm that `gtol` limits.", number)
+
+    def gradient_norm(self) -> float:
+        order = self.options.norm
+        return max_norm(self.g) if order == np.inf else float(np.linalg.norm(self.g, order))

@@ -7,24 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from optkit.arrays import Array, as_dense, as_matrix
-from optkit.core.options import nonnegative, number, option
+from optkit.arrays import Array, Mask, as_dense, as_matrix
+from optkit.core.options import nonnegative, one_of, option
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, max_norm, norm
 from optkit.problem.point import Point
-from optkit.solvers.line_search import LineSearchSolver
-from optkit.steps.quasi_newton import BFGSInverse, InverseHessian
-
-
-class NormedSolver(LineSearchSolver):
-    """A line-search method whose caller picks the norm that `gtol` limits."""
-
-    class Options(LineSearchSolver.Options):
-        norm: float = option(np.inf, "Order of the gradient norm that `gtol` limits.", number)
-
-    def gradient_norm(self) -> float:
-        order = self.options.norm
-        return max_norm(self.g) if order == np.inf else float(np.linalg.norm(self.g, order))
+from optkit.solvers.line_search import NormedSolver
+from optkit.steps.quasi_newton import BFGSInverse, DFPInverse, InverseHessian
 
 
 @register("BFGS")
@@ -37,6 +26,12 @@ class BFGS(NormedSolver):
     class Options(NormedSolver.Options):
         xrtol: float = option(0.0, "Stop when the step is this small relative to x.", nonnegative)
         hess_inv0: Any = option(None, "The first inverse Hessian, positive definite.")
+        initial_hessian: str = option(
+            "adaptive",
+            "Without `hess_inv0`, start from: the identity in the units of the first step"
+            " (`adaptive`), the identity times s'y/y'y, or a differenced Hessian.",
+            one_of("adaptive", "scaled-identity", "differenced"),
+        )
 
     def start(self) -> None:
         super().start()
@@ -45,6 +40,9 @@ class BFGS(NormedSolver):
         self.forget()
         if self.options.hess_inv0 is not None:
             self.H.reset(_positive_definite(self.options.hess_inv0, self.problem.n))
+            self.blank = False
+        elif self.options.initial_hessian == "differenced":
+            self.H.reset(_definite_inverse(self.problem.hessian.dense(self.point), self.g))
             self.blank = False
 
     def forget(self) -> None:
@@ -56,7 +54,7 @@ class BFGS(NormedSolver):
             return self.cautious_factor() * self.steepest_descent()
         return self.H.times(self.g, -1.0)
 
-    def learn(self, old: Point, old_free: np.ndarray | None) -> None:
+    def learn(self, old: Point, old_free: Mask | None) -> None:
         s, y = self.point.x - old.x, self.g - old.g
         if self.options.xrtol:
             self.step_norm = norm(s)
@@ -78,6 +76,23 @@ class BFGS(NormedSolver):
     def fields(self) -> dict[str, Any]:
         never_updated = self.blank and not self.H.upper[0, 0]
         return {"hess_inv": np.eye(self.problem.n) if never_updated else self.H.full()}
+
+
+@register("dfp")
+class DFP(BFGS):
+    """Quasi-Newton with the Davidon-Fletcher-Powell update, O(n²) an iteration."""
+
+    update_rule = DFPInverse
+
+    class Options(BFGS.Options):
+        c2 = 0.1  # DFP corrects a poor H slowly unless its searches are accurate
+
+
+def _definite_inverse(hessian: Array, g: Array) -> Array:
+    """The inverse of a Hessian whose eigenvalues have been made positive."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(hessian, posinf=0.0, neginf=0.0))
+    floor = 1e-10 * max_norm(values) or norm(g) or 1.0
+    return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
 
 
 def _positive_definite(given: Any, n: int) -> Array:

@@ -13,7 +13,7 @@ from optkit.core.options import nonnegative, option
 from optkit.core.solver import Solver
 from optkit.core.stopping import Finding, Gauge
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import dot, is_finite, max_norm
+from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.check import check_point
 from optkit.problem.point import Point
 from optkit.problem.scales import unit_scales
@@ -66,20 +66,21 @@ class SmoothSolver(Solver):
         """Drop what the method has learnt of the curvature, and any step that it has prepared."""
 
     def start(self) -> None:
-        self.problem.learn_sizes(self.point)
-        self.scales = unit_scales(self.problem.typical)
+        self._rescale()
         self.gauge = Gauge(self.point)
         self.gain = math.inf
         self._idle, self._lowest_slope = 0, math.inf
         self._doubted_swing = math.inf
         self._forgot_at = self._measured_at = math.inf
         self._way_off: Array | None = None
-        self._look_at(self.point)
+        self._lowest: Point | None = None
+        self.look_at(self.point)
 
     def move_to(self, point: Point) -> None:
         """Make a point the iterate. Its gradient is evaluated before anything changes."""
-        gain = self.point.f - point.f
-        self._look_at(point)
+        old = self.point
+        gain = old.f - point.f
+        self.look_at(point)
         self.gain = gain
         if gain > self.problem.precision.noise(point.f):
             self._idle, self._lowest_slope = 0, math.inf
@@ -87,8 +88,21 @@ class SmoothSolver(Solver):
             self._idle, self._lowest_slope = 0, slope
         else:
             self._idle += 1
+        if gain < 0:
+            self._check_divergence(old)
 
-    def _look_at(self, point: Point) -> None:
+    def _check_divergence(self, old: Point) -> None:
+        """Steps that the caller has fixed may go uphill, but not for ever."""
+        if self._lowest is None or old.f < self._lowest.f:
+            self._lowest = old
+        lowest = self._lowest
+        scale = abs(lowest.f) + self.gauge.f0 - lowest.f + norm(lowest.g) * self.extent()
+        if self.point.f - lowest.f > 1e12 * scale:
+            self.look_at(lowest)
+            raise SolverStopped("stalled", "The steps diverged: lower step or raise lipschitz.")
+
+    def look_at(self, point: Point) -> None:
+        """Replace the iterate without counting that as progress."""
         g, box = point.g, self.problem.box
         self.free: Mask | None = None
         if box is not None:
@@ -100,7 +114,44 @@ class SmoothSolver(Solver):
         """Drop any prepared step: the point is the same, but its gradient is more accurate."""
         self.forget()
 
+    # The variables' units
+
+    def scaling_allowed(self) -> bool:
+        """Whether the options leave the method free to rescale the variables."""
+        return True
+
+    def _rescale(self) -> None:
+        self.problem.learn_sizes(self.point)
+        self.scales = unit_scales(self.problem.typical) if self.scaling_allowed() else None
+
+    def extent(self) -> float:
+        """The length of a step that changes every variable by its own size, in x / scales."""
+        typical = self.problem.typical
+        return norm(typical if self.scales is None else typical / self.scales)
+
+    def cautious_factor(self) -> float:
+        """The multiple of the scaled gradient that moves x by about the size of one variable."""
+        g = self.g if self.scales is None else self.scales * self.g
+        size = float(self.problem.typical.max())
+        if self.scales is None and 0.1 <= size <= 100:
+            size = 1.0  # variables of ordinary size get SciPy's first step
+        slope = norm(g)
+        return 1.01 * size / slope if slope else 1.0
+
+    def steepest_descent(self) -> Array:
+        """The negative gradient, in the variables x / scales."""
+        return -self.g if self.scales is None else -(self.scales * self.scales) * self.g
+
+    def dense_model(self) -> tuple[Array, Array]:
+        """The gradient and the dense Hessian, in the variables x / scales."""
+        H, scales = self.problem.hessian.dense(self.point), self.scales
+        return (self.g, H) if scales is None else (scales * self.g, scales[:, None] * H * scales)
+
     # Stopping
+
+    def main_tolerance_given(self) -> bool:
+        """Whether the caller's tolerances replace the default test, rather than add to it."""
+        return self.options.gtol is not None
 
     def gradient_norm(self) -> float:
         """The norm that `gtol` limits."""
@@ -117,13 +168,14 @@ class SmoothSolver(Solver):
 
     def converged(self) -> bool:
         gtol = self.options.gtol
-        if gtol is None:
-            done = self.meets_other_tolerance() or self._meets_default()
-        else:
-            done = (
-                self.meets("The gradient norm", self.gradient_norm(), "gtol", gtol)
-                or self.meets_other_tolerance()
+        done = (
+            (
+                gtol is not None
+                and self.meets("The gradient norm", self.gradient_norm(), "gtol", gtol)
             )
+            or self.meets_other_tolerance()
+            or (not self.main_tolerance_given() and self._meets_default())
+        )
         return done and not self._on_saddle()
 
     def _meets_default(self) -> bool:
@@ -211,8 +263,7 @@ class SmoothSolver(Solver):
                 return True
         if f < self._forgot_at - 100 * problem.precision.noise(f):
             self._forgot_at = f
-            problem.learn_sizes(self.point)
-            self.scales = unit_scales(problem.typical)
+            self._rescale()
             self.forget()
             return True
         return False
@@ -227,7 +278,7 @@ class SmoothSolver(Solver):
     def _redo_gradient(self) -> None:
         point = self.point.redone()
         if is_finite(point.g):
-            self._look_at(point)
+            self.look_at(point)
             self.gradient_changed()
 
     def _take_second_opinion(self) -> None:

@@ -33,12 +33,14 @@ def truncated_cg(
     maxiter: int,
     radius: float = math.inf,
     precondition: Product | None = None,
+    mirror: float = 1.0,
 ) -> Step:
     """Minimise the model until the residual has shrunk by `rtol`, within a radius (Steihaug).
 
     The radius is in the norm of the inverse preconditioner. Negative curvature is followed to the
     boundary. With no boundary it is followed as far as the same curvature with a positive sign
-    would lead. The gain is at least that of the Cauchy point.
+    would lead, or by the length `mirror` if that is less. The gain is at least that of the
+    Cauchy point.
     """
     cg = ConjugateGradients(product, -g, precondition)
     target, limit = rtol * rtol * cg.rho, radius * radius
@@ -53,11 +55,11 @@ def truncated_cg(
                 return Step(cg.x, gain, False)
             curvature = 0.0  # with nothing known of H, the model is linear
         length = rho / abs(curvature) if curvature else math.inf
-        if curvature <= 0 or xx + length * (2 * xd + length * dd) >= limit:
+        if curvature <= 0 or not xx + length * (2 * xd + length * dd) < limit:
             if limit < math.inf:
                 length = to_boundary(xx, xd, dd, limit)
-            elif length == math.inf:
-                length = math.sqrt(xx / dd) if xx else 1.0
+            else:
+                length = min(length, max(mirror, math.sqrt(xx)) / math.sqrt(dd))
             gain += length * (rho - length * curvature / 2)
             return Step(cg.x + length * cg.direction, gain, False)
         cg.advance(length)
@@ -90,3 +92,21 @@ def negative_curvature(product: Product, start: Array, maxiter: int) -> Array | 
         if not cg.rho > target:
             break
     return None
+
+
+class Forcing:
+    """How exactly to solve each Newton system: loosely far from the solution, tightly near it.
+
+    The tolerance falls with the square root of the gradient's own fall, which gives superlinear
+    convergence, and with the iteration count, which ends a crawl along a narrow valley.
+    """
+
+    def __init__(self, first_slope: float, gtol: float | None) -> None:
+        self.first_slope = first_slope
+        self.gtol = gtol or 0.0
+
+    def __call__(self, slope: float, nit: int) -> float:
+        if not (slope and self.first_slope):
+            return 0.5
+        wanted = min(math.sqrt(slope / self.first_slope), 1 / (nit + 2))
+        return max(wanted, min(0.3 * self.gtol / slope, 0.5), 1e-10)

@@ -1,0 +1,95 @@
+"""Limited-memory BFGS, with or without bounds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from scipy.optimize import LbfgsInvHessProduct
+
+from optkit.arrays import Array, Mask
+from optkit.core.options import count, nonnegative, option
+from optkit.core.registry import register
+from optkit.problem.point import Point
+from optkit.solvers.line_search import LineSearchSolver
+from optkit.steps.limited_memory import LimitedMemory
+
+_CUSTOMARY_FTOL = 2.22e-9
+
+
+@register("L-BFGS-B", "l-bfgs")
+class LBFGSB(LineSearchSolver):
+    """Limited-memory BFGS, O(mn) an iteration, with a projected search inside bounds.
+
+    Variables that the gradient holds on a bound stay there, and the others take the quasi-Newton
+    step. The search follows that step as the bounds bend it, so many variables can reach or
+    leave a bound in one iteration.
+    """
+
+    supports = frozenset({"jac", "bounds"})
+    tolerances = ("ftol", "gtol")
+
+    class Options(LineSearchSolver.Options):
+        maxcor: int | None = option(
+            None, "Pairs of vectors kept: 10, or up to 40 where n is small.", count
+        )
+        ftol: float | None = option(
+            None, "Stop when an iteration gains less than this times max(|f|, 1).", nonnegative
+        )
+
+    def default_maxiter(self) -> float:
+        return 15_000
+
+    def start(self) -> None:
+        super().start()
+        n = self.problem.n
+        # While the pairs fit in cache, more of them cost next to nothing and save evaluations.
+        self.memory = LimitedMemory(n, self.options.maxcor or min(max(4000 // n, 10), 40))
+        self._pairs: tuple[Array, Array] | None = None
+
+    def forget(self) -> None:
+        super().forget()
+        self.memory.clear()
+
+    def direction(self) -> Array:
+        scales = self.scales
+        if not self.memory.added:
+            return self.cautious_factor() * self.steepest_descent()
+        if scales is None:
+            direction = self.memory.descent(self.g)
+        else:
+            direction = scales * self.memory.descent(scales * self.g)
+        if self.free is not None:
+            direction *= self.free
+        return direction
+
+    def learn(self, old: Point, old_free: Mask | None) -> None:
+        s, y = self.point.x - old.x, self.point.g - old.g
+        if old_free is not None:
+            y *= old_free  # the pair then describes the Hessian of the free variables alone
+        if self.scales is not None:
+            s, y = s / self.scales, y * self.scales
+        self.memory.add(s, y)
+
+    def _relative_gain(self) -> float:
+        f = self.point.f
+        return self.gain / max(abs(f), abs(f + self.gain), 1.0)
+
+    def meets_other_tolerance(self) -> bool:
+        ftol = self.options.ftol
+        return ftol is not None and self.meets(
+            "The relative decrease", self._relative_gain(), "ftol", ftol
+        )
+
+    def meets_custom(self) -> bool:
+        return self._relative_gain() <= _CUSTOMARY_FTOL or super().meets_custom()
+
+    def fields(self) -> dict[str, Any]:
+        if self._pairs is not None:
+            return {"hess_inv": LbfgsInvHessProduct(*self._pairs)}
+        over = self.loop.verdict is not None and self.loop.verdict.reason != "callback"
+        S, Y = self.memory.surrender() if over else self.memory.in_order()
+        if self.scales is not None:
+            S *= self.scales
+            Y /= self.scales
+        self._pairs = (S, Y) if over else None
+        return {"hess_inv": LbfgsInvHessProduct(S, Y)}
