@@ -10,8 +10,10 @@ from scipy.optimize import OptimizeResult
 import optkit.compat
 import optkit.solvers  # noqa: F401 - importing the methods registers them
 from optkit.arrays import describe
+from optkit.compat.bridge import PREFIX
 from optkit.compat.call import Call, default_method, run_custom
 from optkit.compat.dialect import dialect_class
+from optkit.compat.verbatim import verbatim_solver
 from optkit.core.registry import Entry, MethodInfo, entries, lookup
 from optkit.core.solver import Solver
 
@@ -171,6 +173,8 @@ def _is_solver_class(method: Any) -> bool:
 
 
 def _solver(method: Any, call: Call) -> Solver:
+    if isinstance(method, str) and method.lower().startswith(PREFIX):
+        return verbatim_solver(method[len(PREFIX) :], call)
     if method is None or isinstance(method, str):
         entry = lookup(default_method(call) if method is None else method)
     elif _is_solver_class(method):

@@ -1,0 +1,214 @@
+"""`"scipy:NAME"`: SciPy's own method on the caller's own arguments, for comparison."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from contextvars import copy_context
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult, nnls
+
+from optkit.arrays import Array, as_dense
+from optkit.compat.bridge import PREFIX, STATUSES, Bridge, BridgeDialect
+from optkit.compat.call import Call
+from optkit.core.options import CommonOptions
+from optkit.core.registry import Entry, key
+from optkit.core.report import Reporter
+from optkit.errors import suggestion
+from optkit.problem.blocks import listed
+from optkit.problem.point import Point
+from optkit.problem.problem import Problem
+from optkit.problem.structured import Structured
+
+_NO_GRADIENT = ("Nelder-Mead", "Powell", "COBYLA", "COBYQA")
+_DENSE_HESSIAN = ("dogleg", "trust-exact")
+_HESSIAN_PRODUCTS = ("trust-ncg", "trust-krylov")
+_ANY_HESSIAN = ("Newton-CG", "trust-constr")
+_NO_BOUNDS = ("CG", "BFGS", "Newton-CG", *_DENSE_HESSIAN, *_HESSIAN_PRODUCTS)
+_HAS_MAXFEV = ("Nelder-Mead", "Powell", "COBYQA")
+# The option that sets how much violation a method accepts.
+_FEASIBILITY = {
+    "COBYLA": "catol",
+    "COBYQA": "feasibility_tol",
+    "SLSQP": "ftol",
+    "trust-constr": "gtol",
+}
+
+
+def verbatim_solver(name: str, call: Call) -> Verbatim:
+    """The solver that runs SciPy's method of this name."""
+    method = next((known for known in STATUSES if key(known) == key(name)), None)
+    if method is None:
+        hint = suggestion(name, STATUSES)
+        raise ValueError(
+            f"Unknown solver {PREFIX + name!r}.{hint} SciPy has {', '.join(STATUSES)}."
+        )
+    if call.prox is not None:
+        raise ValueError(f"Method {PREFIX}{method} is for smooth problems; it cannot take prox.")
+    ours = ("history", "progress", "maxtime", *(() if method in _HAS_MAXFEV else ("maxfev",)))
+    options = CommonOptions({word: call.options.pop(word, None) for word in ours})
+    call = call._replace(constraints=listed(call.constraints))
+    if isinstance(call.fun, Structured):
+        call.fun.check_size(np.size(call.x0))
+        call = _with_own_derivatives(method, call)
+    problem = Problem(
+        call.fun,
+        call.x0,
+        bounds=call.bounds,
+        constraints=call.constraints,
+        use_bounds=method not in _NO_BOUNDS,
+    )
+    dialect = BridgeDialect(Entry(PREFIX + method, Verbatim))
+    dialect.read_callback(call.callback)
+    return Verbatim(problem, options, dialect, method, call)
+
+
+def _with_own_derivatives(method: str, call: Call) -> Call:
+    """Add a structured objective's derivatives, in the forms that SciPy's method takes."""
+    own = call.fun.derivatives()
+    if call.jac is None and method not in _NO_GRADIENT:
+        call = call._replace(jac=own.get("jac"))
+    hess, hessp = own.get("hess"), own.get("hessp")
+    if call.hess is not None or call.hessp is not None:
+        return call
+    if method in _ANY_HESSIAN:
+        return call._replace(hess=hess, hessp=None if hess else hessp)
+    if method in _DENSE_HESSIAN and hess:
+        return call._replace(hess=partial(_dense_hessian, hess))
+    if method in _HESSIAN_PRODUCTS:
+        return call._replace(hessp=hessp or (hess and partial(_hessian_product, hess)))
+    return call
+
+
+def _dense_hessian(hess: Callable[..., Any], x: Array, *args: Any) -> Array:
+    return as_dense(hess(x, *args))
+
+
+def _hessian_product(hess: Callable[..., Any], x: Array, p: Array, *args: Any) -> Array:
+    return hess(x, *args) @ p
+
+
+class Verbatim(Bridge):
+    """SciPy's method, with nothing between it and the caller's functions but a tally."""
+
+    def __init__(
+        self, problem: Problem, options: CommonOptions, reporter: Reporter, method: str, call: Call
+    ) -> None:
+        self.method, self.call = method, call
+        self._gradient: tuple[Array, Array] | None = None  # the last one seen, after its x
+        super().__init__(problem, options, reporter)
+
+    def ask_scipy(self) -> OptimizeResult:
+        call = self.call
+        hess, hessp = (
+            partial(self._second_derivative, given) if callable(given) else given
+            for given in (call.hess, call.hessp)
+        )
+        # SciPy runs under the caller's floating-point settings, as it would if called directly.
+        answer = self.problem.budget.call(copy_context).run(
+            self.call_scipy,
+            self._fun,
+            self.x if self.begun else call.x0,
+            args=call.args,
+            jac=self._jac if callable(call.jac) else call.jac,
+            hess=hess,
+            hessp=hessp,
+            bounds=copy.copy(call.bounds),  # SciPy writes to a Bounds
+            constraints=call.constraints,
+            tol=call.tol,
+            callback=self._callback(),
+            options=call.options,
+        )
+        # Newton-CG reports the gradient from before its last step.
+        if self.method != "Newton-CG" and (g := answer.get("grad", answer.get("jac"))) is not None:
+            self._gradient = answer.x, g
+        return answer
+
+    def _fun(self, x: Array, *args: Any) -> Any:
+        budget = self.problem.budget
+        if budget.limited:
+            budget.check(1)
+        budget.nfev += 1
+        if x.dtype.kind == "c":
+            return self.call.fun(x, *args)
+        kept = x.astype(float)
+        returned = f = self.call.fun(x, *args)
+        if self.call.jac is True:
+            f = returned[0]
+            self._note_gradient(kept, returned[1])
+        if isinstance(f, float) or (np.size(f) == 1 and np.isrealobj(f)):
+            self.note(kept, float(f if isinstance(f, float) else np.asarray(f).item()))
+        return returned
+
+    def _jac(self, x: Array, *args: Any) -> Any:
+        kept = x.copy()
+        g = self.call.jac(x, *args)
+        self._note_gradient(kept, g)
+        return g
+
+    def _note_gradient(self, x: Array, g: Any) -> None:
+        self.problem.budget.njev += 1
+        if self.follows_iterates or self.method == "Newton-CG":
+            self._gradient = x, np.array(g)
+
+    def _second_derivative(self, function: Callable[..., Any], *args: Any) -> Any:
+        self.problem.budget.nhev += 1
+        return function(*args)
+
+    def _callback(self) -> Callable[..., Any] | None:
+        """A callback of the same form as the caller's, which also follows the iterates."""
+        callback, wants_result = self.listener()
+        if not self.follows_iterates:
+            return callback
+
+        def plain(x: Array, *state: Any) -> Any:
+            self.iterated(x)
+            return callback and callback(x, *state)
+
+        def with_result(intermediate_result: Any) -> Any:
+            state = intermediate_result  # some methods pass only x
+            self.iterated(getattr(state, "x", state), getattr(state, "fun", math.nan))
+            if wants_result and callback:
+                return callback(intermediate_result=state)
+            return callback and callback(self.x)
+
+        return with_result if wants_result or self.method.startswith("COBY") else plain
+
+    def feasibility_tolerance(self) -> float:
+        tol = self.call.tol if self.method in ("SLSQP", "trust-constr") else None
+        return self.call.options.get(_FEASIBILITY.get(self.method, ""), tol) or 0.0
+
+    def optimality(self) -> float:
+        point, problem = self.point, self.problem
+        if self._gradient is None or not np.array_equal(self._gradient[0], point.x):
+            return math.nan
+        g = np.array(self._gradient[1], float).reshape(-1)
+        if problem.box is not None:
+            g[problem.box.fixed] = 0.0  # SciPy leaves NaN there
+        if problem.constrained:
+            # trust-constr has a measure of its own, and a problem too large for a dense fit.
+            return _unexplained(point, g) if self.method == "SLSQP" else math.nan
+        g = g if problem.box is None else problem.box.projected_gradient(point.x, g)
+        return float(np.abs(g).max())
+
+
+def _unexplained(point: Point, g: Array) -> float:
+    """The max norm of what the best multipliers of the active limits leave of the gradient."""
+    problem, rows = point.problem, point.problem.constraints
+    sides = [(point.c, rows.lower, rows.upper, as_dense(point.J))]
+    if problem.box is not None:
+        sides.append((point.x, problem.box.lower, problem.box.upper, np.eye(problem.n)))
+    normals = []
+    for values, lower, upper, jacobian in sides:
+        near = 1e-6 * np.maximum(np.abs(values), 1.0)
+        normals += [jacobian[values - lower <= near], -jacobian[upper - values <= near]]
+    A = np.concatenate(normals).T
+    if not (np.isfinite(A).all() and np.isfinite(g).all()):
+        return math.nan
+    if A.size:
+        g = g - A @ nnls(A, g, maxiter=100 * A.shape[1])[0]
+    return float(np.abs(g).max())
