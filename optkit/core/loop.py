@@ -45,8 +45,11 @@ class Loop:
         self.maxiter = solver.default_maxiter() if options.maxiter is None else options.maxiter
         self.history = History() if options.history else None
         self.progress = ProgressBar(reporter.name) if options.progress else None
-        self.horizon = Horizon(solver.problem.x0, 0.0)
         self._watchers = [watcher for watcher in (self.history, self.progress) if watcher]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A callback may pickle the solver in mid-run; the copy starts outside the loop.
+        return vars(self) | {"inside": False}
 
     def enter(self, solver: Solver, work: Callable[..., Any], *args: Any) -> Any:
         """Do work for an outside caller: warnings off, and no progress lost to an exception."""

@@ -32,6 +32,16 @@ def max_norm(a: Array) -> float:
     return abs(a.item(idamax(a))) if len(a) else 0.0
 
 
+def largest(a: Array) -> float:
+    """The greatest entry; `argmax` costs a third of `max` on a short vector."""
+    return a.item(a.argmax())
+
+
+def smallest(a: Array) -> float:
+    """The least entry."""
+    return a.item(a.argmin())
+
+
 def add_scaled(y: Array, t: float, x: Array) -> None:
     """Add t·x to the contiguous float64 vector y, in place."""
     size = len(y)

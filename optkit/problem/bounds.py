@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds
 
 from optkit.arrays import Array, Mask, as_floats, describe
+from optkit.linalg.vectors import largest, smallest
 
 _WRONG_LENGTH = "The number of bounds is not compatible with the length of `x0`."
 
@@ -40,7 +42,7 @@ class Box:
 
     def restricts(self) -> bool:
         """Whether any bound is finite."""
-        return bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
+        return largest(self.lower) > -np.inf or smallest(self.upper) < np.inf
 
     def kept(self) -> Box | None:
         """The bounds marked `keep_feasible`, or None if there are none."""
@@ -82,7 +84,8 @@ def read_bounds(bounds: Any, n: int) -> Box:
     keep = None
     if isinstance(bounds, Bounds):
         lower, upper = bounds.lb, bounds.ub
-        keep = _spread(np.asarray(bounds.keep_feasible, bool), n)
+        if np.count_nonzero(bounds.keep_feasible):
+            keep = _spread(np.asarray(bounds.keep_feasible, bool), n)
     else:
         lower, upper = _unzip(bounds)
     box = Box(_side(lower, -np.inf, n), _side(upper, np.inf, n), keep)
@@ -93,7 +96,7 @@ def read_bounds(bounds: Any, n: int) -> Box:
             "An upper bound is less than the corresponding lower bound."
             f" The bounds of x[{i}] are ({box.lower[i]:g}, {box.upper[i]:g})."
         )
-    if box.lower.max() == np.inf or box.upper.min() == -np.inf:
+    if largest(box.lower) == np.inf or smallest(box.upper) == -np.inf:
         raise ValueError("bounds leave no finite value: a lower one is +inf or an upper one -inf.")
     return box
 
@@ -122,7 +125,8 @@ def _side(limits: Any, absent: float, n: int) -> Array:
     if array.dtype.kind == "O":
         array = np.array([_entry(limit) for limit in array.flat])
     side = _spread(as_floats(array, "bounds"), n)
-    side[np.isnan(side)] = absent
+    if math.isnan(largest(side)):
+        side[np.isnan(side)] = absent
     return side
 
 

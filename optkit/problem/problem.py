@@ -31,7 +31,7 @@ def read_start(x0: Any) -> Array:
     x = x.reshape(-1)
     if not len(x):
         raise ValueError("x0 must have at least one entry; it is empty.")
-    if not np.isfinite(x).all():
+    if np.count_nonzero(np.isfinite(x)) < len(x):
         i = int(np.isfinite(x).argmin())
         raise ValueError(f"x0 must be finite; x0[{i}] is {x[i]}.")
     return x

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from optkit.arrays import TINY, Array
-from optkit.linalg.vectors import max_norm
+from optkit.linalg.vectors import max_norm, smallest
 
 _ALIKE = 100.0  # sizes within this factor of each other are taken to share one unit
 
@@ -35,4 +35,4 @@ def typical_sizes(x: Array, g: Array) -> Array:
 def unit_scales(typical: Array) -> Array | None:
     """Scales that bring variables of unlike size to one size, or None if they are alike."""
     largest = max_norm(typical)
-    return None if largest <= _ALIKE * typical.min() else typical / largest
+    return None if largest <= _ALIKE * smallest(typical) else typical / largest

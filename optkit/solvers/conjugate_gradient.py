@@ -68,17 +68,19 @@ class PolakRibiere(NormedSolver):
         if fall < 1e3 * line.noise:
             return t
         bend = line.value(t) + fall
-        aim = fall / (2 * bend) if bend > 0 else 10.0
-        return t if abs(aim - 1) < 1e-3 else t * min(max(aim, 0.02), 1e3)
+        if bend < 1e-3 * fall:  # too straight to say where it turns
+            return t
+        aim = fall / (2 * bend)
+        return t if abs(aim - 1) < 1e-3 else t * max(aim, 0.02)
 
-    def learn(self, old: Point, old_free: Mask | None) -> None:
-        direction = self.last_direction
+    def learn(self, line: Ray, old_held: Mask | None) -> None:
+        old, direction = line.origin, line.direction
         self.last = direction, self.downhill, old.g
         length = norm(direction if self.scales is None else direction / self.scales)
-        turn = dot(self.g, direction) - dot(old.g, direction)
+        turn = dot(self.g, direction) - line.slope0
         # Where the slope did not rise, a small curvature makes the next trial a longer one.
-        turn = turn if turn > 0 else -dot(old.g, direction) / 4
-        self.curvature = turn / self.length / length / length
+        turn = turn if turn > 0 else -line.slope0 / 4
+        self.curvature = turn / line.length / length / length
 
 
 @register("cg-fr")

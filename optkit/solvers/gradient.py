@@ -51,10 +51,10 @@ class GradientDescent(LineSearchSolver):
                 return -slope / curvature
         return self.guess or self.cautious_factor()
 
-    def learn(self, old: Point, old_free: Mask | None) -> None:
+    def learn(self, line: Ray, old_held: Mask | None) -> None:
         # Try next the step that would have been exact this time (Barzilai and Borwein).
-        before, after = dot(old.g, self.last_direction), dot(self.g, self.last_direction)
-        self.guess = self.length * (before / (before - after) if after > before else 4.0)
+        before, after = line.slope0, dot(self.g, line.direction)
+        self.guess = line.length * (before / (before - after) if after > before else 4.0)
 
 
 class MomentumSolver(SmoothSolver):
@@ -168,6 +168,8 @@ class HeavyBall(MomentumSolver):
         if not (momentum or mu):
             return self.gradient_step(point)
         length = 4 / (math.sqrt(L) + math.sqrt(mu)) ** 2 if mu else self.length
+        if not L:
+            self.length *= 1.03  # the next restart cuts it back if that was too bold
         return self.problem.at(
             point.x + length * self.steepest_descent() + momentum * self.velocity
         )

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 
 from optkit.arrays import Array, Mask
 from optkit.core.options import count, nonnegative, option
 from optkit.core.registry import register
-from optkit.problem.point import Point
 from optkit.solvers.line_search import LineSearchSolver
 from optkit.steps.limited_memory import LimitedMemory
+from optkit.steps.lines import Ray
 
 _CUSTOMARY_FTOL = 2.22e-9
 
@@ -52,23 +53,28 @@ class LBFGSB(LineSearchSolver):
 
     def direction(self) -> Array:
         scales = self.scales
-        if not self.memory.added:
+        if not self.memory.held:
             return self.cautious_factor() * self.steepest_descent()
         if scales is None:
-            direction = self.memory.descent(self.g)
+            direction = self.memory.descent(self.g, True)
         else:
             direction = scales * self.memory.descent(scales * self.g)
-        if self.free is not None:
-            direction *= self.free
+        if self.held is not None:
+            direction[self.held] = 0.0
         return direction
 
-    def learn(self, old: Point, old_free: Mask | None) -> None:
-        s, y = self.point.x - old.x, self.point.g - old.g
-        if old_free is not None:
-            y *= old_free  # the pair then describes the Hessian of the free variables alone
+    def learn(self, line: Ray, old_held: Mask | None) -> None:
+        old = line.origin
+        s, y = self.memory.vacancy()
+        ends = old.g, self.point.g
+        np.subtract(self.point.x, old.x, s)
+        np.subtract(ends[1], ends[0], y)
+        if old_held is not None:
+            y[old_held] = 0.0  # the pair then describes the Hessian of the free variables alone
         if self.scales is not None:
-            s, y = s / self.scales, y * self.scales
-        self.memory.add(s, y)
+            s /= self.scales
+            y *= self.scales
+        self.memory.commit(s, y, ends if old_held is None and self.scales is None else None)
 
     def _relative_gain(self) -> float:
         f = self.point.f
@@ -76,9 +82,9 @@ class LBFGSB(LineSearchSolver):
 
     def meets_other_tolerance(self) -> bool:
         ftol = self.options.ftol
-        return ftol is not None and self.meets(
-            "The relative decrease", self._relative_gain(), "ftol", ftol
-        )
+        if ftol is None or self.gain > ftol * (abs(self.point.f) + self.gain + 1):
+            return False
+        return self.meets("The relative decrease", self._relative_gain(), "ftol", ftol)
 
     def meets_custom(self) -> bool:
         return self._relative_gain() <= _CUSTOMARY_FTOL or super().meets_custom()
@@ -87,7 +93,7 @@ class LBFGSB(LineSearchSolver):
         if self._pairs is not None:
             return {"hess_inv": LbfgsInvHessProduct(*self._pairs)}
         over = self.loop.verdict is not None and self.loop.verdict.reason != "callback"
-        S, Y = self.memory.surrender() if over else self.memory.in_order()
+        S, Y = self.memory.in_order(in_place=over)
         if self.scales is not None:
             S *= self.scales
             Y /= self.scales

@@ -10,10 +10,9 @@ import numpy as np
 from optkit.arrays import Array, Mask
 from optkit.core.options import count, number, one_of, option, positive
 from optkit.linalg.vectors import dot, max_norm
-from optkit.problem.point import Point
 from optkit.solvers.smooth import SmoothSolver
 from optkit.steps.line_search import SEARCHES, Rule
-from optkit.steps.lines import Ray, line_through
+from optkit.steps.lines import ProjectedRay, Ray
 
 
 class LineSearchSolver(SmoothSolver):
@@ -21,11 +20,6 @@ class LineSearchSolver(SmoothSolver):
 
     A subclass writes `direction`, scaled so that the step 1 is its best guess, and if it has a
     memory also `learn` and `forget`.
-
-    Attributes
-    ----------
-    last_direction, length, last_line_bent
-        The last direction, the multiple of it that was taken, and whether a bound bent it.
     """
 
     class Options(SmoothSolver.Options):
@@ -46,8 +40,8 @@ class LineSearchSolver(SmoothSolver):
     def direction(self) -> Array:
         """A descent direction at the current point. It is asked for once at each point."""
 
-    def learn(self, old: Point, old_free: Mask | None) -> None:
-        """Update the memory after a step from `old` to the current point."""
+    def learn(self, line: Ray, old_held: Mask | None) -> None:
+        """Update the memory after a step along the line, with the variables that were held on it."""
 
     def first_trial(self, direction: Array, slope: float) -> float:
         """The step that the search tries first."""
@@ -63,7 +57,6 @@ class LineSearchSolver(SmoothSolver):
         self.search = SEARCHES[options.line_search]
         self.rule = Rule(options.c1, options.c2, options.maxls)
         self.fixed_step = options.step if options.line_search == "fixed" else None
-        self.length = 0.0
         self._direction: Array | None = None
 
     def forget(self) -> None:
@@ -73,12 +66,9 @@ class LineSearchSolver(SmoothSolver):
         self._direction = None
 
     def planned_direction(self) -> Array:
-        """`direction`, computed once, without the entries that point through a bound."""
+        """`direction`, computed once for each point."""
         if self._direction is None:
-            direction, box = self.direction(), self.problem.box
-            if box is not None:
-                direction[box.blocks(self.point.x, direction)] = 0.0
-            self._direction = direction
+            self._direction = self.direction()
         return self._direction
 
     def model_step(self) -> Array | None:
@@ -87,17 +77,21 @@ class LineSearchSolver(SmoothSolver):
         return self.first_trial(direction, slope) * direction if slope < 0 else None
 
     def advance(self) -> bool:
-        old, old_free, direction = self.point, self.free, self.planned_direction()
-        slope = dot(self.g, direction)
+        old, old_held, direction = self.point, self.held, self._direction
+        if direction is None:
+            direction = self._direction = self.direction()
+        slope, box = dot(self.g, direction), self.problem.box
         if not -math.inf < slope < 0:
             return False
-        line = line_through(old, direction, slope)
+        line = (
+            Ray(old, direction, slope) if box is None else ProjectedRay(old, direction, slope, box)
+        )
         if not self.search(line, self.fixed_step or self.opening(line), self.rule):
+            self.may_look_further = line.spent or "maxls" not in self.options.given
             return False
         self.move_to(line.kept)
-        self.last_direction, self.length, self.last_line_bent = direction, line.length, line.bent
         self._direction = None
-        self.learn(old, old_free)
+        self.learn(line, old_held)
         return True
 
 

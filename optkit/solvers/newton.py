@@ -6,13 +6,15 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
-from optkit.arrays import Array, Mask, as_vector
+from optkit.arrays import Array, Mask, Product, as_vector
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, max_norm, norm
-from optkit.problem.point import Point
 from optkit.solvers.line_search import LineSearchSolver
+from optkit.steps.limited_memory import LimitedMemory
+from optkit.steps.lines import Ray
 from optkit.steps.second_order import scaled
 from optkit.steps.subproblems import DenseModel
 from optkit.steps.truncated_cg import Forcing, truncated_cg
@@ -33,29 +35,38 @@ class Newton(LineSearchSolver):
 
 
 class TruncatedNewton(LineSearchSolver):
-    """A Newton step in the free variables, solved only as exactly as it deserves."""
+    """A Newton step in the free variables, solved only as exactly as it deserves.
+
+    Attributes
+    ----------
+    last_step : ndarray or None
+        The last step, unless a bound cut it short: such a step says nothing of what is left.
+    """
 
     def start(self) -> None:
         super().start()
         self.forcing = Forcing(norm(self.g), self.options.gtol)
         self.last_step: Array | None = None
 
-    def most_products(self) -> int:
-        """The limit on conjugate gradient iterations for one step."""
-        return 10 * self.problem.n + 10
+    def solve(self, product: Product, g: Array) -> Array:
+        """The step from the product with the Hessian and the gradient, in x / scales."""
+        return truncated_cg(product, g, self.rtol(), 10 * len(g) + 10, mirror=self.extent()).p
+
+    def rtol(self) -> float:
+        """How exactly to solve for this step."""
+        return self.forcing(norm(self.g), self.nit)
 
     def direction(self) -> Array:
-        scales, g = self.scales, self.g
-        rtol = self.forcing(norm(g), self.nit)
-        if self.free is not None:
-            scales = np.where(self.free, 1.0 if scales is None else scales, 0.0)
+        scales = self.scales
+        if self.held is not None:
+            scales = np.where(self.held, 0.0, 1.0 if scales is None else scales)
         product = scaled(self.problem.hessian.product(self.point), scales)
-        g = g if scales is None else scales * g
-        step = truncated_cg(product, g, rtol, self.most_products(), mirror=self.extent()).p
-        return step if scales is None else scales * step
+        if scales is None:
+            return self.solve(product, self.g)
+        return scales * self.solve(product, scales * self.g)
 
-    def learn(self, old: Point, old_free: Mask | None) -> None:
-        self.last_step = self.point.x - old.x
+    def learn(self, line: Ray, old_held: Mask | None) -> None:
+        self.last_step = None if line.bent else self.point.x - line.origin.x
 
 
 @register("Newton-CG")
@@ -64,30 +75,49 @@ class NewtonCG(TruncatedNewton):
 
     supports = frozenset({"jac", "hess", "hessp"})
     tolerances = ("xtol",)
+    last_slope = 0.0
 
     class Options(TruncatedNewton.Options):
         xtol: float | None = option(
             None, "Stop when the mean size of a step's entries is this small.", nonnegative
         )
 
-    def _mean_step(self) -> float:
-        step = self.last_step
-        return math.inf if step is None else float(np.abs(step).sum()) / len(step)
+    def rtol(self) -> float:
+        # An error far below xtol is not worth its products. The step is about as much shorter
+        # than the last as the gradient is.
+        xtol, slope, last_slope = self.options.xtol, norm(self.g), self.last_slope
+        expected = _mean(self.last_step) * slope / last_slope if xtol and last_slope else math.inf
+        return max(super().rtol(), min((xtol or 0.0) / expected / 10 if expected else 1.0, 0.1))
+
+    def learn(self, line: Ray, old_held: Mask | None) -> None:
+        super().learn(line, old_held)
+        self.last_slope = norm(line.origin.g)
 
     def main_tolerance_given(self) -> bool:
         return self.options.gtol is not None or self.options.xtol is not None
 
     def meets_other_tolerance(self) -> bool:
         xtol = self.options.xtol
-        return xtol is not None and self.meets("The mean step", self._mean_step(), "xtol", xtol)
+        if xtol is None or not self.meets("The mean step", _mean(self.last_step), "xtol", xtol):
+            return False
+        # A loose solve can give a short step across a valley; the next one then runs along it.
+        return _mean(self.planned_direction()) <= xtol
 
     def meets_custom(self) -> bool:
-        return self._mean_step() <= 1e-5 or super().meets_custom()
+        return _mean(self.last_step) <= 1e-5 or not max_norm(self.g)
+
+
+def _mean(step: Array | None) -> float:
+    return math.inf if step is None else dasum(step) / len(step)
 
 
 @register("TNC")
 class TNC(TruncatedNewton):
-    """Truncated Newton within bounds, with Hessian products from differences of the gradient."""
+    """Truncated Newton within bounds, with Hessian products from differences of the gradient.
+
+    Every product costs a gradient, so the steps so far precondition the next solve,
+    as a limited-memory BFGS matrix (Morales and Nocedal, 2000).
+    """
 
     supports = frozenset({"jac", "bounds"})
     tolerances = ("xtol", "ftol", "gtol")
@@ -103,15 +133,46 @@ class TNC(TruncatedNewton):
 
     def start(self) -> None:
         super().start()
+        self.memory = LimitedMemory(self.problem.n, 8)
         self.units = self.problem.typical
         if self.options.scale is not None:
             given = np.abs(as_vector(self.options.scale, self.problem.n, "The option scale"))
             self.units = np.where(given > 0, given, self.units)
             self.scales = self.units / max_norm(self.units)
 
+    def forget(self) -> None:
+        super().forget()
+        self.memory.clear()
+
     def most_products(self) -> int:
-        given = self.options.maxCGit
-        return min(4 * self.problem.n, 200) if given is None else int(given)
+        """The limit on conjugate gradient iterations for one step."""
+        n, given = self.problem.n, self.options.maxCGit
+        if given is not None:
+            return int(given)
+        # Differences of a differenced gradient are too costly and too rough for long solves.
+        return min(max(n // 4, 1), 20) if self.problem.objective.differences else min(4 * n, 200)
+
+    def solve(self, product: Product, g: Array) -> Array:
+        if not self.memory.held:
+            return truncated_cg(
+                product, g, self.rtol(), self.most_products(), mirror=self.extent()
+            ).p
+        mirror = 10 * math.sqrt(abs(dot(g, self._precondition(g))))
+        limit = self.most_products()
+        return truncated_cg(product, g, self.rtol(), limit, math.inf, self._precondition, mirror).p
+
+    def _precondition(self, r: Array) -> Array:
+        z = -self.memory.descent(r)
+        if self.held is not None:
+            z[self.held] = 0.0
+        return z
+
+    def learn(self, line: Ray, old_held: Mask | None) -> None:
+        super().learn(line, old_held)
+        s, y = self.point.x - line.origin.x, self.point.g - line.origin.g
+        if old_held is not None:
+            y[old_held] = 0.0
+        self.memory.add(*((s, y) if self.scales is None else (s / self.scales, y * self.scales)))
 
     def direction(self) -> Array:
         if self.options.maxCGit == 0:
@@ -125,8 +186,8 @@ class TNC(TruncatedNewton):
 
     def meets_other_tolerance(self) -> bool:
         ftol, xtol, step = self.options.ftol, self.options.xtol, self.last_step
-        if step is None or self.last_line_bent:
-            return False  # a step that a bound cut short says nothing of what is left
+        if step is None:
+            return False
         if ftol is not None and self.meets("The decrease", self.gain, "ftol", ftol):
             return True
         return xtol is not None and self.meets("The step", norm(step / self.units), "xtol", xtol)

@@ -11,8 +11,8 @@ from optkit.arrays import Array, Mask, as_dense, as_matrix
 from optkit.core.options import nonnegative, one_of, option
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, max_norm, norm
-from optkit.problem.point import Point
 from optkit.solvers.line_search import NormedSolver
+from optkit.steps.lines import Ray
 from optkit.steps.quasi_newton import BFGSInverse, DFPInverse, InverseHessian
 
 
@@ -27,16 +27,20 @@ class BFGS(NormedSolver):
         xrtol: float = option(0.0, "Stop when the step is this small relative to x.", nonnegative)
         hess_inv0: Any = option(None, "The first inverse Hessian, positive definite.")
         initial_hessian: str = option(
-            "adaptive",
-            "Without `hess_inv0`, start from: the identity in the units of the first step"
-            " (`adaptive`), the identity times s'y/y'y, or a differenced Hessian.",
-            one_of("adaptive", "scaled-identity", "differenced"),
+            "self-scaling",
+            "Without `hess_inv0`, start from the identity times s'y/y'y, enlarged later whenever it"
+            " proves too small (`self-scaling`) or left so (`scaled-identity`), or from a"
+            " `differenced` Hessian.",
+            one_of("self-scaling", "scaled-identity", "differenced"),
         )
 
     def start(self) -> None:
         super().start()
         self.H = self.update_rule(self.problem.n)
         self.step_norm = np.inf
+        self.self_scaling = (
+            self.options.hess_inv0 is None and self.options.initial_hessian == "self-scaling"
+        )
         self.forget()
         if self.options.hess_inv0 is not None:
             self.H.reset(_positive_definite(self.options.hess_inv0, self.problem.n))
@@ -54,8 +58,8 @@ class BFGS(NormedSolver):
             return self.cautious_factor() * self.steepest_descent()
         return self.H.times(self.g, -1.0)
 
-    def learn(self, old: Point, old_free: Mask | None) -> None:
-        s, y = self.point.x - old.x, self.g - old.g
+    def learn(self, line: Ray, old_held: Mask | None) -> None:
+        s, y = self.point.x - line.origin.x, self.g - line.origin.g
         if self.options.xrtol:
             self.step_norm = norm(s)
         sy = dot(s, y)
@@ -65,7 +69,15 @@ class BFGS(NormedSolver):
             metric = np.ones(len(s)) if self.scales is None else self.scales**2
             self.H.reset(sy / dot(y, metric * y) * metric)
             self.blank = False
-        self.H.update(s, y, sy, self.H.times(y))
+        Hy = self.H.times(y)
+        yHy = dot(y, Hy)
+        if self.self_scaling and sy > 1.05 * yHy > 0:
+            # The update soon shrinks an H that is too large, but enlarges one that is too small
+            # only slowly, so that is done here (Oren and Luenberger, 1974; Al-Baali, 1998).
+            self.H.factor *= sy / yHy
+            Hy *= sy / yHy
+            yHy = sy
+        self.H.update(s, sy, Hy, yHy)
 
     def meets_other_tolerance(self) -> bool:
         xrtol = self.options.xrtol

@@ -8,17 +8,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from optkit.arrays import EPS, Array, Mask
+from optkit.arrays import Array, Mask
 from optkit.core.options import nonnegative, option
 from optkit.core.solver import Solver
 from optkit.core.stopping import Finding, Gauge
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import dot, is_finite, max_norm, norm
-from optkit.problem.check import check_point
+from optkit.linalg.vectors import max_norm, norm
 from optkit.problem.point import Point
 from optkit.problem.scales import unit_scales
-from optkit.steps.line_search import Rule, strong_wolfe
-from optkit.steps.lines import line_through
+from optkit.solvers.recovery import Recovery, leave_saddle, refine_gradient, take_second_opinion
 from optkit.steps.second_order import newton_step, way_off_saddle
 
 _STRICT = 1e-2  # tightens the default test where SciPy's absolute one does not agree
@@ -34,8 +32,8 @@ class SmoothSolver(Solver):
     ----------
     g : ndarray
         The gradient, with zeros for the variables that are held on a bound.
-    free : ndarray of bool or None
-        The variables that are not held; None without bounds.
+    held : ndarray of bool or None
+        The variables that are held; None without bounds.
     scales : ndarray or None
         The relative sizes of the variables, if they differ much. Methods work in x / scales.
     gain : float
@@ -45,6 +43,8 @@ class SmoothSolver(Solver):
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
     # Whether `model_step` rests on the true Hessian, and needs no second opinion.
     exact_model: bool = False
+    # False while a limit of the caller's forbids searching beyond the method's own attempt.
+    may_look_further = True
     # SciPy's default for gtol. The default test includes it, so as never to be less accurate.
     customary_gtol: ClassVar[float] = 1e-5
 
@@ -66,12 +66,14 @@ class SmoothSolver(Solver):
         """Drop what the method has learnt of the curvature, and any step that it has prepared."""
 
     def start(self) -> None:
-        self._rescale()
+        self.rescale()
         self.gauge = Gauge(self.point)
+        self._gtol, self._by_default = self.options.gtol, not self.main_tolerance_given()
         self.gain = math.inf
         self._idle, self._lowest_slope = 0, math.inf
         self._doubted_swing = math.inf
-        self._forgot_at = self._measured_at = math.inf
+        self.held: Mask | None = None
+        self.recovery = Recovery()
         self._way_off: Array | None = None
         self._lowest: Point | None = None
         self.look_at(self.point)
@@ -103,11 +105,14 @@ class SmoothSolver(Solver):
 
     def look_at(self, point: Point) -> None:
         """Replace the iterate without counting that as progress."""
-        g, box = point.g, self.problem.box
-        self.free: Mask | None = None
+        g = self._projected = point.g
+        box = self.problem.box
         if box is not None:
-            self.free = np.where(g > 0, point.x > box.lower, point.x < box.upper)
-            g = g * self.free
+            self._projected = box.projected_gradient(point.x, g)
+            # A variable is held if it has a slope and the projection leaves nothing of that.
+            self.held = held = np.logical_xor(self._projected, g)
+            g = g.copy()
+            g[held] = 0.0
         self.point, self.g = point, g
 
     def gradient_changed(self) -> None:
@@ -120,7 +125,8 @@ class SmoothSolver(Solver):
         """Whether the options leave the method free to rescale the variables."""
         return True
 
-    def _rescale(self) -> None:
+    def rescale(self) -> None:
+        """Take the variables' sizes from the current point."""
         self.problem.learn_sizes(self.point)
         self.scales = unit_scales(self.problem.typical) if self.scaling_allowed() else None
 
@@ -155,8 +161,7 @@ class SmoothSolver(Solver):
 
     def gradient_norm(self) -> float:
         """The norm that `gtol` limits."""
-        box = self.problem.box
-        return max_norm(self.g if box is None else box.projected_gradient(self.point.x, self.g))
+        return max_norm(self._projected)
 
     def meets_other_tolerance(self) -> bool:
         """Whether a tolerance other than `gtol` was set by the caller and is met."""
@@ -167,22 +172,18 @@ class SmoothSolver(Solver):
         return self.gradient_norm() <= self.customary_gtol
 
     def converged(self) -> bool:
-        gtol = self.options.gtol
-        done = (
-            (
-                gtol is not None
-                and self.meets("The gradient norm", self.gradient_norm(), "gtol", gtol)
-            )
-            or self.meets_other_tolerance()
-            or (not self.main_tolerance_given() and self._meets_default())
-        )
-        return done and not self._on_saddle()
+        gtol = self._gtol
+        if gtol is not None and (size := self.gradient_norm()) <= gtol:
+            done = self.meets("The gradient norm", size, "gtol", gtol)
+        else:
+            done = self.meets_other_tolerance() or (self._by_default and self._meets_default())
+        return done and not self.on_saddle()
 
     def _meets_default(self) -> bool:
         if not self._looks_minimal():
             return False
         # Forward differences have a bias that would pass for a minimum.
-        return not self._refine_gradient() or self._looks_minimal()
+        return not refine_gradient(self) or self._looks_minimal()
 
     def _looks_minimal(self) -> bool:
         point, gauge = self.point, self.gauge
@@ -203,7 +204,7 @@ class SmoothSolver(Solver):
         if finding is Finding.UNSURE and not self.exact_model:
             if outlook.swing > self._doubted_swing:
                 return False
-            step = newton_step(point, self.free, self.problem.sizes(point.x)).p
+            step = newton_step(point, self.held, self.problem.sizes(point.x)).p
             outlook = gauge.outlook(point.x, self.g, step)
             finding = gauge.judge(point.f, outlook, 10 * strictness)
             if finding is Finding.FAR:
@@ -213,131 +214,24 @@ class SmoothSolver(Solver):
         self.loop.evidence = str(outlook), "gtol"
         return True
 
-    def _on_saddle(self) -> bool:
+    def on_saddle(self) -> bool:
         """Whether the caller's Hessian shows a way down, which `step` then takes."""
         source = self.problem.hessian
         if not (source.given and source.exact) or self.supports.isdisjoint(("hess", "hessp")):
             return False
         if self._way_off is None:
-            self._way_off = way_off_saddle(self.point, self.free, self.problem.sizes(self.point.x))
+            self._way_off = way_off_saddle(self.point, self.held, self.problem.sizes(self.point.x))
         return self._way_off is not None
 
     # Stepping, and what to do when the method cannot
 
     def step(self) -> None:
         if self._way_off is not None:
-            self._leave_saddle(self._way_off)
+            leave_saddle(self, self._way_off)
+            self._way_off = None
             return
         while self._idle > _PATIENCE or not self.advance():
             self._idle, self._lowest_slope = 0, math.inf
-            if not self._mend():
-                self._take_second_opinion()
+            if not self.recovery.mend(self):
+                take_second_opinion(self)
                 return
-
-    def _leave_saddle(self, direction: Array) -> None:
-        point, box = self.point, self.problem.box
-        if dot(self.g, direction) > 0:
-            direction = -direction
-        for t in (1.0, -1.0, 0.1, -0.1, 1e-2, 1e-3, 1e-4, 1e-5):
-            x = point.x + t * direction
-            trial = self.problem.at(x if box is None else box.project(x))
-            lower = -math.inf < trial.f < point.f - 4 * self.problem.precision.noise(point.f)
-            if lower and is_finite(trial.g):
-                self.move_to(trial)
-                self._way_off = None
-                self.forget()
-                return
-        # The curvature is negative only within the error of f or of the Hessian.
-        raise SolverStopped("converged", *self.loop.evidence)
-
-    def _mend(self) -> bool:
-        """Apply the next remedy not yet tried at this level of f; False if none is left."""
-        if self._refine_gradient():
-            return True
-        problem, f = self.problem, self.point.f
-        if f < self._measured_at - 100 * problem.precision.noise(f):
-            noisy = problem.measure_noise(self.point)
-            self._measured_at = f
-            if noisy and problem.objective.differences is not None:
-                self._redo_gradient()
-                return True
-        if f < self._forgot_at - 100 * problem.precision.noise(f):
-            self._forgot_at = f
-            self._rescale()
-            self.forget()
-            return True
-        return False
-
-    def _refine_gradient(self) -> bool:
-        differences = self.problem.objective.differences
-        if differences is None or not self.problem.refine_differences():
-            return False
-        self._redo_gradient()
-        return True
-
-    def _redo_gradient(self) -> None:
-        point = self.point.redone()
-        if is_finite(point.g):
-            self.look_at(point)
-            self.gradient_changed()
-
-    def _take_second_opinion(self) -> None:
-        """Ask the true curvature what is left: go there, or end the run with a verdict."""
-        point, problem = self.point, self.problem
-        sizes = problem.sizes(point.x)
-        swing = max_norm(self.g * sizes)
-        if swing <= 1e-7 * self.gauge.level(point.f) or swing == 0:
-            self._arrive(f"No step lowers f, and its slope over the size of x is {swing:.2g}.")
-            return
-        calls = problem.budget.nfev
-        step = newton_step(point, self.free, sizes)
-        # x is rounded too, and that alone changes f by this much.
-        noise = problem.precision.noise(point.f) + EPS * dot(np.abs(self.g), np.abs(point.x))
-        if step.gain > 10 * noise and self._descend(step.p, noise):
-            return
-        outlook = self.gauge.outlook(point.x, self.g, step.p)
-        hidden = step.gain <= 100 * noise or outlook.reach <= 1e-10
-        if hidden and outlook.promise <= 1e-2 * max(abs(point.f), self.gauge.f0 - point.f):
-            self._arrive(
-                f"What is left to gain, {step.gain:.2g}, is lost in the error of f, {noise:.2g},"
-                " or in the rounding of x."
-            )
-        elif self.gauge.judge(point.f, outlook) is not Finding.FAR:
-            self._arrive(str(outlook))
-        elif hidden and step.interior:
-            self._arrive(f"The step to the minimum is {outlook.reach:.2g} relative to x.")
-        else:
-            raise self._diagnosis(calls, step.gain)
-
-    def _descend(self, direction: Array, noise: float) -> bool:
-        point, box = self.point, self.problem.box
-        if box is not None:
-            direction = np.where(box.blocks(point.x, direction), 0.0, direction)
-        line = line_through(point, direction, dot(self.g, direction))
-        found = line.slope0 < 0 and strong_wolfe(line, 1.0, Rule(c2=0.5))
-        if not (found and line.kept.f < point.f - 3 * noise):
-            return False
-        self.move_to(line.kept)
-        self.forget()
-        return True
-
-    def _arrive(self, message: str) -> None:
-        self.loop.evidence = message, "rounding"
-        if not self._on_saddle():
-            raise SolverStopped("converged", message, "rounding")
-        self.step()
-
-    def _diagnosis(self, calls: int, promise: float) -> SolverStopped:
-        when, value = self.problem.objective.last_nonfinite
-        if when > calls and value == -math.inf:
-            return SolverStopped("unbounded", "f is -inf just beyond this point; add bounds.")
-        if not (report := check_point(self.point, most=100)).ok:
-            return SolverStopped("bad-derivative", f"No step lowers f. {report}")
-        if when > calls:
-            message = f"f is {value} just beyond this point, where it still falls; add bounds."
-            return SolverStopped("nonfinite", message)
-        return SolverStopped(
-            "stalled",
-            f"No step lowers f, though its slope and curvature promise {promise:.2g} more."
-            " If f has kinks or jumps, try Nelder-Mead.",
-        )

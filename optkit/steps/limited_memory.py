@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
 from scipy.linalg.blas import dgemv
 
 from optkit.arrays import Array
 from optkit.linalg.vectors import add_scaled, dot
+
+_BLOCK = 8192  # columns that are reordered at a time
+_LONG = 500  # above this n a pass over the pairs costs more than a few small operations
 
 
 class LimitedMemory:
@@ -19,82 +25,111 @@ class LimitedMemory:
     so a product passes twice over the pairs, each time in one matrix-vector call. The pairs lie
     in a ring, and the small matrices are indexed by place in the ring. R⁻¹ is kept itself:
     dropping the oldest pair deletes a row and column of it, and a new pair adds a column.
+
+    Attributes
+    ----------
+    held : int
+        The number of pairs.
     """
 
     def __init__(self, n: int, m: int) -> None:
         self.m = m
-        self.pairs = np.empty((2 * m, n))  # s and y in alternate rows
+        self.ring = np.empty((2 * m, n))  # s and y in alternate rows
         self.R_inverse = np.zeros((m, m), order="F")
         self.YY = np.zeros((m, m), order="F")
         self.D = np.zeros(m)
-        self._products, self._weights = np.zeros(2 * m), np.zeros(2 * m)
-        self._with_s, self._with_y = self._products[::2], self._products[1::2]
-        self._on_s, self._on_y = self._weights[::2], self._weights[1::2]
         self.gamma = 1.0
-        self.added = 0
+        self.held = self._next = self._rows = 0
+        self._all_products, self._all_weights = np.zeros(2 * m), np.zeros(2 * m)
+        self._make_views()
 
-    def __getstate__(self) -> tuple[int, int, Array, Array]:
-        return self.pairs.shape[1], self.m, *self.in_order()  # views do not survive pickling
+    def _make_views(self) -> None:
+        self._with_s, self._with_y = self._all_products[::2], self._all_products[1::2]
+        self._on_s, self._on_y = self._all_weights[::2], self._all_weights[1::2]
+        self._use_rows(self._rows)
 
-    def __setstate__(self, state: tuple[int, int, Array, Array]) -> None:
-        n, m, S, Y = state
-        LimitedMemory.__init__(self, n, m)
-        for s, y in zip(S, Y, strict=True):
-            self.add(s, y)
+    def _use_rows(self, rows: int) -> None:
+        self._rows, self._pairs = rows, self.ring[:rows]
+        self._products, self._weights = self._all_products[:rows], self._all_weights[:rows]
+        # The vector whose products with the pairs are in `_products`.
+        self._multiplied: Array | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._make_views()  # a pickle turns views into copies
 
     def clear(self) -> None:
         """Forget all pairs."""
-        self.added = 0
-        for small in (self.R_inverse, self.YY, self.D, self._products):
+        self.held = self._next = 0
+        self._use_rows(0)
+        for small in (self.R_inverse, self.YY, self.D, self._all_products):
             small.fill(0.0)
 
-    def add(self, s: Array, y: Array) -> None:
-        """Take a pair in, in place of the oldest; one with s'y <= 0 is skipped."""
-        sy, yy = dot(s, y), dot(y, y)
-        if not (sy > 0 and 0 < yy < np.inf):
-            return
-        k = self.added % self.m
-        self.added += 1
-        if self.added <= self.m:
-            rows = 2 * self.added
-            self._held = self.pairs[:rows], self._products[:rows], self._weights[:rows]
-        pairs, products, _ = self._held
-        pairs[2 * k], pairs[2 * k + 1] = s, y
-        pairs.dot(y, products)
-        R_inverse = self.R_inverse
-        R_inverse[k] = 0.0
-        R_inverse[:, k] = dgemv(-1 / sy, R_inverse, self._with_s)
-        R_inverse[k, k] = 1 / sy
-        self.YY[k] = self.YY[:, k] = self._with_y
-        self.D[k] = sy
-        self.gamma = sy / yy
+    def vacancy(self) -> tuple[Array, Array]:
+        """The rows to write the next s and y into, in place of the oldest pair."""
+        return self.ring[2 * self._next], self.ring[2 * self._next + 1]
 
-    def descent(self, g: Array) -> Array:
-        """-Hg, once there is a pair."""
-        pairs, products, weights = self._held
-        gamma = self.gamma
-        pairs.dot(g, products)
-        q = self.R_inverse.dot(self._with_s)
+    def commit(self, s: Array, y: Array, ends: tuple[Array, Array] | None = None) -> None:
+        """Take in the pair that was written to `vacancy`; one with s'y <= 0 is dropped.
+
+        `ends` are the old and the new gradient, if y is their difference. After `descent` of the
+        old one, the products that `descent` of the new one needs then serve the update too.
+        """
+        k, R_inverse = self._next, self.R_inverse
+        sy, yy = dot(s, y), dot(y, y)
+        R_inverse[k] = 0.0
+        if not (sy > 0 and 0 < yy < math.inf):
+            s[:] = y[:] = 0.0
+            self.held = min(self.held, self.m - 1)
+            return
+        known = ends is not None and ends[0] is self._multiplied and len(s) > _LONG
+        if 2 * k == self._rows:
+            self._use_rows(2 * k + 2)
+        if ends is not None and known:
+            before = self._all_products.copy()
+            self._multiply(ends[1])
+            with_new_y = self._all_products - before
+            with_s, with_y = with_new_y[::2], with_new_y[1::2]
+            with_y[k] = yy
+        else:
+            self._multiply(y)
+            with_s, with_y = self._with_s, self._with_y
+        R_inverse[:, k] = dgemv(-1 / sy, R_inverse, with_s)
+        R_inverse[k, k] = 1 / sy
+        self.YY[k] = self.YY[:, k] = with_y
+        self.D[k], self.gamma = sy, sy / yy
+        self.held, self._next = min(self.held + 1, self.m), (k + 1) % self.m
+
+    def add(self, s: Array, y: Array) -> None:
+        """Take in copies of s and y."""
+        rows = self.vacancy()
+        rows[0][:], rows[1][:] = s, y
+        self.commit(*rows)
+
+    def _multiply(self, v: Array) -> None:
+        self._pairs.dot(v, self._products)
+        self._multiplied = v
+
+    def descent(self, g: Array, unchanged: bool = False) -> Array:
+        """-Hg, once there is a pair. `unchanged` promises that nothing ever writes to g."""
+        if not (unchanged and g is self._multiplied):
+            self._pairs.dot(g, self._products)
+            self._multiplied = g if unchanged else None
+        gamma, R_inverse = self.gamma, self.R_inverse
+        q = R_inverse.dot(self._with_s)
         inner = dgemv(-gamma, self.YY, q, gamma, self._with_y)
         inner -= self.D * q
-        self._on_s[:] = inner.dot(self.R_inverse)
+        self._on_s[:] = inner.dot(R_inverse)
         np.multiply(q, gamma, self._on_y)
-        direction = weights.dot(pairs)
+        direction = self._weights.dot(self._pairs)
         add_scaled(direction, -gamma, g)
         return direction
 
-    def in_order(self) -> tuple[Array, Array]:
-        """Copies of S and Y, oldest pair first."""
-        places = np.arange(max(self.added - self.m, 0), self.added) % self.m
-        return self.pairs[2 * places], self.pairs[2 * places + 1]
-
-    def surrender(self) -> tuple[Array, Array]:
-        """S and Y, oldest pair first, without the memory for a copy; the pairs are then gone."""
-        pairs, held, m = self.pairs, min(self.added, self.m), self.m
-        shift = 2 * (self.added % m) if self.added > m else 0
-        for start in range(0, pairs.shape[1] if shift else 0, 8192):
-            block = pairs[:, start : start + 8192]
-            block[:] = np.concatenate((block[shift:], block[:shift]))
-        self.clear()
-        self.pairs = np.empty((0, pairs.shape[1]))
-        return pairs[: 2 * held : 2], pairs[1 : 2 * held : 2]
+    def in_order(self, in_place: bool = False) -> tuple[Array, Array]:
+        """S and Y, oldest pair first: as copies, or in place, which ends the memory's use."""
+        first = 2 * ((self._next - self.held) % self.m)
+        ring = self.ring if in_place else self._pairs.copy()
+        for start in range(0, ring.shape[1] if first else 0, _BLOCK):
+            block = ring[:, start : start + _BLOCK]
+            block[:] = np.concatenate((block[first:], block[:first]))
+        return ring[: 2 * self.held : 2], ring[1 : 2 * self.held : 2]

@@ -21,13 +21,14 @@ class Line(Protocol):
         phi'(0), which is negative.
     noise : float
         The error in a value of phi.
-    bent : bool
-        Whether a bound has bent the path before the last trial, so that phi has kinks.
     """
 
     slope0: float
     noise: float
-    bent: bool
+
+    @property
+    def bent(self) -> bool:
+        """Whether a bound has bent the path before the last trial, so that phi has kinks."""
 
     def value(self, t: float) -> float:
         """phi(t), or inf where it is not finite."""
@@ -54,23 +55,8 @@ class Rule(NamedTuple):
 Search: TypeAlias = Callable[[Any, float, Rule], bool]
 
 
-def strong_wolfe(line: Line, t: float, rule: Rule) -> bool:
-    """Sufficient decrease, and |phi'(t)| <= c2·|phi'(0)|."""
-    return _bracket(line, t, rule, -rule.c2 * line.slope0)
-
-
-def wolfe(line: Line, t: float, rule: Rule) -> bool:
-    """Sufficient decrease, and phi'(t) >= c2·phi'(0)."""
-    return _bracket(line, t, rule, math.inf)
-
-
-def exact(line: Line, t: float, rule: Rule) -> bool:
-    """A local minimiser along the line, to a slope of 1e-8 of the first."""
-    return strong_wolfe(line, t, Rule(1e-9, 1e-8, max(rule.trials, 50)))
-
-
-def _bracket(line: Line, t: float, rule: Rule, steepest_rise: float) -> bool:
-    """Find sufficient decrease with a slope between c2·phi'(0) and `steepest_rise`."""
+def strong_wolfe(line: Line, t: float, rule: Rule, weak: bool = False) -> bool:
+    """Sufficient decrease, and |phi'(t)| <= c2·|phi'(0)|; if `weak`, any rising slope will do."""
     c1, c2, trials = rule
     slope0, noise = line.slope0, line.noise
     # The best acceptable trial so far, and the other end of an interval that holds the answer.
@@ -85,7 +71,7 @@ def _bracket(line: Line, t: float, rule: Rule, steepest_rise: float) -> bool:
                 value = best_value + (t - best) * (best_slope + slope) / 2
         if math.isfinite(slope) and value <= c1 * t * slope0 and value < best_value:
             line.keep()
-            if c2 * slope0 <= slope <= steepest_rise or (line.bent and slope > c2 * slope0):
+            if slope >= c2 * slope0 and (slope <= -c2 * slope0 or weak or line.bent):
                 return True
             behind = best, best_value, best_slope
             if slope * (t - best) >= 0:
@@ -104,6 +90,16 @@ def _bracket(line: Line, t: float, rule: Rule, steepest_rise: float) -> bool:
     return best_value < -noise
 
 
+def wolfe(line: Line, t: float, rule: Rule) -> bool:
+    """Sufficient decrease, and phi'(t) >= c2·phi'(0)."""
+    return strong_wolfe(line, t, rule, weak=True)
+
+
+def exact(line: Line, t: float, rule: Rule) -> bool:
+    """A local minimiser along the line, to a slope of 1e-8 of the first."""
+    return strong_wolfe(line, t, Rule(1e-9, 1e-8, max(rule.trials, 50)))
+
+
 def _cubic_minimiser(a: float, fa: float, da: float, b: float, fb: float, db: float) -> float:
     """The local minimiser of the cubic with these values and slopes, or NaN if it has none."""
     theta = da + db - 3 * (fb - fa) / (b - a)
@@ -120,9 +116,11 @@ def _cubic_minimiser(a: float, fa: float, da: float, b: float, fb: float, db: fl
 
 def _extrapolate(a: float, fa: float, da: float, b: float, fb: float, db: float) -> float:
     """The next trial beyond b, where phi is still falling."""
+    if db <= da:  # nothing says where it will turn, and a leap could miss a valley
+        return 4 * b
     t = _cubic_minimiser(a, fa, da, b, fb, db)
     if not t > b:
-        t = b + (b - a) * db / (da - db) if db > da else 10 * b
+        t = b + (b - a) * db / (da - db)
     return min(max(t, 1.1 * b), 100 * b)
 
 

@@ -19,17 +19,22 @@ class Ray:
     ----------
     kept : Point
         Where the search ended, at the step `length`.
+    spent : bool
+        Whether the step was shortened until it could no longer change anything.
     """
 
-    __slots__ = ("_t", "_trial", "bent", "direction", "kept", "length", "noise", "origin", "slope0")
+    length = 0.0
+    spent = False
 
     def __init__(self, origin: Point, direction: Array, slope: float) -> None:
-        self.origin = self.kept = self._trial = origin
+        self.origin = self.kept = origin
         self.direction = direction
         self.slope0 = slope
         self.noise = origin.problem.precision.noise(origin.f)
-        self.length = self._t = 0.0
-        self.bent = False
+
+    @property
+    def bent(self) -> bool:
+        return False
 
     def value(self, t: float) -> float:
         origin = self.origin
@@ -53,34 +58,38 @@ class Ray:
             return t
         # Give up once no slope could show a gain either, or x no longer changes.
         reach = t * max_norm(self.direction / (np.abs(self.origin.x) + 1e-200))
-        return t if -t * self.slope0 > 1e-8 * self.noise and reach > EPS else 0.0
+        self.spent = not (-t * self.slope0 > 1e-8 * self.noise and reach > EPS)
+        return 0.0 if self.spent else t
 
 
 class ProjectedRay(Ray):
     """phi(t) = f(P(x + t·d)) - f(x), for the projection P onto a box."""
 
-    __slots__ = ("_stopped", "box")
-
     def __init__(self, origin: Point, direction: Array, slope: float, box: Box) -> None:
         Ray.__init__(self, origin, direction, slope)
         self.box = box
 
+    @property
+    def bent(self) -> bool:
+        return bool(np.count_nonzero(self._stopped))
+
     def _place(self, t: float) -> Array:
-        straight = Ray._place(self, t)
+        straight = self.origin.x + (self.direction if t == 1 else t * self.direction)
         x = self.box.project(straight)
         self._stopped = x != straight
-        self.bent = bool(np.count_nonzero(self._stopped))
         return x
 
     def slope(self) -> float:
-        g = self._trial.g
-        return dot(g, np.where(self._stopped, 0.0, self.direction) if self.bent else self.direction)
+        moving = self.direction.copy()
+        moving[self._stopped] = 0.0
+        return dot(self._trial.g, moving)
 
     def shorten(self, t: float, failed: float) -> float:
         if self.bent:
             # Past a bound the path may climb at once. Stopping short of that bound would meet
             # the same trouble at the next iteration, so the first kink is tried before.
-            kink = float(self.box.room(self.origin.x, self.direction).min()) * (1 + 1e-12)
+            room = self.box.room(self.origin.x, self.direction)
+            kink = float(room.min(initial=math.inf, where=room > 0)) * (1 + 1e-12)
             if t < kink < 0.99 * failed:
                 return kink
         return Ray.shorten(self, t, failed)

@@ -11,22 +11,23 @@ from optkit.problem.hessians import Differenced, Hessian
 from optkit.problem.point import Point
 from optkit.steps.truncated_cg import Step, negative_curvature, truncated_cg
 
-_DENSE_BY_PRODUCTS = 30  # up to this n the Hessian is worth one product for each variable
-_DENSE_IF_GIVEN = 1000
 
+def newton_step(point: Point, held: Mask | None, sizes: Array) -> Step:
+    """The Newton step in the free variables, made a descent step and no longer than x.
 
-def newton_step(point: Point, free: Mask | None, sizes: Array) -> Step:
-    """The Newton step in the free variables, made a descent step and no longer than x."""
+    The whole Hessian is used while it is affordable, and otherwise a few products with it.
+    """
     problem = point.problem
     source: Hessian = problem.hessian
     if not source.exact:
         source = Differenced(problem.objective, problem.domain, None)
-    scales = sizes if free is None else np.where(free, sizes, 0.0)
+    scales = sizes if held is None else np.where(held, 0.0, sizes)
     g = scales * point.g
-    if problem.n <= (_DENSE_IF_GIVEN if source.has_matrix else _DENSE_BY_PRODUCTS):
+    differenced = problem.objective.differences is not None
+    if problem.n <= (1000 if source.has_matrix else 30 if differenced else 100):
         step = _by_eigenvalues(scales[:, None] * source.dense(point) * scales, g)
     else:
-        products = 15 if problem.objective.differences else 100
+        products = 15 if differenced else 100
         step = truncated_cg(scaled(source.product(point), scales), g, 1e-6, products, 1.0)
     return step._replace(p=scales * step.p)
 
@@ -53,19 +54,19 @@ def _by_eigenvalues(H: Array, g: Array) -> Step:
     return Step(directions @ lengths, -dot(slopes, lengths) / 2, bool(values[0] > 0))
 
 
-def way_off_saddle(point: Point, free: Mask | None, sizes: Array) -> Array | None:
+def way_off_saddle(point: Point, held: Mask | None, sizes: Array) -> Array | None:
     """A direction of negative curvature in the free variables, about as long as x, if any."""
     source = point.problem.hessian
     dense = source.has_matrix and isinstance(point.hessian, np.ndarray)
     if dense and dpotrf(point.hessian.T, clean=False)[1] == 0:
         return None
-    scales = sizes if free is None else np.where(free, sizes, 0.0)
+    scales = sizes if held is None else np.where(held, 0.0, sizes)
     if dense or (source.has_matrix and len(sizes) <= 100):
         direction = _lowest_eigenvector(scales[:, None] * as_dense(point.hessian) * scales)
     else:
         start = scattered(len(sizes)) * (scales > 0)
         products = min(len(sizes) + 1, 100 if source.has_matrix else 10)
-        uniform = None if free is None else free.astype(float)
+        uniform = None if held is None else 1.0 - held
         found = start.any() and negative_curvature(
             scaled(source.product(point), uniform), start, products
         )

@@ -108,5 +108,5 @@ class Forcing:
     def __call__(self, slope: float, nit: int) -> float:
         if not (slope and self.first_slope):
             return 0.5
-        wanted = min(math.sqrt(slope / self.first_slope), 1 / (nit + 2))
+        wanted = min(math.sqrt(slope / self.first_slope) / 2, 1 / (nit + 2))
         return max(wanted, min(0.3 * self.gtol / slope, 0.5), 1e-10)
