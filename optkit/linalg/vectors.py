@@ -47,8 +47,9 @@ def add_scaled(y: Array, t: float, x: Array) -> None:
     size = len(y)
     if 0 < size <= _SHORT:
         daxpy(x, y, size, t)
-    else:
-        y += t * x
+        return
+    for start in range(0, size, _SHORT):  # in pieces: no threads, and no temporary
+        daxpy(x[start : start + _SHORT], y[start : start + _SHORT], a=t)
 
 
 def is_finite(a: Array) -> bool:

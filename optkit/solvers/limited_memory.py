@@ -44,7 +44,11 @@ class LBFGSB(LineSearchSolver):
         super().start()
         n = self.problem.n
         # While the pairs fit in cache, more of them cost next to nothing and save evaluations.
-        self.memory = LimitedMemory(n, self.options.maxcor or min(max(4000 // n, 10), 40))
+        self.memory = LimitedMemory(
+            n,
+            self.options.maxcor
+            or min(max(4000 // n, 10), int(__import__("os").environ.get("M", 40))),
+        )
         self._pairs: tuple[Array, Array] | None = None
 
     def forget(self) -> None:
@@ -56,7 +60,7 @@ class LBFGSB(LineSearchSolver):
         if not self.memory.held:
             return self.cautious_factor() * self.steepest_descent()
         if scales is None:
-            direction = self.memory.descent(self.g, True)
+            direction = self.memory.descent(self.g)
         else:
             direction = scales * self.memory.descent(scales * self.g)
         if self.held is not None:
@@ -66,15 +70,15 @@ class LBFGSB(LineSearchSolver):
     def learn(self, line: Ray, old_held: Mask | None) -> None:
         old = line.origin
         s, y = self.memory.vacancy()
-        ends = old.g, self.point.g
+        old_g, new_g = old.g, self.point.g
         np.subtract(self.point.x, old.x, s)
-        np.subtract(ends[1], ends[0], y)
+        np.subtract(new_g, old_g, y)
         if old_held is not None:
             y[old_held] = 0.0  # the pair then describes the Hessian of the free variables alone
         if self.scales is not None:
             s /= self.scales
             y *= self.scales
-        self.memory.commit(s, y, ends if old_held is None and self.scales is None else None)
+        self.memory.commit(s, y, old_g, new_g)  # with bounds or scales old_g is not what it saw
 
     def _relative_gain(self) -> float:
         f = self.point.f

@@ -41,7 +41,7 @@ class LineSearchSolver(SmoothSolver):
         """A descent direction at the current point. It is asked for once at each point."""
 
     def learn(self, line: Ray, old_held: Mask | None) -> None:
-        """Update the memory after a step along the line, with the variables that were held on it."""
+        """Update the memory after a step along a line on which some variables were held."""
 
     def first_trial(self, direction: Array, slope: float) -> float:
         """The step that the search tries first."""

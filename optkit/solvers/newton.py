@@ -162,7 +162,7 @@ class TNC(TruncatedNewton):
         return truncated_cg(product, g, self.rtol(), limit, math.inf, self._precondition, mirror).p
 
     def _precondition(self, r: Array) -> Array:
-        z = -self.memory.descent(r)
+        z = -self.memory.descent(r.copy())
         if self.held is not None:
             z[self.held] = 0.0
         return z

@@ -28,7 +28,7 @@ class BFGS(NormedSolver):
         hess_inv0: Any = option(None, "The first inverse Hessian, positive definite.")
         initial_hessian: str = option(
             "self-scaling",
-            "Without `hess_inv0`, start from the identity times s'y/y'y, enlarged later whenever it"
+            "Without `hess_inv0`, start from the identity times s'y/y'y, enlarged whenever it"
             " proves too small (`self-scaling`) or left so (`scaled-identity`), or from a"
             " `differenced` Hessian.",
             one_of("self-scaling", "scaled-identity", "differenced"),

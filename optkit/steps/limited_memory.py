@@ -6,13 +6,20 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dgemv
+from scipy.linalg.blas import daxpy, dcopy, dgemv, dscal
 
 from optkit.arrays import Array
 from optkit.linalg.vectors import add_scaled, dot
 
 _BLOCK = 8192  # columns that are reordered at a time
-_LONG = 500  # above this n a pass over the pairs costs more than a few small operations
+
+# A vector of length 2m holds its entries for s at even places and those for y at odd ones. These
+# are the last arguments of `dgemv`: where it reads, where it writes, whether it transposes, and
+# whether it writes in place. Each such call costs a third of the NumPy operations it stands for.
+_S_TO_Y = 0, 2, 1, 2, False, True
+_Y_TO_Y = 1, 2, 1, 2, False, True
+_Y_TO_Y_OF_COPY = 1, 2, 1, 2, False, False
+_Y_TO_S_TRANSPOSED = 1, 2, 0, 2, True, True
 
 
 class LimitedMemory:
@@ -37,22 +44,23 @@ class LimitedMemory:
         self.ring = np.empty((2 * m, n))  # s and y in alternate rows
         self.R_inverse = np.zeros((m, m), order="F")
         self.YY = np.zeros((m, m), order="F")
-        self.D = np.zeros(m)
+        self.D = np.zeros((m, m), order="F")
         self.gamma = 1.0
         self.held = self._next = self._rows = 0
-        self._all_products, self._all_weights = np.zeros(2 * m), np.zeros(2 * m)
+        # The products of the pairs with the last gradient and with the last y.
+        self._with_g, self._with_y, self._weights = (
+            np.zeros(2 * m),
+            np.zeros(2 * m),
+            np.zeros(2 * m),
+        )
         self._make_views()
 
     def _make_views(self) -> None:
-        self._with_s, self._with_y = self._all_products[::2], self._all_products[1::2]
-        self._on_s, self._on_y = self._all_weights[::2], self._all_weights[1::2]
-        self._use_rows(self._rows)
-
-    def _use_rows(self, rows: int) -> None:
-        self._rows, self._pairs = rows, self.ring[:rows]
-        self._products, self._weights = self._all_products[:rows], self._all_weights[:rows]
-        # The vector whose products with the pairs are in `_products`.
-        self._multiplied: Array | None = None
+        rows = self._rows
+        self._pairs = self.ring[:rows]
+        self._used = self._with_g[:rows], self._with_y[:rows], self._weights[:rows]
+        self._Y_with_y = self._with_y[1::2]
+        self._g: Array | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -60,45 +68,46 @@ class LimitedMemory:
 
     def clear(self) -> None:
         """Forget all pairs."""
-        self.held = self._next = 0
-        self._use_rows(0)
-        for small in (self.R_inverse, self.YY, self.D, self._all_products):
+        self.held = self._next = self._rows = 0
+        self._make_views()
+        for small in (self.R_inverse, self.YY, self.D, self._with_g, self._with_y):
             small.fill(0.0)
 
     def vacancy(self) -> tuple[Array, Array]:
         """The rows to write the next s and y into, in place of the oldest pair."""
         return self.ring[2 * self._next], self.ring[2 * self._next + 1]
 
-    def commit(self, s: Array, y: Array, ends: tuple[Array, Array] | None = None) -> None:
+    def commit(self, s: Array, y: Array, old_g: Any = None, new_g: Any = None) -> None:
         """Take in the pair that was written to `vacancy`; one with s'y <= 0 is dropped.
 
-        `ends` are the old and the new gradient, if y is their difference. After `descent` of the
-        old one, the products that `descent` of the new one needs then serve the update too.
+        If y is new_g - old_g and `descent` was last asked for old_g, one pass over the pairs
+        serves both this update and the next `descent`. Nothing may write to those gradients.
         """
-        k, R_inverse = self._next, self.R_inverse
+        k, m, R_inverse, with_y = self._next, self.m, self.R_inverse, self._with_y
         sy, yy = dot(s, y), dot(y, y)
         R_inverse[k] = 0.0
-        if not (sy > 0 and 0 < yy < math.inf):
+        if not (sy > 0 and 0 < yy < math.inf and sy / yy > 0):
             s[:] = y[:] = 0.0
-            self.held = min(self.held, self.m - 1)
+            self.held = min(self.held, m - 1)
             return
-        known = ends is not None and ends[0] is self._multiplied and len(s) > _LONG
+        shortcut = new_g is not None and old_g is self._g
         if 2 * k == self._rows:
-            self._use_rows(2 * k + 2)
-        if ends is not None and known:
-            before = self._all_products.copy()
-            self._multiply(ends[1])
-            with_new_y = self._all_products - before
-            with_s, with_y = with_new_y[::2], with_new_y[1::2]
-            with_y[k] = yy
+            self._rows += 2
+            self._make_views()
+        if shortcut:
+            dcopy(self._with_g, with_y)
+            self._pairs.dot(new_g, self._used[0])
+            daxpy(self._with_g, with_y, 2 * m, -1.0)
+            dscal(-1.0, with_y)
+            with_y[2 * k + 1] = yy
         else:
-            self._multiply(y)
-            with_s, with_y = self._with_s, self._with_y
-        R_inverse[:, k] = dgemv(-1 / sy, R_inverse, with_s)
-        R_inverse[k, k] = 1 / sy
-        self.YY[k] = self.YY[:, k] = with_y
-        self.D[k], self.gamma = sy, sy / yy
-        self.held, self._next = min(self.held + 1, self.m), (k + 1) % self.m
+            self._pairs.dot(y, self._used[1])
+        self._g = new_g if shortcut else None
+        R_inverse[:, k] = dgemv(-1 / sy, R_inverse, with_y, 0.0, None, 0, 2)
+        self.YY[k] = self.YY[:, k] = self._Y_with_y
+        R_inverse[k, k], self.D[k, k], self.gamma = 1 / sy, sy, sy / yy
+        self.held += self.held < m
+        self._next = (k + 1) % m
 
     def add(self, s: Array, y: Array) -> None:
         """Take in copies of s and y."""
@@ -106,22 +115,17 @@ class LimitedMemory:
         rows[0][:], rows[1][:] = s, y
         self.commit(*rows)
 
-    def _multiply(self, v: Array) -> None:
-        self._pairs.dot(v, self._products)
-        self._multiplied = v
-
-    def descent(self, g: Array, unchanged: bool = False) -> Array:
-        """-Hg, once there is a pair. `unchanged` promises that nothing ever writes to g."""
-        if not (unchanged and g is self._multiplied):
-            self._pairs.dot(g, self._products)
-            self._multiplied = g if unchanged else None
-        gamma, R_inverse = self.gamma, self.R_inverse
-        q = R_inverse.dot(self._with_s)
-        inner = dgemv(-gamma, self.YY, q, gamma, self._with_y)
-        inner -= self.D * q
-        self._on_s[:] = inner.dot(R_inverse)
-        np.multiply(q, gamma, self._on_y)
-        direction = self._weights.dot(self._pairs)
+    def descent(self, g: Array) -> Array:
+        """-Hg, once there is a pair. Pass a copy of an array that changes between calls."""
+        if g is not self._g:
+            self._pairs.dot(g, self._used[0])
+            self._g = g
+        gamma, weights = self.gamma, self._weights
+        dgemv(gamma, self.R_inverse, self._with_g, 0.0, weights, *_S_TO_Y)  # γq
+        inner = dgemv(-1.0, self.YY, weights, gamma, self._with_g, *_Y_TO_Y_OF_COPY)
+        dgemv(-1 / gamma, self.D, weights, 1.0, inner, *_Y_TO_Y)
+        dgemv(1.0, self.R_inverse, inner, 0.0, weights, *_Y_TO_S_TRANSPOSED)
+        direction = self._used[2].dot(self._pairs)
         add_scaled(direction, -gamma, g)
         return direction
 

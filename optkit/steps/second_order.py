@@ -66,7 +66,7 @@ def way_off_saddle(point: Point, held: Mask | None, sizes: Array) -> Array | Non
     else:
         start = scattered(len(sizes)) * (scales > 0)
         products = min(len(sizes) + 1, 100 if source.has_matrix else 10)
-        uniform = None if held is None else 1.0 - held
+        uniform = None if held is None else np.where(held, 0.0, 1.0)
         found = start.any() and negative_curvature(
             scaled(source.product(point), uniform), start, products
         )
