@@ -96,7 +96,7 @@ class Loop:
         if self.verdict is None:
             try:
                 if solver.converged():
-                    self.verdict = audit_success(solver, Verdict("converged", *self.evidence))
+                    self.verdict = self._audited(solver, Verdict("converged", *self.evidence))
             except SolverStopped as stop:
                 self._record(solver, stop)
         return self.verdict is not None and self.verdict.reason == "converged"
@@ -105,7 +105,7 @@ class Loop:
         """One iteration for a caller who drives the solver by hand."""
         nit = solver.nit
         if self.verdict is None:
-            self._iterate(solver)
+            self._iterate(solver, type(solver).step)
         if self.verdict is not None and solver.nit == nit:
             stop = SolverStopped(*self.verdict)
             stop._delivered = True
@@ -126,8 +126,9 @@ class Loop:
     def _run(self, solver: Solver) -> OptimizeResult:
         if self.verdict is not None and self.verdict.reason == "callback":
             self.verdict = None  # a run that its callback ended may be taken up again
+        step = getattr(type(solver).step, "unmanaged", type(solver).step)
         while not self.converged(solver) and self.verdict is None:
-            self._iterate(solver)
+            self._iterate(solver, step)
         return self.reporter.result(solver, self.verdict or _UNFINISHED)
 
     def result(self, solver: Solver) -> OptimizeResult:
@@ -136,7 +137,7 @@ class Loop:
             self.enter(solver, self.converged, solver)
         return self.enter(solver, self.reporter.result, solver, self.verdict or _UNFINISHED)
 
-    def _iterate(self, solver: Solver) -> None:
+    def _iterate(self, solver: Solver, step: Callable[[Solver], None]) -> None:
         budget = solver.problem.budget
         try:
             if solver.nit >= self.maxiter:
@@ -144,8 +145,10 @@ class Loop:
                 raise SolverStopped("maxiter", limit)
             if budget.limited:
                 budget.check()
-            solver.step()
-            self.horizon.check(solver)
+            step(solver)
+            # The look at x costs a pass over it, and x cannot overflow in a few iterations.
+            if solver.point.f < self.horizon.lowest or not solver.nit % 4:
+                self.horizon.check(solver)
         except SolverStopped as stop:
             self._record(solver, stop)
             # A step that finds it has arrived is an iteration like any other.
@@ -161,7 +164,14 @@ class Loop:
         if stop._delivered:
             raise stop  # it comes from a solver inside the caller's function
         verdict = Verdict(stop.reason, stop.message, stop.test)
-        self.verdict = audit_success(solver, verdict) if stop.reason == "converged" else verdict
+        self.verdict = self._audited(solver, verdict) if stop.reason == "converged" else verdict
+
+    def _audited(self, solver: Solver, claim: Verdict) -> Verdict:
+        try:
+            self.horizon.check(solver)
+        except SolverStopped as stop:
+            return Verdict(stop.reason, stop.message)
+        return audit_success(solver, claim)
 
     def _attach_result(self, solver: Solver, error: BaseException) -> None:
         budget = solver.problem.budget

@@ -137,8 +137,9 @@ class Problem:
 
     def at(self, x: Array) -> Point:
         """Evaluate f at the float64 vector x, which the point keeps: do not change it later."""
-        key = x.tobytes()
-        if key == self._key:
+        # A sample of a long vector tells nearly all points apart at a fraction of the cost.
+        key = x.tobytes() if self.n < 4096 else x[::61].tobytes()
+        if key == self._key and (self.n < 4096 or np.array_equal(x, self._last.x)):
             return self._last
         if self._fence is not None and not self._fence.contains(x):
             self.objective.last_nonfinite = (self.budget.nfev, math.inf)

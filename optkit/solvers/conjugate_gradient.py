@@ -44,7 +44,7 @@ class PolakRibiere(NormedSolver):
         return max(square - overlap, 0.0) / old_square
 
     def direction(self) -> Array:
-        self.downhill = direction = self.steepest_descent()
+        downhill = direction = self.steepest_descent()
         if self.last is not None:
             previous, old_downhill, old_g = self.last
             square, old_square = -dot(self.g, direction), -dot(old_g, old_downhill)
@@ -52,7 +52,8 @@ class PolakRibiere(NormedSolver):
                 beta = self.beta(square, -dot(old_g, direction), old_square)
                 direction = direction + beta * previous
             if not dot(self.g, direction) < -1e-3 * square:
-                direction = self.downhill
+                direction = downhill
+        self.planned = direction, downhill
         return direction
 
     def first_trial(self, direction: Array, slope: float) -> float:
@@ -73,14 +74,12 @@ class PolakRibiere(NormedSolver):
         aim = fall / (2 * bend)
         return t if abs(aim - 1) < 1e-3 else t * max(aim, 0.02)
 
-    def learn(self, line: Ray, old_held: Mask | None) -> None:
-        old, direction = line.origin, line.direction
-        self.last = direction, self.downhill, old.g
-        length = norm(direction if self.scales is None else direction / self.scales)
-        turn = dot(self.g, direction) - line.slope0
-        # Where the slope did not rise, a small curvature makes the next trial a longer one.
-        turn = turn if turn > 0 else -line.slope0 / 4
-        self.curvature = turn / line.length / length / length
+    def well_scaled(self) -> bool:
+        return False
+
+    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
+        self.last = *self.planned, old.g
+        self.curvature = self.curvature_along(s, old)
 
 
 @register("cg-fr")

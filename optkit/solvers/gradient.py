@@ -51,10 +51,13 @@ class GradientDescent(LineSearchSolver):
                 return -slope / curvature
         return self.guess or self.cautious_factor()
 
-    def learn(self, line: Ray, old_held: Mask | None) -> None:
+    def well_scaled(self) -> bool:
+        return False
+
+    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
         # Try next the step that would have been exact this time (Barzilai and Borwein).
-        before, after = line.slope0, dot(self.g, line.direction)
-        self.guess = line.length * (before / (before - after) if after > before else 4.0)
+        curvature = self.curvature_along(s, old)
+        self.guess = 1 / curvature if curvature else 0.0
 
 
 class MomentumSolver(SmoothSolver):

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 
 from optkit.arrays import Array, Mask
 from optkit.core.options import count, nonnegative, option
 from optkit.core.registry import register
+from optkit.problem.point import Point
 from optkit.solvers.line_search import LineSearchSolver
 from optkit.steps.limited_memory import LimitedMemory
-from optkit.steps.lines import Ray
 
 _CUSTOMARY_FTOL = 2.22e-9
 
@@ -31,7 +30,7 @@ class LBFGSB(LineSearchSolver):
 
     class Options(LineSearchSolver.Options):
         maxcor: int | None = option(
-            None, "Pairs of vectors kept: 10, or up to 40 where n is small.", count
+            None, "Pairs of vectors kept: 10, or up to 30 where n is small.", count
         )
         ftol: float | None = option(
             None, "Stop when an iteration gains less than this times max(|f|, 1).", nonnegative
@@ -46,8 +45,7 @@ class LBFGSB(LineSearchSolver):
         # While the pairs fit in cache, more of them cost next to nothing and save evaluations.
         self.memory = LimitedMemory(
             n,
-            self.options.maxcor
-            or min(max(4000 // n, 10), int(__import__("os").environ.get("M", 40))),
+            self.options.maxcor or min(max(3000 // n, 10), 30),
         )
         self._pairs: tuple[Array, Array] | None = None
 
@@ -67,18 +65,15 @@ class LBFGSB(LineSearchSolver):
             direction[self.held] = 0.0
         return direction
 
-    def learn(self, line: Ray, old_held: Mask | None) -> None:
-        old = line.origin
-        s, y = self.memory.vacancy()
+    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
         old_g, new_g = old.g, self.point.g
-        np.subtract(self.point.x, old.x, s)
-        np.subtract(new_g, old_g, y)
+        y = new_g - old_g
         if old_held is not None:
             y[old_held] = 0.0  # the pair then describes the Hessian of the free variables alone
-        if self.scales is not None:
-            s /= self.scales
-            y *= self.scales
-        self.memory.commit(s, y, old_g, new_g)  # with bounds or scales old_g is not what it saw
+        if self.scales is None:
+            self.memory.add(s, y, old_g, new_g)
+        else:
+            self.memory.add(s / self.scales, y * self.scales)
 
     def _relative_gain(self) -> float:
         f = self.point.f

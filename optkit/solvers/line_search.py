@@ -9,17 +9,18 @@ import numpy as np
 
 from optkit.arrays import Array, Mask
 from optkit.core.options import count, number, one_of, option, positive
-from optkit.linalg.vectors import dot, max_norm
+from optkit.linalg.vectors import dot, max_norm, norm
+from optkit.problem.point import Point
 from optkit.solvers.smooth import SmoothSolver
-from optkit.steps.line_search import SEARCHES, Rule
-from optkit.steps.lines import ProjectedRay, Ray
+from optkit.steps.line_search import SEARCHES, Rule, strong_wolfe
+from optkit.steps.lines import Ray, line_through
 
 
 class LineSearchSolver(SmoothSolver):
     """A method that picks a direction and searches along it.
 
-    A subclass writes `direction`, scaled so that the step 1 is its best guess, and if it has a
-    memory also `learn` and `forget`.
+    A subclass writes `direction`, and if it has a memory also `learn` and `forget`. Unless the
+    step 1 is its best guess, it also writes `first_trial` and `well_scaled`.
     """
 
     class Options(SmoothSolver.Options):
@@ -40,12 +41,23 @@ class LineSearchSolver(SmoothSolver):
     def direction(self) -> Array:
         """A descent direction at the current point. It is asked for once at each point."""
 
-    def learn(self, line: Ray, old_held: Mask | None) -> None:
-        """Update the memory after a step along a line on which some variables were held."""
+    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
+        """Update the memory after the step s from `old`, where `old_held` were held."""
 
     def first_trial(self, direction: Array, slope: float) -> float:
         """The step that the search tries first."""
         return 1.0
+
+    def curvature_along(self, s: Array, old: Point) -> float:
+        """The mean curvature along the last step, in x / scales; never negative."""
+        length, slope = norm(s if self.scales is None else s / self.scales), dot(old.g, s)
+        turn = dot(self.g, s) - slope
+        # Where the slope did not rise, a small curvature makes the next trial a longer one.
+        return (turn if turn > 0 else abs(slope) / 4) / length / length if length else 0.0
+
+    def well_scaled(self) -> bool:
+        """Whether the first trial is always 1."""
+        return True
 
     def opening(self, line: Ray) -> float:
         """Like `first_trial`, for a method that looks along the line before it chooses."""
@@ -56,6 +68,7 @@ class LineSearchSolver(SmoothSolver):
         options = self.options
         self.search = SEARCHES[options.line_search]
         self.rule = Rule(options.c1, options.c2, options.maxls)
+        self.tries_full_step = self.search is strong_wolfe and self.well_scaled()
         self.fixed_step = options.step if options.line_search == "fixed" else None
         self._direction: Array | None = None
 
@@ -80,19 +93,42 @@ class LineSearchSolver(SmoothSolver):
         old, old_held, direction = self.point, self.held, self._direction
         if direction is None:
             direction = self._direction = self.direction()
-        slope, box = dot(self.g, direction), self.problem.box
-        if not -math.inf < slope < 0:
-            return False
-        line = (
-            Ray(old, direction, slope) if box is None else ProjectedRay(old, direction, slope, box)
-        )
-        if not self.search(line, self.fixed_step or self.opening(line), self.rule):
-            self.may_look_further = line.spent or "maxls" not in self.options.given
-            return False
-        self.move_to(line.kept)
+        new, s = self._full_step(direction) if self.tries_full_step else (None, direction)
+        if new is None:
+            new = self._search(direction)
+            if new is None:
+                return False
+            s = new.x - old.x
+        self.move_to(new)
         self._direction = None
-        self.learn(line, old_held)
+        self.learn(s, old, old_held)
         return True
+
+    def _full_step(self, s: Array) -> tuple[Point | None, Array]:
+        """The step 1 if it meets the strong Wolfe conditions, as it mostly does, with no search."""
+        old, problem = self.point, self.problem
+        x = old.x + s
+        if problem.box is not None:
+            x = problem.box.project(x)
+            s = x - old.x
+        slope, (c1, c2, _) = dot(self.g, s), self.rule
+        if -math.inf < slope < 0:
+            new = problem.at(x)
+            if -math.inf < new.f < old.f + c1 * slope and abs(dot(new.g, s)) <= -c2 * slope:
+                return new, s
+        return None, s
+
+    def _search(self, direction: Array) -> Point | None:
+        box = self.problem.box
+        if box is not None:
+            direction = np.where(box.blocks(self.point.x, direction), 0.0, direction)
+        line = line_through(self.point, direction, dot(self.g, direction))
+        if not -math.inf < line.slope0 < 0:
+            return None
+        if self.search(line, self.fixed_step or self.opening(line), self.rule):
+            return line.kept
+        self.may_look_further = line.spent or "maxls" not in self.options.given
+        return None
 
 
 class NormedSolver(LineSearchSolver):

@@ -12,9 +12,9 @@ from optkit.arrays import Array, Mask, Product, as_vector
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, max_norm, norm
+from optkit.problem.point import Point
 from optkit.solvers.line_search import LineSearchSolver
 from optkit.steps.limited_memory import LimitedMemory
-from optkit.steps.lines import Ray
 from optkit.steps.second_order import scaled
 from optkit.steps.subproblems import DenseModel
 from optkit.steps.truncated_cg import Forcing, truncated_cg
@@ -40,7 +40,7 @@ class TruncatedNewton(LineSearchSolver):
     Attributes
     ----------
     last_step : ndarray or None
-        The last step, unless a bound cut it short: such a step says nothing of what is left.
+        The last step, unless it met or left a bound: such a step says nothing of what is left.
     """
 
     def start(self) -> None:
@@ -65,8 +65,9 @@ class TruncatedNewton(LineSearchSolver):
             return self.solve(product, self.g)
         return scales * self.solve(product, scales * self.g)
 
-    def learn(self, line: Ray, old_held: Mask | None) -> None:
-        self.last_step = None if line.bent else self.point.x - line.origin.x
+    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
+        settled = old_held is None or self.held is None or np.array_equal(old_held, self.held)
+        self.last_step = s if settled else None
 
 
 @register("Newton-CG")
@@ -89,9 +90,9 @@ class NewtonCG(TruncatedNewton):
         expected = _mean(self.last_step) * slope / last_slope if xtol and last_slope else math.inf
         return max(super().rtol(), min((xtol or 0.0) / expected / 10 if expected else 1.0, 0.1))
 
-    def learn(self, line: Ray, old_held: Mask | None) -> None:
-        super().learn(line, old_held)
-        self.last_slope = norm(line.origin.g)
+    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
+        super().learn(s, old, old_held)
+        self.last_slope = norm(old.g)
 
     def main_tolerance_given(self) -> bool:
         return self.options.gtol is not None or self.options.xtol is not None
@@ -167,9 +168,9 @@ class TNC(TruncatedNewton):
             z[self.held] = 0.0
         return z
 
-    def learn(self, line: Ray, old_held: Mask | None) -> None:
-        super().learn(line, old_held)
-        s, y = self.point.x - line.origin.x, self.point.g - line.origin.g
+    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
+        super().learn(s, old, old_held)
+        y = self.point.g - old.g
         if old_held is not None:
             y[old_held] = 0.0
         self.memory.add(*((s, y) if self.scales is None else (s / self.scales, y * self.scales)))
@@ -179,6 +180,9 @@ class TNC(TruncatedNewton):
             return self.cautious_factor() * self.steepest_descent()
         direction = super().direction()
         return direction if dot(self.g, direction) < 0 else self.steepest_descent()
+
+    def well_scaled(self) -> bool:
+        return self.options.stepmx is None
 
     def first_trial(self, direction: Array, slope: float) -> float:
         longest = self.options.stepmx

@@ -11,8 +11,8 @@ from optkit.arrays import Array, Mask, as_dense, as_matrix
 from optkit.core.options import nonnegative, one_of, option
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, max_norm, norm
+from optkit.problem.point import Point
 from optkit.solvers.line_search import NormedSolver
-from optkit.steps.lines import Ray
 from optkit.steps.quasi_newton import BFGSInverse, DFPInverse, InverseHessian
 
 
@@ -58,8 +58,8 @@ class BFGS(NormedSolver):
             return self.cautious_factor() * self.steepest_descent()
         return self.H.times(self.g, -1.0)
 
-    def learn(self, line: Ray, old_held: Mask | None) -> None:
-        s, y = self.point.x - line.origin.x, self.g - line.origin.g
+    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
+        y = self.g - old.g
         if self.options.xrtol:
             self.step_norm = norm(s)
         sy = dot(s, y)
