@@ -1,0 +1,154 @@
+"""Minimising a function of one variable from its values alone.
+
+Everything here works on Python floats. The function must give +inf in place of NaN.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+Sample: TypeAlias = tuple[float, float]  # t and the value there
+Function: TypeAlias = Callable[[float], float]
+
+GOLDEN = (3 - math.sqrt(5)) / 2  # the smaller part of a golden section, 0.382
+_GROWTH = (1 + math.sqrt(5)) / 2
+# How far a parabola is trusted, in multiples of the last step.
+_SHORTEST_LEAP, _LONGEST_LEAP = 0.01, 110.0
+
+
+def parabola(first: Sample, second: Sample, third: Sample) -> tuple[float, float]:
+    """The step from the first sample to the vertex of the parabola through all three, and the
+    decrease that it promises. Both are NaN unless the parabola opens upward."""
+    (x, fx), (w, fw), (v, fv) = first, second, third
+    if x in (w, v) or w == v:
+        return math.nan, math.nan
+    chord = (fw - fx) / (w - x)
+    bend = (chord - (fv - fx) / (v - x)) / (w - v)
+    if not 0 < bend < math.inf:
+        return math.nan, math.nan
+    step = (w - x - chord / bend) / 2
+    return step, bend * step * step
+
+
+class Section:
+    """An interval that holds a minimum, narrowed as in Brent's method or by golden sections.
+
+    The caller asks for a trial, evaluates it and passes it to `tell`.
+
+    Attributes
+    ----------
+    low, high : float
+        The ends. The best sample may be one of them.
+    best, second, third : Sample
+        The lowest samples, which the parabolas go through.
+    """
+
+    def __init__(self, low: float, high: float, best: Sample, *others: Sample) -> None:
+        self.low, self.high = low, high
+        self.best = best
+        self.second, self.third = (*sorted(others, key=_value), best, best)[:2]
+        self._last = self._before_last = high - low if others else 0.0
+
+    def radius(self) -> float:
+        """How far from the best sample the minimum can be."""
+        x = self.best[0]
+        return max(x - self.low, self.high - x)
+
+    def _larger_part(self) -> float:
+        x = self.best[0]
+        return self.low - x if x - self.low >= self.high - x else self.high - x
+
+    def golden_trial(self) -> float:
+        """The golden section of the larger part."""
+        return self.best[0] + GOLDEN * self._larger_part()
+
+    def brent_trial(self, tol: float) -> float:
+        """The vertex of the parabola if it can be trusted; at least `tol` from the best sample.
+
+        It is trusted when it lies inside and the steps halve at least every other time.
+        """
+        x, part = self.best[0], self._larger_part()
+        step = parabola(self.best, self.second, self.third)[0]
+        allowed, self._before_last = abs(self._before_last), self._last
+        if allowed > tol and abs(step) < allowed / 2 and self.low < x + step < self.high:
+            if min(x + step - self.low, self.high - x - step) < 2 * tol:
+                step = math.copysign(tol, part)
+        elif x in (self.low, self.high):
+            step = math.copysign(tol, part)  # most likely the end is the minimum
+        else:
+            self._before_last, step = part, GOLDEN * part
+        self._last = step
+        return x + (step if abs(step) >= tol else math.copysign(tol, step))
+
+    def tell(self, t: float, value: float) -> None:
+        """Narrow the interval with a new sample."""
+        best, sample = self.best, (t, value)
+        if value < best[1]:
+            self.low, self.high = (best[0], self.high) if t > best[0] else (self.low, best[0])
+            self.best, self.second, self.third = sample, best, self.second
+            return
+        self.low, self.high = (t, self.high) if t < best[0] else (self.low, t)
+        if value <= self.second[1] or self.second is best:
+            self.second, self.third = sample, self.second
+        elif value <= self.third[1] or self.third is best or self.third is self.second:
+            self.third = sample
+
+
+def _value(sample: Sample) -> float:
+    return sample[1]
+
+
+def between(a: Sample, best: Sample, c: Sample) -> Section:
+    """The section from a to c."""
+    return Section(min(a[0], c[0]), max(a[0], c[0]), best, a, c)
+
+
+def enclose(
+    phi: Function, a: Sample, b: Sample, low: float, high: float, noise: float = 0.0
+) -> Section:
+    """Walk downhill from two samples, in growing steps, until phi rises or a limit is reached.
+
+    At a limit the best sample is an end of the section. A fall within `noise` is no fall.
+    """
+    if b[1] > a[1] + noise:
+        a, b = b, a
+    behind, leap = a, math.nan
+    while True:
+        stride = b[0] - a[0]
+        leaping = leap / stride > _SHORTEST_LEAP
+        reach = min(leap / stride, _LONGEST_LEAP) if leaping else _GROWTH
+        t = min(max(b[0] + reach * stride, low), high)
+        if t == b[0]:
+            return Section(min(a[0], t), max(a[0], t), b, a, behind)
+        c = t, phi(t)
+        if not c[1] < b[1] - noise:
+            return between(a, b, c)
+        # After a leap to a vertex comes a plain step, which will most likely close the section.
+        leap = math.nan if leaping and reach < _LONGEST_LEAP else parabola(c, b, a)[0]
+        if min(b[0], t) < t + leap < max(b[0], t):
+            inner = t + leap, phi(t + leap)
+            if inner[1] < c[1]:
+                return between(b, inner, c)
+        behind, a, b = a, b, c
+
+
+def narrow(phi: Function, section: Section, rtol: float, atol: float, noise: float) -> None:
+    """Brent's method on a section, to within rtol·|t| + atol or the noise in phi.
+
+    For use along one line of many, it believes a parabola that has stopped moving, and spends
+    no evaluations on closing the interval round it.
+    """
+    tried = False
+    while True:
+        t, value = section.best
+        tol = rtol * abs(t) + atol
+        if section.radius() <= 2 * tol or not section.third[1] - value > noise:
+            return
+        step, promise = parabola(section.best, section.second, section.third)
+        if (promise <= noise or abs(step) <= tol) and tried:
+            return
+        trial = section.brent_trial(tol)
+        section.tell(trial, phi(trial))
+        tried = True
