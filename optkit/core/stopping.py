@@ -76,6 +76,11 @@ class Gauge:
         rise = outlook.promise / outlook.reach / outlook.reach if outlook and outlook.reach else 0.0
         return min(abs(f), max(self.f0 - f, rise))
 
+    def ran_off(self, point: Point, outlook: Outlook) -> bool:
+        """Whether x is so far out that f, though far from flat, has lost the digits to go on."""
+        far = max_norm(point.x) > 1e3 * max(max_norm(self.x0), 1.0)
+        return far and outlook.swing > 1e-2 * abs(point.f) > 1e-10 * (self.f0 - point.f)
+
     def judge(self, f: float, outlook: Outlook, strictness: float = 1.0) -> Finding:
         """Whether the point is a minimum; a `strictness` below 1 tightens the tolerances."""
         promise, reach, swing = outlook

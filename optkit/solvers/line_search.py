@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,9 @@ class LineSearchSolver(SmoothSolver):
         options = self.options
         self.search = SEARCHES[options.line_search]
         self.rule = Rule(options.c1, options.c2, options.maxls)
-        self.tries_full_step = self.search is strong_wolfe and self.well_scaled()
+        self.tries_full_step = (
+            self.search is strong_wolfe and options.maxls > 1 and self.well_scaled()
+        )
         self.fixed_step = options.step if options.line_search == "fixed" else None
         self._direction: Array | None = None
 
@@ -90,12 +93,24 @@ class LineSearchSolver(SmoothSolver):
         return self.first_trial(direction, slope) * direction if slope < 0 else None
 
     def advance(self) -> bool:
-        old, old_held, direction = self.point, self.held, self._direction
-        if direction is None:
-            direction = self._direction = self.direction()
-        new, s = self._full_step(direction) if self.tries_full_step else (None, direction)
+        old, old_held, problem, s = self.point, self.held, self.problem, self._direction
+        if s is None:
+            s = self._direction = self.direction()
+        new, opening = None, self.fixed_step
+        if self.tries_full_step:
+            # The step 1 mostly meets the strong Wolfe conditions, and then needs no search.
+            x = old.x + s
+            if problem.box is not None:
+                x = problem.box.project(x)
+                s = x - old.x
+            slope, (c1, c2, _) = dot(self.g, s), self.rule
+            if -math.inf < slope < 0:
+                new = problem.at(x)
+                change = new.f - old.f
+                if not (-math.inf < change < c1 * slope and abs(dot(new.g, s)) <= -c2 * slope):
+                    new, opening = None, self._second_trial(change, slope)
         if new is None:
-            new = self._search(direction)
+            new = self._search(self._direction, opening)
             if new is None:
                 return False
             s = new.x - old.x
@@ -104,28 +119,25 @@ class LineSearchSolver(SmoothSolver):
         self.learn(s, old, old_held)
         return True
 
-    def _full_step(self, s: Array) -> tuple[Point | None, Array]:
-        """The step 1 if it meets the strong Wolfe conditions, as it mostly does, with no search."""
-        old, problem = self.point, self.problem
-        x = old.x + s
-        if problem.box is not None:
-            x = problem.box.project(x)
-            s = x - old.x
-        slope, (c1, c2, _) = dot(self.g, s), self.rule
-        if -math.inf < slope < 0:
-            new = problem.at(x)
-            if -math.inf < new.f < old.f + c1 * slope and abs(dot(new.g, s)) <= -c2 * slope:
-                return new, s
-        return None, s
+    def _second_trial(self, change: float, slope: float) -> float | None:
+        """Where to go after the step 1 went uphill, if the model can say better than a parabola.
 
-    def _search(self, direction: Array) -> Point | None:
+        In units of the slope the model is -t + t²/2. The rise beyond that is more likely a higher
+        power than a wrong curvature, so it is taken for c·t³.
+        """
+        c = 0.5 - change / slope
+        if not (self.nit and 0.5 < c < 1e3 and change > self.problem.precision.noise(self.point.f)):
+            return None
+        return (math.sqrt(1 + 12 * c) - 1) / (6 * c)
+
+    def _search(self, direction: Any, opening: float | None) -> Point | None:
         box = self.problem.box
         if box is not None:
             direction = np.where(box.blocks(self.point.x, direction), 0.0, direction)
         line = line_through(self.point, direction, dot(self.g, direction))
         if not -math.inf < line.slope0 < 0:
             return None
-        if self.search(line, self.fixed_step or self.opening(line), self.rule):
+        if self.search(line, opening or self.opening(line), self.rule):
             return line.kept
         self.may_look_further = line.spent or "maxls" not in self.options.given
         return None

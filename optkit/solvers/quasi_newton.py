@@ -51,7 +51,7 @@ class BFGS(NormedSolver):
 
     def forget(self) -> None:
         super().forget()
-        self.blank = True
+        self.blank, self.updates = True, 0
 
     def direction(self) -> Array:
         if self.blank:
@@ -71,13 +71,15 @@ class BFGS(NormedSolver):
             self.blank = False
         Hy = self.H.times(y)
         yHy = dot(y, Hy)
-        if self.self_scaling and sy > 1.05 * yHy > 0:
+        unexplored = self.updates < 3 * len(s)
+        if self.self_scaling and sy > (1.05 if unexplored else 10) * yHy > 0:
             # The update soon shrinks an H that is too large, but enlarges one that is too small
             # only slowly, so that is done here (Oren and Luenberger, 1974; Al-Baali, 1998).
             self.H.factor *= sy / yHy
             Hy *= sy / yHy
             yHy = sy
         self.H.update(s, sy, Hy, yHy)
+        self.updates += 1
 
     def meets_other_tolerance(self) -> bool:
         xrtol = self.options.xrtol
