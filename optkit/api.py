@@ -91,8 +91,10 @@ def minimize(
     >>> result.x.round(4), result.success, result.reason
     (array([1., 1.]), True, 'converged')
     """
-    call = _call(fun, x0, args, jac, hess, hessp, bounds, constraints, tol, callback, options, prox)
-    if callable(method) and not _is_solver_class(method):
+    call = read_call(
+        fun, x0, args, jac, hess, hessp, bounds, constraints, tol, callback, options, prox
+    )
+    if callable(method) and not is_solver_class(method):
         return run_custom(method, call)
     return _solver(method, call).run()
 
@@ -131,7 +133,9 @@ def make_solver(
     >>> solver.run().success
     True
     """
-    call = _call(fun, x0, args, jac, hess, hessp, bounds, constraints, tol, callback, options, prox)
+    call = read_call(
+        fun, x0, args, jac, hess, hessp, bounds, constraints, tol, callback, options, prox
+    )
     return _solver(method, call)
 
 
@@ -160,7 +164,8 @@ def methods(*, scalar: bool = False) -> dict[str, MethodInfo]:
     return {entry.name: dialect_class(entry)(entry).describe() for entry in entries(scalar)}
 
 
-def _call(fun: Any, x0: Any, args: Any, *rest: Any) -> Call:
+def read_call(fun: Any, x0: Any, args: Any, *rest: Any) -> Call:
+    """Gather the arguments of `minimize`, given in its order but for the method."""
     *middle, options, prox = rest
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict; got {describe(options)}.")
@@ -168,7 +173,8 @@ def _call(fun: Any, x0: Any, args: Any, *rest: Any) -> Call:
     return Call._make((fun, x0, args, *middle, dict(options or {}), prox))
 
 
-def _is_solver_class(method: Any) -> bool:
+def is_solver_class(method: Any) -> bool:
+    """Whether a callable method is a class of solver rather than a function."""
     return isinstance(method, type) and issubclass(method, Solver)
 
 
@@ -177,7 +183,7 @@ def _solver(method: Any, call: Call) -> Solver:
         return verbatim_solver(method[len(PREFIX) :], call)
     if method is None or isinstance(method, str):
         entry = lookup(default_method(call) if method is None else method)
-    elif _is_solver_class(method):
+    elif is_solver_class(method):
         entry = Entry(method.__name__, method)
     else:
         raise TypeError(f"method must be a name or a Solver subclass; got {describe(method)}.")

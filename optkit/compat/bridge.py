@@ -86,6 +86,10 @@ class Bridge(Solver):
     def ask_scipy(self) -> OptimizeResult:
         """Run SciPy's method, and return its result with the whole x."""
 
+    def statuses(self) -> Mapping[int, Reason]:
+        """What the method's statuses of failure mean."""
+        return STATUSES[self.method]
+
     def first_point(self) -> Point:
         return self.point
 
@@ -105,7 +109,7 @@ class Bridge(Solver):
         answer = self.answer
         if answer is None:
             return False
-        statuses: dict[Any, Reason] = {99: "callback", **STATUSES[self.method]}
+        statuses: dict[Any, Reason] = {99: "callback", **self.statuses()}
         reason = statuses.get(answer.get("status"), "stalled")
         if answer.success and reason != "callback":
             self.loop.evidence = answer.message, ""
@@ -194,7 +198,7 @@ class BridgeDialect(Dialect):
         result["solver"] = PREFIX + solver.method
         if solver.answer is None:
             # The run was cut short from outside, which SciPy can only call reaching a limit.
-            statuses = {why: code for code, why in reversed([*STATUSES[solver.method].items()])}
+            statuses = {why: code for code, why in reversed([*solver.statuses().items()])}
             result["status"] = statuses.get(verdict.reason, statuses.get("maxiter", 3))
         else:
             ours = ("message", "success", "fun", "x")

@@ -20,6 +20,7 @@ from optkit.steps.survey import Survey
 
 FTOL = 1e-9  # a decrease this small beside f is no progress
 _LOOKS = 3  # each sees a valley that is narrower by some orders of magnitude
+_RUNAWAY = 1e5  # times the size of x0: a valley that is flat this far out is an asymptote
 _EXTENSION = 5  # of the default limits, for checking and mending a point where SciPy would stop
 
 
@@ -185,6 +186,13 @@ class DirectSolver(Solver):
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")
         if survey.at_pole():
             raise SolverStopped("unbounded", f"f falls into a pole, to {self.scout.lowest:.3g}.")
+        x, x0 = self.scout.best.x, self.gauge.x0
+        if survey.in_valley and x0.any() and max_norm(x) > _RUNAWAY * max(max_norm(x0), 1.0):
+            raise SolverStopped(
+                "stalled",
+                f"x has run off to {max_norm(x):.3g} along a valley that levels out; add bounds"
+                " or start elsewhere.",
+            )
         if survey.drowned:
             raise SolverStopped(
                 "stalled", f"f shows nothing but noise, of size {self.scout.noise:.2g}, near x."

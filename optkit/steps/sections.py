@@ -18,17 +18,25 @@ _GROWTH = (1 + math.sqrt(5)) / 2
 _SHORTEST_LEAP, _LONGEST_LEAP = 0.01, 110.0
 
 
-def parabola(first: Sample, second: Sample, third: Sample) -> tuple[float, float]:
-    """The step from the first sample to the vertex of the parabola through all three, and the
-    decrease that it promises. Both are NaN unless the parabola opens upward."""
+def _fit(first: Sample, second: Sample, third: Sample) -> tuple[float, float]:
+    """Slope and bend of the parabola f + slope·d + bend·d² about the first sample, or NaNs."""
     (x, fx), (w, fw), (v, fv) = first, second, third
     if x in (w, v) or w == v:
         return math.nan, math.nan
     chord = (fw - fx) / (w - x)
     bend = (chord - (fv - fx) / (v - x)) / (w - v)
+    return chord - bend * (w - x), bend
+
+
+def parabola(first: Sample, second: Sample, third: Sample) -> tuple[float, float]:
+    """The step from the first sample to the vertex of the parabola, and the decrease there.
+
+    Both are NaN unless the parabola through the samples opens upward.
+    """
+    slope, bend = _fit(first, second, third)
     if not 0 < bend < math.inf:
         return math.nan, math.nan
-    step = (w - x - chord / bend) / 2
+    step = -slope / bend / 2
     return step, bend * step * step
 
 
@@ -55,6 +63,15 @@ class Section:
         """How far from the best sample the minimum can be."""
         x = self.best[0]
         return max(x - self.low, self.high - x)
+
+    def resolution(self, noise: float) -> float:
+        """The shortest step from the best sample that changes the value by more than `noise`."""
+        slope, bend = _fit(self.best, self.second, self.third)
+        if not (noise and math.isfinite(slope)):
+            return 0.0
+        rate = max(abs(slope) / noise, math.sqrt(abs(bend) / noise))
+        reach = abs(self.third[0] - self.best[0])  # the parabola says nothing beyond its samples
+        return reach if rate * reach <= 1 else 1 / rate
 
     def _larger_part(self) -> float:
         x = self.best[0]

@@ -56,8 +56,10 @@ class Survey:
         After `look`, conjugate steps that each change f by about the same amount.
     clear : bool
         Whether the last look saw f curve upward in every direction.
+    in_valley : bool
+        Whether any look did not.
     promise : float
-        The decrease that its model predicted.
+        The decrease that the last model predicted.
     drowned : bool
         Whether f is noisy and showed nothing but its noise.
     """
@@ -68,7 +70,7 @@ class Survey:
         self.reach = np.maximum(scout.problem.sizes(self.centre.x), 1.0)
         self.drowned = self._measure_noise()
         self.signal = max(_SIGNAL * level, _ABOVE_NOISE * scout.noise, TINY)
-        self.clear, self.promise = False, math.nan
+        self.clear, self.in_valley, self.promise = False, False, math.nan
         self.probes: list[Probe] = []
         self.walls: list[Probe] = []
 
@@ -166,6 +168,7 @@ class Survey:
             scout.search(newton, min(1.0, 0.1 / (max_norm(newton / self.reach) + TINY)), 1e-2)
         axes *= np.sqrt(self.signal / np.maximum(stiffness, 1e-4))[:, None]
         if not self.clear:
+            self.in_valley = True
             scout.search(axes[curvatures.argmin()], 1.0, 1e-2)
         return axes
 
