@@ -6,14 +6,17 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg.blas import dasum
 
-from optkit.arrays import Array, Mask, Product, as_vector
+from optkit.arrays import Array, Mask, Matrix, Product, as_vector
+from optkit.core.build import refuse_if_too_large
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
-from optkit.linalg.vectors import dot, max_norm, norm
+from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.line_search import LineSearchSolver
+from optkit.steps.kkt_system import KKTSystem
 from optkit.steps.limited_memory import LimitedMemory
 from optkit.steps.second_order import scaled
 from optkit.steps.subproblems import DenseModel
@@ -27,11 +30,31 @@ class Newton(LineSearchSolver):
     supports = frozenset({"jac", "hess", "hessp"})
     exact_model = True
 
+    def start(self) -> None:
+        super().start()
+        if not (self.problem.hessian.has_matrix and sp.issparse(self.point.hessian)):
+            refuse_if_too_large("newton, without a sparse hess,", self.problem.n, "Newton-CG")
+        self.sparse_system: KKTSystem | None = None
+
     def direction(self) -> Array:
-        g, H = self.dense_model()
-        model = DenseModel(g, H)
+        n = self.problem.n
+        if self.problem.hessian.has_matrix and sp.issparse(self.point.hessian) and n > 100:
+            return self._sparse_direction(self.point.hessian)
+        model = DenseModel(*self.dense_model())
         step = model.convexified_newton(self.extent()) if model.newton is None else model.newton
         return step if self.scales is None else self.scales * step
+
+    def _sparse_direction(self, H: Matrix) -> Array:
+        """The step from a sparse LDL', whose signs say when the shift is large enough."""
+        n, sizes = self.problem.n, self.problem.typical
+        # Balanced by its diagonal, H takes a shift that means the same in any units.
+        diagonal = np.maximum(np.abs(H.diagonal()), 1e-8 * max_norm(self.g * sizes) / sizes**2)
+        system = self.sparse_system = self.sparse_system or KKTSystem(n, 0)
+        if is_finite(H.data) and diagonal.all():
+            system.load(H, sp.csr_array((0, n)), 1 / np.sqrt(diagonal))
+            if system.factor_convex(0.0, 0.0):
+                return system.solve(-self.g, np.zeros(0))[0]
+        return self.cautious_factor() * self.steepest_descent()
 
 
 class TruncatedNewton(LineSearchSolver):
