@@ -143,7 +143,7 @@ class Solver(ABC):
 
     def default_maxiter(self) -> float:
         """The limit on iterations when the caller sets none."""
-        return max(200 * self.problem.n, 1000)
+        return max(200 * self.problem.n, 3000)
 
     def fields(self) -> dict[str, Any]:
         """The result's fields that are particular to the method, as copies."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optkit.arrays import Array
+from optkit.arrays import EPS, Array
 from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.point import Point
 
@@ -58,6 +58,7 @@ class Gauge:
     def __init__(self, start: Point) -> None:
         self.f0 = start.f
         self.x0 = start.x
+        self._milestones: list[tuple[float, float]] = []
 
     def sizes(self, x: Array) -> Array:
         """The lengths that steps are compared with: |x|, with a floor for entries that vanish."""
@@ -76,10 +77,20 @@ class Gauge:
         rise = outlook.promise / outlook.reach / outlook.reach if outlook and outlook.reach else 0.0
         return min(abs(f), max(self.f0 - f, rise))
 
-    def ran_off(self, point: Point, outlook: Outlook) -> bool:
-        """Whether x is so far out that f, though far from flat, has lost the digits to go on."""
-        far = max_norm(point.x) > 1e3 * max(max_norm(self.x0), 1.0)
-        return far and outlook.swing > 1e-2 * abs(point.f) > 1e-10 * (self.f0 - point.f)
+    def note(self, point: Point) -> None:
+        """Keep f at the point if x has doubled; for `ran_off`, every few iterations is enough."""
+        size = max_norm(point.x)
+        if not self._milestones or size > 2 * self._milestones[-1][0]:
+            self._milestones.append((size, point.f))
+
+    def ran_off(self, point: Point) -> bool:
+        """Whether x is far out, and the last three quarters of the way hardly lowered f."""
+        if not self._milestones:
+            return False
+        size, slight = max_norm(point.x), 1e-2 * self.level(point.f)
+        return size > 1e3 * max(max_norm(self.x0), 1.0) and any(
+            4 * then < size and f - point.f < slight for then, f in self._milestones
+        )
 
     def judge(self, f: float, outlook: Outlook, strictness: float = 1.0) -> Finding:
         """Whether the point is a minimum; a `strictness` below 1 tightens the tolerances."""
@@ -88,15 +99,17 @@ class Gauge:
             return Finding.NEAR
         drop, level = self.f0 - f, self.level(f, outlook)
         xtol, ftol = XTOL * strictness, FTOL * strictness**2
-        settled = (
-            (reach <= xtol and promise <= 10 * ftol * max(abs(f), drop))
-            or (promise <= ftol * level and (reach <= 100 * xtol or swing <= xtol * level))
-            # At a singular minimum x creeps on long after f has nothing left to give.
-            or (promise <= 1e-4 * ftol * drop and reach <= 1000 * xtol)
-        )
-        if not settled:
+        short = reach <= xtol and promise <= 10 * ftol * max(abs(f), drop)
+        if promise >= 0.02 * abs(f):
+            # f is heading for zero, and the model accounts for what is left of it. If the minimum
+            # is singular, x creeps on long after f has nothing left to give.
+            creeping = promise <= 1e-5 * ftol * drop and reach <= 30 * xtol
+            spent = promise <= 1e-11 * ftol * drop and reach <= 1e4 * xtol
+            return Finding.NEAR if short or creeping or spent else Finding.FAR
+        flat = promise <= ftol * level and (reach <= 100 * xtol or swing <= xtol * level)
+        # A step that f can still resolve is worth taking while the slope is not small.
+        steep = swing > XTOL / 2 * max(abs(f), 1e-3 * drop) and promise > EPS * abs(f) / 100
+        if steep or not (short or flat):
             return Finding.FAR
-        # A model that has not explored some direction sees nothing to gain there. It is believed
-        # if the gradient is small as well, or if it accounts for all that is left of f.
-        believable = swing <= 1e-4 * level or promise >= 0.02 * abs(f)
-        return Finding.NEAR if believable else Finding.UNSURE
+        # A model that has not explored some direction sees nothing to gain there.
+        return Finding.NEAR if swing <= 1e-4 * level else Finding.UNSURE

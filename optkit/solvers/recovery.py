@@ -93,12 +93,6 @@ def take_second_opinion(solver: SmoothSolver) -> None:
     if step.gain > 10 * noise and solver.may_look_further and _descend(solver, step.p, noise):
         return
     outlook = gauge.outlook(point.x, solver.g, step.p)
-    if gauge.ran_off(point, outlook):
-        raise SolverStopped(
-            "stalled",
-            f"x has grown to {max_norm(point.x):.2g} along a valley in which f no longer falls"
-            " measurably; add bounds or start elsewhere.",
-        )
     hidden = step.gain <= 100 * noise or outlook.reach <= 1e-10
     if hidden and (
         step.interior or outlook.promise <= 1e-2 * max(abs(point.f), gauge.f0 - point.f)
@@ -129,6 +123,7 @@ def _descend(solver: SmoothSolver, direction: Array, noise: float) -> bool:
 
 def _arrive(solver: SmoothSolver, message: str) -> None:
     solver.loop.evidence = message, "rounding"
+    solver.check_not_run_off()
     if not solver.on_saddle():
         raise SolverStopped("converged", message, "rounding")
     solver.step()

@@ -92,6 +92,10 @@ class SmoothSolver(Solver):
             self._idle += 1
         if gain < 0:
             self._check_divergence(old)
+        if self.nit % 8 == 7:  # these look at all of x, and are in no hurry
+            self.gauge.note(point)
+            if gain < 1e-6 * abs(point.f) and _crawls(old, point):
+                self._idle += _PATIENCE + 1
 
     def _check_divergence(self, old: Point) -> None:
         """Steps that the caller has fixed may go uphill, but not for ever."""
@@ -183,7 +187,19 @@ class SmoothSolver(Solver):
         if not self._looks_minimal():
             return False
         # Forward differences have a bias that would pass for a minimum.
-        return not refine_gradient(self) or self._looks_minimal()
+        if refine_gradient(self) and not self._looks_minimal():
+            return False
+        self.check_not_run_off()
+        return True
+
+    def check_not_run_off(self) -> None:
+        """Refuse a success at the far end of a valley that leads to infinity."""
+        if self.gauge.ran_off(self.point):
+            raise SolverStopped(
+                "unbounded",
+                f"x has run off to {max_norm(self.point.x):.2g} along a valley in which f falls"
+                " ever more slowly; add bounds or start elsewhere.",
+            )
 
     def _looks_minimal(self) -> bool:
         point, gauge = self.point, self.gauge
@@ -235,3 +251,8 @@ class SmoothSolver(Solver):
             if not self.recovery.mend(self):
                 take_second_opinion(self)
                 return
+
+
+def _crawls(old: Point, new: Point) -> bool:
+    """Whether a step moved only the last few digits of x."""
+    return not np.count_nonzero(np.abs(new.x - old.x) > 1e-13 * np.abs(new.x))
