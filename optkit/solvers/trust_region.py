@@ -34,7 +34,9 @@ class TrustRegionSolver(SmoothSolver):
             None, "The first radius; by default about the size of x.", positive
         )
         max_trust_radius: float = option(math.inf, "The largest radius.", positive)
-        eta: float = option(0.15, "Least share of the predicted gain to accept a step.", number)
+        eta: float = option(
+            0.15, "Share of the predicted gain that earns a step acceptance.", number
+        )
 
         def validate(self) -> None:
             if not 0 <= self.eta < 0.25:
@@ -52,6 +54,7 @@ class TrustRegionSolver(SmoothSolver):
     def start(self) -> None:
         super().start()
         self.forcing = Forcing(norm(self.g), self.options.gtol)
+        self.bold = "eta" not in self.options.given
         self.forget()
         self.radius: float = self.options.initial_trust_radius or self.radius
 
@@ -102,12 +105,16 @@ class TrustRegionSolver(SmoothSolver):
         trial = self.problem.at(x)
         ratio = reduction_ratio(old, trial, step.gain)
         self.learn(old, trial)
+        if 0 < ratio < 0.25 and self.bold and not old.f - trial.f < self.gain / 2 < math.inf:
+            ratio = 0.5  # the model promised far too much, but the step is as good as the last
         if ratio > self.options.eta:
             self.move_to(trial)
             self._model = None
         elif step.gain <= noise or self.radius < EPS * 1e-3 * self.extent():
             return False
         radius = next_radius(self.radius, ratio, norm(step.p))
+        if self.bold and self.nit % 100 == 99:
+            radius = max(radius, self.extent())  # small ripples in f may be all that keeps it short
         self.radius, self._proposal = min(radius, self.options.max_trust_radius), None
         return True
 
