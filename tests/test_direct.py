@@ -153,9 +153,22 @@ def test_constant_is_minimal_where_it_starts(name):
 
 
 @both
+def test_start_at_a_minimum_of_zero(name):
+    assert_at(minimize(rosen, [1, 1], method=name), [1, 1], atol=0)
+    assert_at(minimize(lambda x: x @ x - 0.2 * x[0] + 0.01, [0.1, 0], method=name), [0.1, 0])
+
+
+@both
 def test_pole_is_unbounded(name):
     result = minimize(lambda x: -1 / (np.sum((x - np.pi) ** 2) + 1e-200), [1, 1], method=name)
     assert result.reason == "unbounded"
+
+
+def test_valley_that_levels_out_at_infinity_is_no_minimum():
+    def fun(x):
+        return 1 + (x[0] - x[1]) ** 2 + 1 / (1 + (x[0] + x[1]) ** 2)
+
+    assert not minimize(fun, [1, 2], method="Powell").success
 
 
 @both

@@ -108,6 +108,12 @@ def test_kinks_ties_stationary_starts_and_holes(name, fun, minima):
     assert_at(result, min(minima, key=lambda x: abs(x - result.x)))
 
 
+@each(LOCAL)
+def test_noisy_objective(name):
+    rng = np.random.default_rng(0)
+    assert_at(solve(name, lambda x: bowl(x) + 1e-9 * rng.normal()), LN2, 1e-3)
+
+
 @each(METHODS)
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
 def test_objective_that_is_never_finite(name, value):
@@ -131,7 +137,7 @@ def test_unbounded_objective(name, fun):
     assert result.fun == fun(result.x)
 
 
-@each(["brent", "golden", "bounded"])
+@each(LOCAL)
 def test_pole_is_no_minimum(name):
     assert solve(name, lambda x: -1 / ((x - 0.7) ** 2 + 1e-200)).reason == "unbounded"
 

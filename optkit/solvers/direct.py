@@ -170,9 +170,11 @@ class DirectSolver(Solver):
         """Whether what the survey gained is negligible, or was the last step to the minimum."""
         scout = self.scout
         gain, drop = before.f - scout.lowest, scout.first - scout.lowest
-        if gain <= max(FTOL * self.level(), 3 * scout.noise):
-            return True
         distance = self.distance_from(before.x)
+        # A straight step gains little in a valley that curves, however much the valley holds.
+        creeping = survey.in_valley and distance > 1e-5
+        if gain <= max((1e-3 if creeping else 1.0) * FTOL * self.level(), 3 * scout.noise):
+            return True
         foreseen = survey.clear and abs(gain - survey.promise) <= 0.01 * gain
         return (
             (foreseen and distance <= 1e-3 and gain <= 1e-4 * drop)

@@ -130,7 +130,7 @@ class LocalScalarSolver(ScalarSolver):
         return between(a, middle, c)
 
     def _second_sample(self, start: Sample) -> Sample:
-        """The first place to try, unless f is flat or infinite there and lower at another."""
+        """The first place to try at which f differs from its value at the start."""
         first = None
         for x in self.places_to_try():
             if x == start[0]:
@@ -138,8 +138,7 @@ class LocalScalarSolver(ScalarSolver):
             sample = self.sample(x)
             first = first or sample
             if abs(sample[1] - start[1]) > self.noise():
-                # A tie at the first place may be symmetry, with the minimum in between.
-                return sample if sample[1] < start[1] else first
+                return sample
         return first or start
 
     def tolerance(self, x: float) -> float:
@@ -149,44 +148,48 @@ class LocalScalarSolver(ScalarSolver):
             return XTOL * abs(x) + 1e-18 * self.width + TINY
         return max(xtol, 2 * EPS) * abs(x) + 1e-11
 
-    def accept(self, radius: float, tol: float, beside: float) -> bool:
-        """Whether the interval is narrow enough. `beside` is the higher value close to x."""
+    def accept(self, radius: float, beside: float) -> None:
+        """Accept a closed interval, unless `beside`, a value close to x, shows a pole."""
         f = self.point.f
-        if not self.meets("The distance to the minimum", radius, "tolerance", 2 * tol):
-            return False
         if f < -1e4 * self.size_of_f and radius <= 1e-6 * self.width and beside > 0.99 * f:
             raise SolverStopped("unbounded", f"f falls into a pole or off an edge, to {f:.3g}.")
-        return True
+        self.loop.evidence = f"A minimum lies within {radius:.2g} of x.", ""
 
 
 class SectionSolver(LocalScalarSolver):
-    """A method that narrows a section with one evaluation an iteration."""
+    """A method that narrows a section with one evaluation an iteration.
+
+    Attributes
+    ----------
+    least_step : float
+        The tolerance, or the step below which rounding hides the change in f.
+    """
 
     def begin_with(self, section: Section) -> None:
         """Start from a section; as in Brent's own code, no parabola uses its ends."""
         self.section = Section(section.low, section.high, section.best)
-        self.finite_ends = [True, True]
-
-    def least_step(self) -> float:
-        """The tolerance, or the step below which rounding hides the change in f."""
-        section = self.section
-        return max(self.tolerance(section.best[0]), section.resolution(self.noise()))
+        self.least_step = self.tolerance(section.best[0])
+        self._finite_ends = [True, True]  # the low one and the high one
 
     def try_at(self, x: float) -> None:
         """Narrow the section with the value at x."""
         section, value = self.section, self.value(x)
-        right = x > section.best[0]
-        self.finite_ends[right ^ (value < section.best[1])] = value < math.inf
+        moves_high_end = (x > section.best[0]) != (value < section.best[1])
+        self._finite_ends[moves_high_end] = value < math.inf
         section.tell(x, value)
+        self.least_step = max(self.tolerance(section.best[0]), section.resolution(self.noise()))
+
+    def step(self) -> None:
+        self.try_at(self.section.brent_trial(self.least_step))
 
     def converged(self) -> bool:
         section = self.section
-        tol = self.least_step()
-        beside = section.third[1] if section.third[1] < math.inf else section.second[1]
-        if not self.accept(section.radius(), tol, beside if beside < math.inf else -math.inf):
+        if section.radius() > 2 * self.least_step:
             return False
-        if not any(self.finite_ends):
+        if not any(self._finite_ends):
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")
+        beside = max(f for _, f in (section.best, section.second, section.third) if f < math.inf)
+        self.accept(section.radius(), beside)
         return True
 
 
@@ -207,9 +210,6 @@ class Brent(SectionSolver):
     def start(self) -> None:
         super().start()
         self.begin_with(self.enclose_minimum())
-
-    def step(self) -> None:
-        self.try_at(self.section.brent_trial(self.least_step()))
 
 
 @register("golden")
@@ -241,13 +241,11 @@ class Bounded(SectionSolver):
                 break
         if not self.point.f < math.inf:
             raise SolverStopped("nonfinite", "f is not finite anywhere that was tried.")
-        self.begin_with(Section(self.low, self.high, (self.point.x.item(), self.point.f)))
-        self.take_scale(self.section)
+        section = Section(self.low, self.high, (self.point.x.item(), self.point.f))
+        self.take_scale(section)
         self.xatol = min(1e-5, 1e-7 * width) if self.options.xatol is None else self.options.xatol
+        self.begin_with(section)
         self.nit = 1  # as in SciPy, every evaluation is an iteration
 
     def tolerance(self, x: float) -> float:
         return XTOL * abs(x) + max(self.xatol / 3, 1e-30 * self.width)
-
-    def step(self) -> None:
-        self.try_at(self.section.brent_trial(self.least_step()))

@@ -65,11 +65,11 @@ class SlopeSolver(LocalScalarSolver):
 
     def start(self) -> None:
         super().start()
-        self.done = False
+        self.done = self._contradicted = self._noise_measured = False
         self._begin_with(self.enclose_minimum())
 
     def _begin_with(self, section: Section) -> None:
-        self.anchor = self.point
+        self._section, self.anchor = section, self.point
         self.best = self.latest = self.previous = best = _tangent(self.point)
         if math.isnan(best.slope):
             raise SolverStopped("nonfinite", f"The derivative is NaN at x = {best.x:.6g}.")
@@ -98,8 +98,11 @@ class SlopeSolver(LocalScalarSolver):
         if math.isfinite(new.slope):
             self.previous, self.latest = self.latest, new
         rises = new.slope * (x - best.x) >= 0
-        if math.isnan(new.slope) or new.f > best.f + 4 * self.noise():
+        # Where rounding hides which of two points round the zero is lower, the slopes decide.
+        margin = (-4 if rises and abs(new.slope) > abs(best.slope) else 4) * self.noise()
+        if math.isnan(new.slope) or new.f > best.f + margin:
             self.end, self._end_rises = x, rises
+            self._contradicted |= not rises and new.f < math.inf
         else:
             if rises:
                 self.end, self._end_rises = (best.x if new.slope else x), True
@@ -108,21 +111,39 @@ class SlopeSolver(LocalScalarSolver):
 
     def _confirm(self, tol: float) -> None:
         """Check by values a point that the slopes have closed on: it may be an inflection."""
+        if self._finds_noise():
+            self.point = self.anchor.redone()
+            self._begin_with(self._section)
+            return
         best, noise = self.best, self.noise()
         if not self._end_rises and not (report := check_point(self.anchor)).ok:
             raise SolverStopped("bad-derivative", str(report))
         reach = max(1e-4 * self.width, 4 * tol)
-        sides = [min(max(best.x + step, self.low), self.high) for step in (-reach, reach)]
-        samples = [self.sample(x) for x in sides if x != best.x]
-        lowest = min(samples, key=lambda sample: sample[1], default=(best.x, best.f))
-        if lowest[1] < best.f - 4 * noise:
-            self._begin_with(self.walk((best.x, best.f), lowest))
-            return
+        while True:
+            sides = (min(max(best.x + step, self.low), self.high) for step in (-reach, reach))
+            value, x = min(((self.value(x), x) for x in sides if x != best.x), default=(best.f, 0))
+            if value < best.f - 4 * noise:
+                self._begin_with(self.walk((best.x, best.f), (x, value)))
+                return
+            reach /= 100  # the first interval may have been far wider than the valley
+            if reach < 1e3 * tol or value <= best.f + 1e4 * noise:
+                break
         self.point = self.anchor
-        if lowest[1] == math.inf and len(samples) == 2:
+        if value == math.inf:
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")
-        beside = best.f + abs(best.slope) * tol
-        self.done = self.accept(abs(self.end - best.x), tol, beside)
+        # A pole is the one place where the values a short way off are nothing like f.
+        plunged = best.f < -1e4 * self.size_of_f
+        near = self.value(min(best.x + 10 * tol, self.high)) if plunged else best.f
+        self.point = self.anchor
+        self.accept(abs(self.end - best.x), near if near < math.inf else best.f)
+        self.done = True
+
+    def _finds_noise(self) -> bool:
+        """Whether values have contradicted differenced slopes because f is noisy. Asked once."""
+        if self._noise_measured or not (self._contradicted and self.problem.objective.differences):
+            return False
+        self._noise_measured = True
+        return self.problem.measure_noise(self.anchor)
 
     def converged(self) -> bool:
         return self.done

@@ -197,10 +197,11 @@ class Survey:
     def at_pole(self) -> bool:
         """Whether f has plunged, and nearly all of the fall lies within a hair of the point."""
         scout = self.scout
-        if scout.lowest > -1e6 * abs(scout.first):
+        if scout.lowest >= -1e6 * abs(scout.first):
             return False
         x = scout.best.x
-        return scout.lowest / 10 < scout.value(x + 1e-6 * scattered(len(x)) * x) < math.inf
+        near = scout.value(x + 1e-6 * scattered(len(x)) * x)
+        return scout.lowest / 10 < near < -1e3 * abs(scout.first)
 
     def at_slanted_wall(self) -> bool:
         """Whether f is barred by an edge of its domain that no probe can slide along."""
