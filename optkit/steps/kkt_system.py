@@ -103,14 +103,20 @@ class KKTSystem:
         return None if inner is None else count + int((self._low_rank.signs < 0).sum()) - inner
 
     def factor_convex(
-        self, d: Array | float, e: Array | float, floor: float = 1e-9, least_shift: float = 0.0
+        self,
+        d: Array | float,
+        e: Array | float,
+        floor: float = 1e-9,
+        least_shift: float = 0.0,
+        dependent: bool = False,
     ) -> bool:
         """Factorise K, shifting H until the inertia is right; False if no shift makes it so.
 
-        This is algorithm IC of Wächter and Biegler (2006). `floor` is used only if J needs it.
+        This is algorithm IC of Wächter and Biegler (2006). `floor` is used only if the rows of
+        J are found, or declared, to be `dependent`.
         """
         shift, last = least_shift, self._last_shift
-        self.dependent = False
+        self.dependent = dependent
         while shift < 1e40:
             self.factor(d, e, shift, floor * self.dependent)
             negatives = self.negatives()

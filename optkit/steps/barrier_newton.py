@@ -1,0 +1,149 @@
+"""An iterate of the nonlinear interior-point method, and the Newton steps from it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from optkit.arrays import Array, Matrix
+from optkit.errors import SolverStopped
+from optkit.linalg.vectors import dot, is_finite, max_norm, scattered
+from optkit.problem.point import Point
+from optkit.steps.barrier import BarrierSystem, PrimalDual, longest_step
+from optkit.steps.barrier_problem import BarrierProblem, Trial
+from optkit.steps.kkt_system import LowRank
+
+_FLOOR = 1e-8  # the regularisation of dependent rows
+_WILD = 1e7  # multipliers this far above their natural size are taken for noise
+
+
+class Iterate:
+    """A point with its slacks and multipliers.
+
+    Attributes
+    ----------
+    gradient : ndarray
+        (g + Jᵀv, -v).
+    dual : ndarray
+        The gradient of the Lagrangian in w, which also counts the limits.
+    """
+
+    def __init__(self, view: BarrierProblem, point: Point, trial: Trial, v: Array, z: Array):
+        limits = view.limits
+        self.view, self.point, self.trial = view, point, trial
+        signed = limits.spread(limits.sign * z)
+        # An inequality takes the multiplier of its slack, which always has the right sign.
+        v = np.where(limits.pinned[view.n :], v, -signed[view.n :])
+        self.state = PrimalDual(trial.w, trial.gap, v, z)
+        self.gradient = np.concatenate((point.g + v @ point.J, -v))
+        self.dual = self.gradient - signed
+        self.dual[limits.pinned] = 0.0
+
+    def lag(self, mu: float = 0.0) -> float:
+        """The larger of the primal and dual infeasibility, in natural units."""
+        view = self.view
+        dual = max_norm((self.dual + mu * view.pull) * view.units) / view.unit_f
+        return max(dual / self._allowance(), max_norm(self.trial.residual * view.weights))
+
+    def error(self, mu: float = 0.0) -> float:
+        """How far the barrier problem for μ is from solved, in natural units."""
+        off_centre = max_norm(self.state.gap * self.state.z - mu) / self.view.unit_f
+        return max(self.lag(mu), off_centre / self._allowance())
+
+    def multiplier_size(self) -> float:
+        """The largest multiplier of a row, in natural units."""
+        return max_norm(self.state.v * self.view.units[self.view.n :]) / self.view.unit_f
+
+    def _allowance(self) -> float:
+        return min(max(1e-3 * self.multiplier_size(), 1.0), 100.0)
+
+
+class NewtonSteps:
+    """Factorises the Newton equations at an iterate, and solves them for any target.
+
+    Attributes
+    ----------
+    affine : PrimalDual
+        The step for μ = 0, which says how far the solution is.
+    """
+
+    def __init__(self, view: BarrierProblem) -> None:
+        self.view = view
+        self.system = BarrierSystem(view.limits)
+        self.kkt = self.system.kkt
+
+    def linearise(self, now: Iterate, H: Matrix, low_rank: LowRank | None) -> None:
+        """Factorise with the Hessian of the Lagrangian, shifted if need be, and find `affine`."""
+        kkt, scales = self.kkt, self.view.scales(self.view.unit_f)
+        self.now, self.H = now, H
+        d, e = self.system.diagonals(now.state)
+        kkt.load(H, now.point.J, scales, low_rank)
+        if not kkt.factor_convex(d, e, _FLOOR):
+            kkt.load(None, now.point.J, scales)  # a Hessian that is not finite is no guide
+            if not kkt.factor_convex(d, e, _FLOOR, least_shift=1.0):
+                raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x.")
+        self.affine = self.solve(0.0, 0.0, now.trial.residual)
+        if not kkt.error < 1e-4:  # singular, though rounding gave its pivots the right signs
+            kkt.factor_convex(d, e, _FLOOR, max(10 * kkt.shift, 1e-6), dependent=True)
+            self.affine = self.solve(0.0, 0.0, now.trial.residual)
+
+    def solve(self, mu: float, target: Array | float, residual: Array) -> PrimalDual:
+        """The step that aims gap·z at `target`, and removes `residual` from the constraints."""
+        view, gradient = self.view, self.now.gradient + mu * self.view.pull
+        step = self.system.step(gradient, residual, target)
+        if not self.kkt.error < 1e-5 and self.kkt.pivot_for_size():
+            step = self.system.step(gradient, residual, target)
+        if not self.kkt.dependent:
+            return step
+        # What dependent rows cannot meet ends up in dv, over the floor. Ask only for the rest.
+        unmet = _FLOOR / view.unit_f * view.units[view.n :] ** 2 * step.v
+        return self.system.step(gradient, residual - unmet, target)
+
+    def corrected_target(self, mu: float) -> Array:
+        """μ less the second-order term of gap·z along the affine step, after Mehrotra."""
+        state, affine = self.now.state, self.affine
+        lengths = longest_step(state.gap, affine.gap) * longest_step(state.z, affine.z)
+        return mu - lengths * affine.gap * affine.z
+
+    def after(
+        self, point: Point, trial: Trial, step: PrimalDual, length: float, mu: float
+    ) -> Iterate:
+        """The iterate at the end of an accepted step. The multipliers take their own length."""
+        state, view = self.now.state, self.view
+        dual_length = longest_step(state.z, step.z, view.fraction(mu))
+        z = state.z + dual_length * step.z
+        # A slack that has jumped to the value of its row keeps about the same gap·z.
+        z *= np.minimum(2 * (state.gap + length * step.gap) / trial.gap, 1.0)
+        z = np.maximum(z, 1e-10 * mu / trial.gap)
+        new = Iterate(view, point, trial, state.v + max(length, dual_length) * step.v, z)
+        return self.fitted(new) if new.multiplier_size() > _WILD else new
+
+    def fitted(self, now: Iterate) -> Iterate:
+        """The iterate with least-squares multipliers for its equations, if those are moderate."""
+        view, n, equations = self.view, self.view.n, self.view.limits.pinned[self.view.n :]
+        if self.view.problem.constraints.all_linear or not np.count_nonzero(equations):
+            return now  # these multipliers do not enter the Hessian, so any will do
+        self.kkt.load(None, now.point.J, view.scales(view.unit_f))
+        self.kkt.factor(0.0, ~equations * view.units[n:] ** 2 / view.unit_f, 1.0, _FLOOR)
+        without = now.dual[:n] - (now.state.v * equations) @ now.point.J
+        _, v = self.kkt.solve(-without, np.zeros(len(equations)), 1e-4)
+        if not (is_finite(v) and max_norm(v * view.units[n:]) <= 1e3 * view.unit_f):
+            return now
+        return Iterate(view, now.point, now.trial, v, now.state.z)
+
+    def negative_curvature(self) -> tuple[PrimalDual, float] | None:
+        """A step along the constraints on which the model curves down, with that curvature."""
+        if self.kkt.shift == 0:
+            return None
+        view, n, nothing = self.view, self.view.n, np.zeros(self.kkt.m)
+        units, p = view.units[:n], scattered(n)
+        for _ in range(20):  # inverse iteration, with the shifted factors
+            step = self.system.step(np.append(-view.unit_f * p / units, nothing), nothing, 0.0)
+            size = max_norm(step.w[:n] / units)
+            if not 0 < size < math.inf:
+                return None
+            p = step.w[:n] / units / size
+        step, state = step._replace(w=step.w / size, gap=step.gap / size), self.now.state
+        curvature = dot(step.w[:n], self.H @ step.w[:n]) + dot(state.z / state.gap, step.gap**2)
+        return (step, curvature) if curvature < -1e-6 * view.unit_f else None
