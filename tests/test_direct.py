@@ -108,6 +108,15 @@ def test_ridge_that_no_coordinate_descends(name):
     assert_at(result, [1, 1])
 
 
+@both
+@pytest.mark.parametrize("lower", [[0, 0], [0, -9]])
+def test_ridge_that_leads_off_a_bound(name, lower):
+    def fun(x):
+        return 10 * abs(x[0] - x[1]) + abs(x[0] + x[1] - 2)
+
+    assert_at(minimize(fun, [0, 0], method=name, bounds=Bounds(lower, 9)), [1, 1])
+
+
 @settings(derandomize=True, deadline=None, max_examples=50)
 @given(seed=st.integers(0, 10**6), count=st.integers(1, 7))
 def test_shortest_vector_in_a_hull(seed, count):

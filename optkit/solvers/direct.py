@@ -189,13 +189,13 @@ class DirectSolver(Solver):
         if survey.at_pole():
             raise SolverStopped("unbounded", f"f falls into a pole, to {self.scout.lowest:.3g}.")
         x, x0 = self.scout.best.x, self.gauge.x0
-        if survey.in_valley and x0.any() and max_norm(x) > _RUNAWAY * max(max_norm(x0), 1.0):
+        if survey.in_valley and max_norm(x[x0 != 0]) > _RUNAWAY * max(max_norm(x0), 1.0):
             raise SolverStopped(
                 "stalled",
                 f"x has run off to {max_norm(x):.3g} along a valley that levels out; add bounds"
                 " or start elsewhere.",
             )
-        if survey.drowned:
+        if survey.drowned and self.scout.first - self.scout.lowest <= 30 * self.scout.noise:
             raise SolverStopped(
                 "stalled", f"f shows nothing but noise, of size {self.scout.noise:.2g}, near x."
             )

@@ -58,7 +58,8 @@ class NelderMead(DirectSolver):
         super().start()
         options, x = self.options, self.point.x
         n = max(len(self.free), 2) if options.adaptive else 2  # n = 2 gives the classic ones
-        self.expansion, self.contraction, self.shrinkage = 1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n
+        self.coefficients = 1.0, 1 + 2 / n, 0.75 - 0.5 / n, 0.5 / n - 0.75
+        self.shrinkage = 1 - 1 / n
         self.by_default = options.xatol is None and options.fatol is None
         self.xatol = _CUSTOMARY if options.xatol is None else options.xatol
         self.fatol = _CUSTOMARY if options.fatol is None else options.fatol
@@ -86,13 +87,11 @@ class NelderMead(DirectSolver):
             others = np.where(np.abs(ahead - x) >= np.abs(back - x) * (1 - 1e-9), ahead, back)
         self.vertices = np.vstack([x, others])
         self.order, self.values = [0], [self.scout.lowest]
-        self._weights = np.empty(len(self.vertices))
+        self._moves = [_weights(len(others), t) for t in self.coefficients]
 
     def advance(self) -> None:
         vertices, order = self.vertices, self.order
-        if len(order) == len(vertices):
-            self._replace_worst()
-        if len(order) < len(vertices):
+        if len(order) < len(vertices) or not self._replace_worst():
             for row in sorted({*range(len(vertices))} - {*order}):
                 self._insert(row, self.scout.visit(vertices[row].copy()))
         spread = self.values[-1] - self.values[0]
@@ -101,30 +100,31 @@ class NelderMead(DirectSolver):
             spread <= self.scout.noise
             or max_norm(vertices[order[-1]] - vertices[order[0]]) <= self._widest
         )
-        if hint or not self.nit % 32:
+        if hint or not self.nit % 64:
             self._test(spread)
 
-    def _try(self, t: float) -> Point:
-        """Evaluate centroid + t·(centroid - worst), formed as one product."""
-        weights = self._weights
-        weights.fill((1 + t) / (len(weights) - 1))
-        weights[self.order[-1]] = -t
-        return self.scout.visit(weights.dot(self.vertices))
-
-    def _replace_worst(self) -> None:
-        values = self.values
-        new = reflected = self._try(1.0)
+    def _replace_worst(self) -> bool:
+        """Move the worst vertex; or shrink, which leaves vertices to evaluate, and say False."""
+        values, vertices, visit, worst = (
+            self.values,
+            self.vertices,
+            self.scout.visit,
+            self.order[-1],
+        )
+        reflect, expand, contract_outside, contract_inside = self._moves
+        new = reflected = visit(reflect[worst].dot(vertices))
         if reflected.f < values[0]:
-            expanded = self._try(self.expansion)
+            expanded = visit(expand[worst].dot(vertices))
             new = expanded if expanded.f < reflected.f else reflected
         elif not reflected.f < values[-2]:
             outside = reflected.f < values[-1]
-            new = self._try(self.contraction if outside else -self.contraction)
+            new = visit((contract_outside if outside else contract_inside)[worst].dot(vertices))
             if not (new.f <= reflected.f if outside else new.f < values[-1]):
                 self._shrink()
-                return
+                return False
         values.pop()
         self._insert(self.order.pop(), new)
+        return True
 
     def _shrink(self) -> None:
         best = self.vertices[self.order[0]].copy()
@@ -182,6 +182,13 @@ class NelderMead(DirectSolver):
         spare = size - len(values)  # a fixed variable has no vertex of its own
         vertices, values = [point.x] * spare + vertices, [point.f] * spare + values
         return {"final_simplex": (np.array(vertices), np.array(values))}
+
+
+def _weights(n: int, t: float) -> list[Array]:
+    """For each row as the worst, the weights that give centroid + t·(centroid - worst)."""
+    band = np.full(2 * n + 1, (1 + t) / max(n, 1))
+    band[n] = -t
+    return [band[n - row : 2 * n + 1 - row] for row in range(n + 1)]
 
 
 def _is_flat(edges: Array, width: Array) -> bool:

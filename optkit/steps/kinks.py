@@ -6,6 +6,8 @@ gradients round it, and the point is stationary if that vector is zero.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from optkit.arrays import Array
@@ -16,28 +18,39 @@ _RADII = (1e3, 10.0)  # in probe steps: a wide look also allows for the kinks th
 _DIFFERENCE = 1e-5  # of the radius
 
 
-def leave_kink(scout: Scout, steps: Array) -> None:
-    """Move the scout along the kink at its best point, if that lowers f."""
+def leave_kink(scout: Scout, steps: Array, steepest: float) -> None:
+    """Move the scout along the kink at its best point, if that lowers f.
+
+    No row of `steps` changes f by more than about `steepest`.
+    """
+    lengths = np.abs(steps).max(axis=0)
+    price = np.divide(10 * steepest, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
+
+    def value(x: Array) -> float:
+        # With a penalty for leaving the box, a bound is just one more kink.
+        return scout.value(x) + (0.0 if scout.box is None else price @ scout.box.excess(x))
+
     for radius in _RADII:
-        direction = _way_down(scout, radius * steps)
+        direction = _way_down(value, scout.best.x, scout.lowest - 10 * scout.noise, radius * steps)
         if direction is not None:
             scout.search(direction, 1.0, 1e-9)
             return
 
 
-def _way_down(scout: Scout, axes: Array) -> Array | None:
+def _way_down(
+    value: Callable[[Array], float], centre: Array, goal: float, axes: Array
+) -> Array | None:
     """Try the direction that the gradients so far suggest; if it fails, add the gradient there."""
-    centre, size = scout.best, len(axes)
+    size = len(axes)
     gradients, shortest = np.empty((0, size)), scattered(size)
     for attempt in range(4 * size + 10):
-        # The nudge keeps the sample off the kink itself, where differences would mislead.
-        nudge = 1e-3 * scattered(size + attempt)[attempt:]
         direction = -(shortest / norm(shortest)) @ axes
-        if scout.value(centre.x + direction) < centre.f - 10 * scout.noise:
+        if value(centre + direction) < goal:
             return direction
-        x = centre.x + direction + nudge @ axes
-        f = scout.value(x)
-        g = np.array([scout.value(x + _DIFFERENCE * axis) - f for axis in axes])
+        # A nudge keeps the sample off the kink itself, where differences would mislead.
+        x = centre + direction + 1e-3 * scattered(size + attempt)[attempt:] @ axes
+        f = value(x)
+        g = np.array([value(x + _DIFFERENCE * axis) - f for axis in axes])
         if not is_finite(g):
             break
         gradients, shortest = shortest_in_hull(np.vstack([gradients, g]))

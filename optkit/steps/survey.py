@@ -182,17 +182,31 @@ class Survey:
 
     def look_for_kink(self) -> bool:
         """Whether f has a kink here; if so, follow it downhill if that can be done."""
-        steps = np.array([p.step for p in self.probes if p.sides == 2])
-        if not len(steps):
+        walls = [id(wall) for wall in self.walls]
+        probes = [probe for probe in self.probes if probe.sides and id(probe) not in walls]
+        inner = [probe for probe in probes if probe.sides == 2]
+        bounded = [probe for probe in probes if probe.sides == 1]
+        if not (self._bends_sharply(inner) or self._rises_share_a_cause(bounded)):
             return False
-        across = scattered(len(steps)) @ steps
+        if len(probes) > 1:
+            steepest = max(abs(probe.slope) + abs(probe.bend) for probe in probes)
+            leave_kink(self.scout, np.array([probe.step for probe in probes]), steepest)
+        return True
+
+    def _bends_sharply(self, probes: list[Probe]) -> bool:
+        if not probes:
+            return False
+        across = scattered(len(probes)) @ np.array([probe.step for probe in probes])
         wide, near = (self._rise(t * across) + self._rise(-t * across) for t in (1.0, 0.25))
         # Over a quarter of the distance a parabola rises by a sixteenth, and a kink by a quarter.
-        if not 30 * self.scout.noise < wide < 8 * near < math.inf:
+        return 30 * self.scout.noise < wide < 8 * near < math.inf
+
+    def _rises_share_a_cause(self, probes: list[Probe]) -> bool:
+        """Whether leaving all bounds at once costs much less than the sum of leaving each."""
+        if len(probes) < 2:
             return False
-        if len(steps) > 1:
-            leave_kink(self.scout, steps)
-        return True
+        together = np.sum([probe.step for probe in probes], axis=0)
+        return self._rise(together) < 0.9 * sum(probe.slope + probe.bend / 2 for probe in probes)
 
     def at_pole(self) -> bool:
         """Whether f has plunged, and nearly all of the fall lies within a hair of the point."""
