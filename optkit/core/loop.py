@@ -76,6 +76,7 @@ class Loop:
         try:
             # The limits begin after the start is evaluated: a result needs one whole point.
             solver.point = solver.first_point()
+            problem.precision.first_value = abs(solver.point.f)
             self.horizon = Horizon(solver.point.x, solver.point.f)
             self.verdict = audit_start(solver)
             if self.verdict is None and options.check_derivatives:

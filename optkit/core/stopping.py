@@ -99,17 +99,18 @@ class Gauge:
             return Finding.NEAR
         drop, level = self.f0 - f, self.level(f, outlook)
         xtol, ftol = XTOL * strictness, FTOL * strictness**2
-        short = reach <= xtol and promise <= 10 * ftol * max(abs(f), drop)
-        if promise >= 0.02 * abs(f):
+        slight = promise <= 10 * ftol * max(abs(f), drop)
+        if promise >= 0.02 * abs(f) and promise:
             # f is heading for zero, and the model accounts for what is left of it. If the minimum
             # is singular, x creeps on long after f has nothing left to give.
+            reach *= max(abs(f) / promise, 1.0)
             creeping = promise <= 1e-5 * ftol * drop and reach <= 30 * xtol
             spent = promise <= 1e-11 * ftol * drop and reach <= 1e4 * xtol
-            return Finding.NEAR if short or creeping or spent else Finding.FAR
+            return Finding.NEAR if (slight and reach <= xtol) or creeping or spent else Finding.FAR
         flat = promise <= ftol * level and (reach <= 100 * xtol or swing <= xtol * level)
         # A step that f can still resolve is worth taking while the slope is not small.
         steep = swing > XTOL / 2 * max(abs(f), 1e-3 * drop) and promise > EPS * abs(f) / 100
-        if steep or not (short or flat):
+        if steep or not ((slight and reach <= xtol) or flat):
             return Finding.FAR
         # A model that has not explored some direction sees nothing to gain there.
         return Finding.NEAR if swing <= 1e-4 * level else Finding.UNSURE

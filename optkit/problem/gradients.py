@@ -37,6 +37,11 @@ class DifferencedGradient:
     scheme : {"2-point", "3-point", "cs"}
     absolute, relative : ndarray or None
         The caller's step, as a length or as a multiple of x.
+
+    Attributes
+    ----------
+    central_steps, bends : ndarray or None
+        After central differences, each variable's step and second derivative.
     """
 
     def __init__(
@@ -58,7 +63,8 @@ class DifferencedGradient:
         # A pinned variable cannot be probed; its entry stays zero.
         self.free = np.arange(len(x0)) if box is None else np.flatnonzero(~box.fixed)
         self._groups = self.free.tolist()
-        self._central_steps: Array | None = None
+        self.central_steps: Array | None = None
+        self.bends: Array | None = None
         self._first = True
 
     def __call__(self, evaluate: Evaluate, x: Array, f: float) -> Array:
@@ -74,7 +80,7 @@ class DifferencedGradient:
         gradient = self._spread(slopes)
         if self._first:
             self._first = False
-            self.typical = typical_sizes(x, gradient)
+            self.typical = typical_sizes(x, gradient, f)
         return gradient
 
     def refine(self) -> bool:
@@ -131,10 +137,11 @@ class DifferencedGradient:
         return bool(small is not False and np.any(small))
 
     def _central(self, evaluate: Evaluate, x: Array, f: float) -> Array:
-        if self._central_steps is None or not self.adaptive:
-            self._central_steps = np.abs(self._steps(x, self.precision.relative ** (1 / 3)))
-        steps = np.maximum(self._central_steps, 1e4 * EPS * np.abs(x))
+        if self.central_steps is None or not self.adaptive:
+            self.central_steps = np.abs(self._steps(x, self.precision.relative ** (1 / 3)))
+        steps = np.maximum(self.central_steps, 1e4 * EPS * np.abs(x))
         slopes, pending = np.full(len(x), np.nan), self.free
+        bends = np.zeros(len(x))
         for _ in range(_CALIBRATION_ROUNDS):
             first, second = central_targets(x, steps, self.box)
             groups = pending.tolist()
@@ -145,6 +152,7 @@ class DifferencedGradient:
             one_sided = np.where(np.isfinite(rise_a), rise_a / a, rise_b / b)
             fallback = np.where(np.isfinite(slopes[pending]), slopes[pending], one_sided)
             slopes[pending] = np.where(sound, slope, fallback)
+            bends[pending] = np.where(sound, bend, 0.0)
             if not self.adaptive:
                 break
             used = steps[pending]
@@ -153,7 +161,7 @@ class DifferencedGradient:
             pending = pending[(better > 20 * used) | (better < used / 20)]
             if not len(pending):
                 break
-        self._central_steps = steps
+        self.central_steps, self.bends = steps, bends
         return slopes[self.free]
 
     def _best_steps(
@@ -173,6 +181,6 @@ class DifferencedGradient:
         unseen = (slope * used <= noise) & (bend * used**2 <= 2 * noise)
         best = np.where(unseen, 100 * used, np.maximum(balanced, visible))
         typical = self.typical[variables]
-        shortest = np.maximum(math.sqrt(self.precision.relative) * size, 1e-18 * typical)
+        shortest = np.maximum(self.precision.relative**0.75 * size, 1e-18 * typical)
         longest = 0.05 * np.maximum(np.maximum(size, typical), 1.0)
         return np.clip(np.clip(best, 1e-4 * used, 1e3 * used), shortest, longest)

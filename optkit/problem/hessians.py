@@ -118,23 +118,26 @@ class Differenced(Hessian):
         self.step = step
 
     def product(self, point: Point) -> Product:
-        return partial(self._apply, point, point.problem.sizes(point.x))
+        return partial(self._apply, point, self._steps(point))
 
     def dense(self, point: Point) -> Array:
-        differences = DifferencedJacobian(self.scheme, point.problem.sizes(point.x), self.box)
-        differences.precision = self._precision(point)
+        differences = DifferencedJacobian(self.scheme, point.x, self.box, self._steps(point))
         columns = differences(self._gradients, point.x, point.g)
         if self.box is not None:
             columns[self.box.fixed] = 0.0
         return (columns + columns.T) / 2
 
-    def _precision(self, point: Point) -> float:
-        """The relative error of the gradient."""
-        differences, precision = self.objective.differences, self.objective.precision
-        if differences is None or differences.scheme == "cs":
-            return precision.relative
-        noise = precision.noise(point.f) / abs(point.f) if point.f else precision.relative
-        return min(noise, 1e-4) ** (1 / 2 if differences.scheme == "2-point" else 2 / 3)
+    def _steps(self, point: Point) -> Array:
+        """How far to move each variable, given how exact the gradient is."""
+        differences, sizes = self.objective.differences, point.problem.sizes(point.x)
+        error = self.objective.precision.coarseness()
+        if differences is not None and differences.central_steps is not None:
+            # Over these steps the curvature is known to show above the noise.
+            steps = differences.central_steps
+            return np.maximum(steps, np.minimum(1e3 * steps, 1e-6 * sizes))
+        if differences is not None and differences.scheme != "cs":
+            error **= 1 / 2
+        return sizes * error ** (1 / 3 if self.scheme == "3-point" else 1 / 2)
 
     def _gradients(self, points: Iterable[Array], count: int) -> Array:
         return np.array([self._gradient(x) for x in points])
@@ -148,16 +151,15 @@ class Differenced(Hessian):
         returned = objective.budget.call(objective.jac or objective.fun, x, *objective.args)
         return np.array(returned[1] if objective.returns_gradient else returned).ravel()
 
-    def _apply(self, point: Point, sizes: Array, p: Array) -> Array:
-        reach = max_norm(p / sizes)
+    def _apply(self, point: Point, steps: Array, p: Array) -> Array:
+        reach = max_norm(p / steps)
         if reach == 0:
             return np.zeros(len(p))
         x = point.x
         if self.scheme == "cs":
-            return self._gradient(x + 1e-20j / reach * p).imag * (reach / 1e-20)
+            return self._gradient(x + 1e-10j / reach * p).imag * (reach / 1e-10)
         central = self.scheme == "3-point"
-        t = self._precision(point) ** (1 / 3 if central else 1 / 2) / reach
-        t = t if self.step is None else float(np.min(self.step))
+        t = 1 / reach if self.step is None else float(np.min(self.step))
         if self.box is not None and not (
             self.box.contains(x + t * p) and (not central or self.box.contains(x - t * p))
         ):

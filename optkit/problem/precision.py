@@ -8,7 +8,9 @@ import numpy as np
 
 from optkit.arrays import EPS, Array
 
-_SAMPLES = 8
+# Uneven gaps, since rounding errors at even ones can fall on a line.
+_GRID = np.array([1.0, 2.34, 2.7, 4.16, 4.88, 5.95, 6.6, 7.62])
+_SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-4, 1e-3)
 
 
 class Precision:
@@ -18,12 +20,15 @@ class Precision:
     ----------
     relative : float
         The machine epsilon of the type that f returns.
+    first_value : float
+        |f| at the start.
     """
 
     def __init__(self) -> None:
         self.relative = EPS
         self._measured = 0.0
         self._level = 0.0
+        self.first_value = 0.0
 
     def noise(self, f: float) -> float:
         """The change in a value near f that rounding or noise alone could make."""
@@ -34,24 +39,39 @@ class Precision:
         shrink = abs(f) / self._level if abs(f) < self._level else 1.0
         return max(rounding, self._measured * shrink)
 
-    def measure(self, values_along: Callable[[Array], Array], f: float) -> bool:
+    def coarseness(self) -> float:
+        """The measured noise relative to the size of f, and at least the machine epsilon."""
+        level = max(self._level, self.first_value)
+        return max(self.relative, min(self._measured / level, 1e-4) if level else 0.0)
+
+    def measure(self, values_along: Callable[[Array], Array], f: float, wide: bool = False) -> bool:
         """Measure the noise near a point, and say whether it is far above what was assumed.
 
-        ``values_along(t)`` gives f at relative distances t along a line from the point. Over so
-        short a stretch a smooth function is a parabola, and what a fit leaves over is noise.
+        ``values_along(t)`` gives f at relative distances t along a line from the point. Over a
+        short stretch a smooth function is a parabola, and what a fit leaves over is noise. Over
+        longer ones the misfit grows with the stretch, unless it is noise too.
         """
-        assumed = self.noise(f)
-        # Uneven gaps, since rounding errors at even ones can fall on a line.
-        grid = np.arange(1, _SAMPLES + 1) + 0.4 * np.sin(np.arange(_SAMPLES) ** 2)
-        for spacing in (1e-11, 1e-9, 1e-7, 1e-5):
-            changes = values_along(spacing * grid) - f
+        assumed, found, previous = self.noise(f), None, 0.0
+        for spacing in _SPACINGS:
+            changes = values_along(spacing * _GRID) - f
             if not np.isfinite(changes).all():
-                return False
-            # Repeated values mean that the stretch is below the resolution of f or of its input.
-            if len(set(changes.tolist())) > _SAMPLES // 2:
                 break
-        basis = np.vander(grid / _SAMPLES, 3)
-        misfit = changes - basis @ np.linalg.lstsq(basis, changes)[0]
-        self._measured = 3 * float(np.linalg.norm(misfit)) / (_SAMPLES - 3) ** 0.5
-        self._level = abs(f)
+            misfit = _misfit(changes)
+            # Repeated values mean that the stretch is below the resolution of f or of its input.
+            resolved = len(set(changes.tolist())) > len(_GRID) // 2
+            if found is None and (resolved or spacing >= 1e-5):
+                found = misfit
+            elif found is not None and misfit < 3 * previous:
+                found = max(found, (misfit + previous) / 2)
+            if found is not None and not wide:
+                break
+            previous = misfit
+        self._measured, self._level = 3 * (found or 0.0), abs(f)
         return self._measured > 10 * assumed
+
+
+def _misfit(changes: Array) -> float:
+    """The standard deviation of values on the grid about their parabola."""
+    basis = np.vander(_GRID / len(_GRID), 3)
+    residual = changes - basis @ np.linalg.lstsq(basis, changes)[0]
+    return float(np.linalg.norm(residual)) / (len(_GRID) - 3) ** 0.5

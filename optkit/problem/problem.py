@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import Array, as_floats, describe
-from optkit.linalg.vectors import is_finite, scattered
+from optkit.arrays import TINY, Array, as_floats, describe
+from optkit.linalg.vectors import is_finite, largest, scattered
 from optkit.problem.blocks import Setting, listed, read_block
 from optkit.problem.bounds import Box, read_bounds
 from optkit.problem.budget import Budget
@@ -156,7 +156,21 @@ class Problem:
     def learn_sizes(self, point: Point) -> None:
         """Improve `typical` with the gradient at a point."""
         if is_finite(point.g):
-            self.typical = typical_sizes(point.x, point.g)
+            self.typical = typical_sizes(point.x, point.g, point.f)
+
+    def confirm_sizes(self, point: Point) -> None:
+        """Nudge the variables that `typical` calls small, and enlarge those whose slope stays put.
+
+        The distance over which a slope changes by its own size is a variable's true scale.
+        """
+        x, g, typical = point.x, point.g, self.typical
+        ordinary = min(largest(typical), 1.0)
+        nudge = np.where(typical < 1e-2 * ordinary, np.copysign(0.1 * typical, -g), 0.0)
+        targets = forward_targets(x, nudge, self.domain)
+        if np.array_equal(targets, x) or not math.isfinite((probe := self.at(targets)).f):
+            return
+        lengths = np.abs((targets - x) * g) / (np.abs(probe.g - g) + TINY)
+        self.typical = np.fmax(typical, np.minimum(0.1 * lengths, ordinary))
 
     def refine_differences(self) -> bool:
         """Turn all forward differences central; False if there were none.
@@ -168,18 +182,21 @@ class Problem:
         self._key = b""
         return (self.constrained and self.constraints.refine()) or refined
 
-    def measure_noise(self, point: Point) -> bool:
-        """Measure the noise in f near a point; True if it is far above what was assumed."""
+    def measure_noise(self, point: Point, wide: bool = False) -> bool:
+        """Measure the noise in f near a point; True if it is far above what was assumed.
+
+        `wide` also counts as noise a ripple that is smooth over the very shortest distances.
+        """
         x = point.x
         direction = scattered(self.n) * np.maximum(np.abs(x), 1e-3 * self.typical)
-        direction = (forward_targets(x, 1e-4 * direction, self.domain) - x) * 1e4
+        direction = (forward_targets(x, 1e-2 * direction, self.domain) - x) * 1e2
 
         def values_along(distances: Array) -> Array:
             probes = (x + t * direction for t in distances)
             return self.objective.values(probes, len(distances)).real
 
         self._key = b""
-        return self.precision.measure(values_along, point.f)
+        return self.precision.measure(values_along, point.f, wide)
 
     def release(self) -> None:
         """Drop the cached point and end any worker processes. The problem stays usable."""

@@ -17,17 +17,19 @@ def first_sizes(x: Array) -> Array:
     return sizes
 
 
-def typical_sizes(x: Array, g: Array) -> Array:
+def typical_sizes(x: Array, g: Array, f: float = 0.0) -> Array:
     """The magnitudes of x, raised where a variable is small only by accident.
 
     A variable in small units has a slope that is large in proportion. One that is small with no
     such slope merely lies near zero, and gets the length over which it changes f as much as the
-    most telling variable does, up to the size of the largest variable or 1.
+    most telling variable does, up to the size of the largest variable or 1. A variable that is
+    exactly zero gets that size.
     """
     sizes, slopes = np.abs(x), np.abs(g)
-    largest, swing = max_norm(sizes), max_norm(sizes * slopes)
+    largest, swing = max_norm(sizes), max(max_norm(sizes * slopes), 1e-2 * abs(f))
     if not (largest > 1e-100 and TINY < swing < np.inf):
         return first_sizes(x)
+    slopes[sizes == 0] = 0.0
     slopes += swing / min(largest, 1.0)
     return np.maximum(sizes, np.divide(swing, slopes, out=slopes), out=sizes)
 

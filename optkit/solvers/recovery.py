@@ -32,18 +32,27 @@ class Recovery:
         if refine_gradient(solver):
             return True
         problem, f = solver.problem, solver.point.f
-        if f < self._measured_at - 100 * problem.precision.noise(f):
-            noisy = problem.measure_noise(solver.point)
-            self._measured_at = f
-            if noisy and problem.objective.differences is not None:
-                _redo_gradient(solver)
-                return True
+        if self.adapt_to_noise(solver):
+            return True
         if f < self._forgot_at - 100 * problem.precision.noise(f):
             self._forgot_at = f
             solver.rescale()
             solver.forget()
             return True
         return False
+
+    def adapt_to_noise(self, solver: SmoothSolver) -> bool:
+        """Measure the noise in f; True if that has changed a differenced gradient."""
+        problem, f = solver.problem, solver.point.f
+        if not f < self._measured_at - 100 * problem.precision.noise(f):
+            return False
+        differenced = problem.objective.differences is not None
+        noisy = problem.measure_noise(solver.point, wide=differenced)
+        self._measured_at = f
+        if noisy and differenced:
+            _redo_gradient(solver)
+            solver.forget()
+        return noisy and differenced
 
 
 def refine_gradient(solver: SmoothSolver) -> bool:

@@ -94,7 +94,7 @@ class SmoothSolver(Solver):
             self._check_divergence(old)
         if self.nit % 8 == 7:  # these look at all of x, and are in no hurry
             self.gauge.note(point)
-            if gain < 1e-6 * abs(point.f) and _crawls(old, point):
+            if _crawls(old, point):
                 self._idle += _PATIENCE + 1
 
     def _check_divergence(self, old: Point) -> None:
@@ -132,7 +132,10 @@ class SmoothSolver(Solver):
     def rescale(self) -> None:
         """Take the variables' sizes from the current point."""
         self.problem.learn_sizes(self.point)
-        self.scales = unit_scales(self.problem.typical) if self.scaling_allowed() else None
+        self.scales: Array | None = None
+        if self.scaling_allowed() and unit_scales(self.problem.typical) is not None:
+            self.problem.confirm_sizes(self.point)
+            self.scales = unit_scales(self.problem.typical)
 
     def extent(self) -> float:
         """The length of a step that changes every variable by its own size, in x / scales."""
@@ -189,8 +192,18 @@ class SmoothSolver(Solver):
         # Forward differences have a bias that would pass for a minimum.
         if refine_gradient(self) and not self._looks_minimal():
             return False
+        if self._in_a_ripple():
+            return False
         self.check_not_run_off()
         return True
+
+    def _in_a_ripple(self) -> bool:
+        """Whether differences have found a dip in the noise, which is far sharper than f is."""
+        point, differences = self.point, self.problem.objective.differences
+        if differences is None or differences.bends is None:
+            return False
+        rise = max_norm(differences.bends * point.x * point.x)
+        return rise > 1e7 * (self.gauge.f0 - point.f) and self.recovery.adapt_to_noise(self)
 
     def check_not_run_off(self) -> None:
         """Refuse a success at the far end of a valley that leads to infinity."""
@@ -254,5 +267,7 @@ class SmoothSolver(Solver):
 
 
 def _crawls(old: Point, new: Point) -> bool:
-    """Whether a step moved only the last few digits of x."""
-    return not np.count_nonzero(np.abs(new.x - old.x) > 1e-13 * np.abs(new.x))
+    """Whether a step moved only those digits of x that the gradient cannot speak for."""
+    differences = new.problem.objective.differences
+    digits = 1e-7 if differences is not None and differences.scheme == "2-point" else 1e-13
+    return not np.count_nonzero(np.abs(new.x - old.x) > digits * np.abs(new.x))
