@@ -42,6 +42,12 @@ class LBFGSBDialect(SciPyDialect):
         "stalled": (2, "ABNORMAL:"),
     }
 
+    def translate(self, options: dict[str, Any]) -> dict[str, Any]:
+        # SciPy checks the limit after an iteration, so it always does one.
+        if options.get("maxiter") is not None:
+            options["maxiter"] = max(number("maxiter", options["maxiter"]), 1)
+        return super().translate(options)
+
     def finish(self, result: OptimizeResult, solver: Solver) -> None:
         report_fixed(result, solver, dropped=solver.problem.objective.differences is not None)
 

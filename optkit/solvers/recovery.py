@@ -29,11 +29,9 @@ class Recovery:
 
     def mend(self, solver: SmoothSolver) -> bool:
         """Apply the next remedy; False if none is left."""
-        if refine_gradient(solver):
+        if self.adapt_to_noise(solver) or refine_gradient(solver):
             return True
         problem, f = solver.problem, solver.point.f
-        if self.adapt_to_noise(solver):
-            return True
         if f < self._forgot_at - 100 * problem.precision.noise(f):
             self._forgot_at = f
             solver.rescale()
@@ -50,6 +48,7 @@ class Recovery:
         noisy = problem.measure_noise(solver.point, wide=differenced)
         self._measured_at = f
         if noisy and differenced:
+            problem.refine_differences()
             _redo_gradient(solver)
             solver.forget()
         return noisy and differenced

@@ -13,7 +13,7 @@ from optkit.errors import SolverStopped
 from optkit.problem.check import check_point
 from optkit.problem.point import Point
 from optkit.solvers.scalar import BracketOptions, LocalScalarSolver
-from optkit.steps.line_search import _cubic_minimiser
+from optkit.steps.line_search import cubic_minimiser
 from optkit.steps.sections import Section
 
 
@@ -180,7 +180,7 @@ class Cubic(Secant):
         a, b = self.previous, self.latest
         if abs(a.f - b.f) <= 1e4 * self.noise():  # the values have nothing to add to the slopes
             return super().guess()
-        return _cubic_minimiser(*a, *b) if a.x != b.x else math.nan
+        return cubic_minimiser(*a, *b) if a.x != b.x else math.nan
 
 
 @register("newton")

@@ -182,6 +182,8 @@ class SmoothSolver(Solver):
         gtol = self._gtol
         if gtol is not None and (size := self.gradient_norm()) <= gtol:
             done = self.meets("The gradient norm", size, "gtol", gtol)
+            if size == 0 and self._in_a_ripple():
+                return self.converged()
         else:
             done = self.meets_other_tolerance() or (self._by_default and self._meets_default())
         return done and not self.on_saddle()
@@ -198,12 +200,13 @@ class SmoothSolver(Solver):
         return True
 
     def _in_a_ripple(self) -> bool:
-        """Whether differences have found a dip in the noise, which is far sharper than f is."""
+        """Whether differences have found a sharp dip in the noise, or a flat tread of it."""
         point, differences = self.point, self.problem.objective.differences
         if differences is None or differences.bends is None:
             return False
         rise = max_norm(differences.bends * point.x * point.x)
-        return rise > 1e7 * (self.gauge.f0 - point.f) and self.recovery.adapt_to_noise(self)
+        suspect = rise > 1e7 * (self.gauge.f0 - point.f) or not max_norm(point.g)
+        return suspect and self.recovery.adapt_to_noise(self)
 
     def check_not_run_off(self) -> None:
         """Refuse a success at the far end of a valley that leads to infinity."""

@@ -100,7 +100,7 @@ def exact(line: Line, t: float, rule: Rule) -> bool:
     return strong_wolfe(line, t, Rule(1e-9, 1e-8, max(rule.trials, 50)))
 
 
-def _cubic_minimiser(a: float, fa: float, da: float, b: float, fb: float, db: float) -> float:
+def cubic_minimiser(a: float, fa: float, da: float, b: float, fb: float, db: float) -> float:
     """The local minimiser of the cubic with these values and slopes, or NaN if it has none."""
     theta = da + db - 3 * (fb - fa) / (b - a)
     scale = max(abs(theta), abs(da), abs(db))
@@ -118,7 +118,7 @@ def _extrapolate(a: float, fa: float, da: float, b: float, fb: float, db: float)
     """The next trial beyond b, where phi is still falling."""
     if db <= da:  # nothing says where it will turn, and a leap could miss a valley
         return 4 * b
-    t = _cubic_minimiser(a, fa, da, b, fb, db)
+    t = cubic_minimiser(a, fa, da, b, fb, db)
     if not t > b:
         t = b + (b - a) * db / (da - db)
     return min(max(t, 1.1 * b), 100 * b)
@@ -129,7 +129,7 @@ def _interpolate(a: float, fa: float, da: float, b: float, fb: float, db: float)
     width = b - a
     if not width or not math.isfinite(fb):
         return a + (0.5 if a else 0.1) * width
-    share = (_cubic_minimiser(a, fa, da, b, fb, db) - a) / width if math.isfinite(db) else math.nan
+    share = (cubic_minimiser(a, fa, da, b, fb, db) - a) / width if math.isfinite(db) else math.nan
     if 0 < share < 1:
         return a + min(max(share, 0.01), 0.99) * width
     fall = -da * width
