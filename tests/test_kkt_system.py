@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from optkit.steps.kkt_system import KKTSystem, LowRank
-from optkit.steps.symmetric import fill_reducing_places
+from optkit.steps.symmetric import elimination_order
 
 SHAPES = pytest.mark.parametrize(
     ("n", "m", "density"),
@@ -102,6 +102,6 @@ def test_matrix_that_is_not_finite_is_refused():
 def test_full_row_is_ordered_last():
     arrow = sp.lil_array(sp.eye_array(500))
     arrow[7, :], arrow[:, 7] = 1, 1
-    places = fill_reducing_places(*arrow.nonzero(), 500)
+    places, _ = elimination_order(*arrow.nonzero(), 500)
     assert places[7] == 499
     assert sorted(places) == list(range(500))

@@ -19,7 +19,7 @@ from optkit.problem.bounds import Box
 from optkit.problem.problem import Problem
 from optkit.steps.kkt_system import KKTSystem
 
-_AS_GOOD_AS_INFINITE = 1e30
+_AS_GOOD_AS_INFINITE = 1e19
 
 
 class PrimalDual(NamedTuple):
@@ -124,9 +124,8 @@ def longest_step(values: Array, changes: Array, fraction: float = 1.0) -> float:
     return fraction / fastest if fastest > fraction else 1.0
 
 
-def centring(state: PrimalDual, affine: PrimalDual) -> float:
-    """Mehrotra's factor for the mean of gap·z: small if the step with target 0 gets far."""
-    gap = state.gap + longest_step(state.gap, affine.gap) * affine.gap
-    z = state.z + longest_step(state.z, affine.z) * affine.z
+def centring(state: PrimalDual, affine: PrimalDual, primal: float, dual: float) -> float:
+    """Mehrotra's factor for the mean of gap·z: small if these lengths of `affine` shrink it."""
+    gap, z = state.gap + primal * affine.gap, state.z + dual * affine.z
     now = dot(state.gap, state.z)
     return min(max(dot(gap, z) / now, 0.0), 1.0) ** 3 if now > 0 else 0.0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from optkit.steps.barrier import PrimalDual, centring
+from optkit.steps.barrier import PrimalDual, centring, longest_step
 from optkit.steps.barrier_newton import Iterate
 from optkit.steps.filter import Filter
 
@@ -60,6 +60,7 @@ class Schedule:
         )
         margin = 1e-5 * min(max(lag, mean / unit), 1.0)
         self.progress.add(max(theta - margin, 0.99 * theta), now.point.f - margin * unit)
-        factor = max(centring(now.state, affine), min(1e-3, (mean / unit) ** 0.5))
+        lengths = longest_step(now.state.gap, affine.gap), longest_step(now.state.z, affine.z)
+        factor = max(centring(now.state, affine, *lengths), min(1e-3, (mean / unit) ** 0.5))
         # A μ that falls far ahead of the infeasibility pins the iterate to the wrong limits.
         return max(factor * mean, min(self.mu, _LAG_SHARE * lag * min(lag, 1.0) ** 0.5 * unit))

@@ -17,10 +17,11 @@ from scipy.sparse.linalg import splu
 
 from optkit.arrays import Array, Matrix, as_dense
 from optkit.linalg.vectors import add_scaled, dot, norm
-from optkit.steps.symmetric import DenseLDL, SparseLDL, fill_reducing_places
+from optkit.steps.symmetric import DenseLDL, SparseLDL, csc_layout, elimination_order
 
 _ALWAYS_DENSE = 150  # up to this order LAPACK is the faster whatever the pattern
 _REFINEMENTS = 8
+_STATIC = 1e-9
 
 
 class LowRank(NamedTuple):
@@ -177,6 +178,8 @@ class KKTSystem:
             earlier.append((p, q, square))
             error = norm(residual)
         self.error = error / size if size else 0.0
+        if max(tolerance, 1e-6) < self.error < 1:
+            self._sparse.lean = 10.0 if norm(residual[: self.n]) > norm(residual[self.n :]) else 0.1
         return x
 
 
@@ -232,19 +235,27 @@ class _Dense:
 
 
 class _Sparse:
-    """K for SuperLU, kept in a fill-reducing order for as long as its pattern does not grow."""
+    """K for SuperLU, kept in a fill-reducing order for as long as its pattern does not grow.
 
-    # Added to the scaled diagonal so that any order of pivots will do; refinement takes it out.
-    STATIC = 1e-9, 1e-9
+    A little is added to both diagonal blocks so that any order of pivots will do, and refinement
+    takes it out again. A pivot δ in one block leaves an error of ε/δ in the other, so both cannot
+    be tiny: their product is fixed, and the block where refinement fails gets the smaller share.
+
+    Attributes
+    ----------
+    lean : float
+        The factor by which the next factorisation favours the first block more than the last did.
+    """
 
     def __init__(self, n: int, m: int) -> None:
         self.n, self.size = n, n + m
         self._given: list[Any] = []  # the index arrays of the last H and J
         self._keys: Any = None  # column·size + row for each entry of K, in order
-        self._factors: Any = None
+        self._pivoted: Any = None
+        self.lean = self._favour = 1.0
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_factors": None}
+        return vars(self) | {"_pivoted": None}
 
     def load(self, H: Matrix, J: Matrix, scales: Array) -> None:
         H = H if sp.issparse(H) else sp.csr_array((self.n, self.n) if H is None else H)
@@ -280,46 +291,42 @@ class _Sparse:
 
     def _arrange(self, rows: Any, columns: Any) -> Any:
         """Order a pattern and lay K out for it; return the position of each entry."""
-        n, size = self.n, self.size
-        self._places = places = fill_reducing_places(rows, columns, size)
-        self._order = np.argsort(places)
-        self._keys, where = np.unique(places[columns] * size + places[rows], return_inverse=True)
-        self._columns, indices = np.divmod(self._keys, size)
-        starts = np.searchsorted(self._columns, np.arange(size + 1))
-        structure = indices.astype(np.intc), starts.astype(np.intc)
-        self.K = sp.csc_array((np.zeros(len(indices)), *structure), (size, size))
-        self._diagonal_at = np.flatnonzero(indices == self._columns)
-        self._static = np.where(self._order < n, self.STATIC[0], -self.STATIC[1])
+        size = self.size
+        self._places, leaves = elimination_order(rows, columns, size)
+        self._order = np.argsort(self._places)
+        self.K, where = csc_layout(self._places[rows], self._places[columns], size)
+        self._columns = np.repeat(np.arange(size), np.diff(self.K.indptr))
+        self._keys = self._columns * size + self.K.indices
+        self._diagonal_at = np.flatnonzero(self.K.indices == self._columns)
+        self._ldl = SparseLDL(self.K, leaves)
         return where
 
     def factor(self, diagonal: Array) -> None:
-        self._diagonal = self._own_diagonal + diagonal[self._order]
-        self._factor()
-
-    def _factor(self) -> None:
-        self._factors = None  # free the old ones first
-        self.K.data[self._diagonal_at] = self._diagonal + self._static
-        self._factors = SparseLDL(self.K)
-        self.K.data[self._diagonal_at] = self._diagonal
+        self._favour = favour = min(max(self._favour * self.lean, 1e-5), 1e4)
+        self._static = np.where(self._order < self.n, _STATIC / favour, -_STATIC * favour)
+        self.lean = 1.0
+        diagonal = self._own_diagonal + diagonal[self._order]
+        self.K.data[self._diagonal_at] = diagonal + self._static
+        self._ldl.factor(self.K.data)
+        self.K.data[self._diagonal_at] = diagonal
+        self._pivoted = None
 
     def pivot_for_size(self) -> bool:
-        if not isinstance(self._factors, SparseLDL):
+        if self._pivoted is not None:
             return False
         K = self.K.copy()
         K.data[self._diagonal_at] += 1e-4 * self._static
         try:
-            self._factors = splu(K, diag_pivot_thresh=0.1)
+            self._pivoted = splu(K, diag_pivot_thresh=0.1)
         except RuntimeError:  # exactly singular
             return False
         return True
 
     def negatives(self) -> int | None:
-        return self._factors.negatives()
+        return self._ldl.negatives()
 
     def solve(self, b: Array) -> Array:
-        if self._factors is None:
-            self._factor()
-        return self._factors.solve(b[self._order])[self._places]
+        return (self._pivoted or self._ldl).solve(b[self._order])[self._places]
 
     def times(self, x: Array) -> Array:
         return (self.K @ x[self._order])[self._places]
