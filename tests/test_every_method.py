@@ -61,7 +61,7 @@ def test_result_describes_one_point_and_counts_exactly(name):
     assert_at(result, CENTRE)
     assert result.success is True
     assert (result.reason, result.constr_violation) == ("converged", 0)
-    assert result.solver.startswith(name)
+    assert result.solver == name or (name == "auto" and result.solver in METHODS)
     assert result.fun == bowl.fun(result.x)
     assert result.nfev == len(spy.points["fun"])
     if "jac" in METHODS[name].supports:

@@ -76,12 +76,14 @@ class Horizon:
         self.farthest = 1e20 * max(1.0, max_norm(x0))
         self.lowest = -1e60 * max(1.0, abs(f0)) if math.isfinite(f0) else -1e300
 
+    def passed(self, point: Point) -> bool:
+        """Whether a point lies beyond the horizon."""
+        return point.f < self.lowest or max_norm(point.x) > self.farthest
+
     def check(self, solver: Solver) -> None:
         """Raise `SolverStopped` if the solver's point is past the horizon."""
         point = solver.point
-        if point.f >= self.lowest and max_norm(point.x) <= self.farthest:
-            return
-        if math.isnan(point.f):
+        if not self.passed(point):
             return
         where = f"f = {point.f:.3g} with |x| = {max_norm(point.x):.3g}"
         if "constraints" in solver.supports and (broken := worst_violation(point)):

@@ -55,8 +55,11 @@ class Loop:
         """Do work for an outside caller: warnings off, and no progress lost to an exception."""
         if self.inside:
             return work(*args)
-        solver.problem.budget.adopt_context()
-        self.inside = True
+        budget = solver.problem.budget
+        outermost = not budget.entered  # solvers may share a problem
+        if outermost:
+            budget.adopt_context()
+        self.inside = budget.entered = True
         try:
             with np.errstate(all="ignore"):
                 try:
@@ -65,7 +68,7 @@ class Loop:
                     self._attach_result(solver, error)
                     raise
         finally:
-            self.inside = False
+            self.inside, budget.entered = False, not outermost
 
     def begin(self, solver: Solver) -> None:
         """Evaluate the start and let the solver set itself up."""
@@ -76,7 +79,7 @@ class Loop:
         try:
             # The limits begin after the start is evaluated: a result needs one whole point.
             solver.point = solver.first_point()
-            problem.precision.first_value = abs(solver.point.f)
+            problem.precision.first_value = problem.precision.first_value or abs(solver.point.f)
             self.horizon = Horizon(solver.point.x, solver.point.f)
             self.verdict = audit_start(solver)
             if self.verdict is None and options.check_derivatives:

@@ -23,7 +23,7 @@ class Budget:
         self.maxfev = self.maxtime = math.inf
         self.started = perf_counter()
         self.limited = False
-        self.closed = False
+        self.closed = self.entered = False
         self.adopt_context()
 
     def adopt_context(self) -> None:
@@ -57,7 +57,7 @@ class Budget:
 
     def __getstate__(self) -> dict[str, Any]:
         # Neither a context nor a clock reading means anything in another process.
-        return vars(self) | {"call": None, "started": self.seconds}
+        return vars(self) | {"call": None, "entered": False, "started": self.seconds}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, started=perf_counter() - state["started"])

@@ -22,6 +22,8 @@ from optkit.problem.point import Point
 from optkit.problem.scales import first_sizes, typical_sizes
 from optkit.problem.workers import Workers
 
+_LONG = 4096
+
 
 def read_start(x0: Any) -> Array:
     """x0 as a finite float64 vector of its own."""
@@ -137,9 +139,8 @@ class Problem:
 
     def at(self, x: Array) -> Point:
         """Evaluate f at the float64 vector x, which the point keeps: do not change it later."""
-        # A sample of a long vector tells nearly all points apart at a fraction of the cost.
-        key = x.tobytes() if self.n < 4096 else x[::61].tobytes()
-        if key == self._key and (self.n < 4096 or np.array_equal(x, self._last.x)):
+        key = x.tobytes() if self.n < _LONG else self._key_of(x)
+        if key == self._key and (self.n < _LONG or np.array_equal(x, self._last.x)):
             return self._last
         if self._fence is not None and not self._fence.contains(x):
             self.objective.last_nonfinite = (self.budget.nfev, math.inf)
@@ -148,6 +149,14 @@ class Problem:
         self._key = key
         self._last = point = Point(self, x, f, g)
         return point
+
+    def restart_at(self, point: Point) -> None:
+        """Make an evaluated point the start, for another solver that shares this problem."""
+        self.x0, self._key, self._last = point.x, self._key_of(point.x), point
+
+    def _key_of(self, x: Array) -> bytes:
+        # A sample of a long vector tells nearly all points apart at a fraction of the cost.
+        return x.tobytes() if self.n < _LONG else x[::61].tobytes()
 
     def sizes(self, x: Array) -> Array:
         """The length against which a change of each variable counts as large or small."""
