@@ -136,7 +136,7 @@ class Dialect(Reporter):
         if isinstance(call.fun, Structured):
             own = call.fun.derivatives()
             jac = own.get("jac") if jac is None else jac
-            if hess is None and hessp is None:
+            if hess is None and hessp is None and not supports.isdisjoint(("hess", "hessp")):
                 hess, hessp = own.get("hess"), own.get("hessp")
         return call._replace(jac=jac, hess=hess, hessp=hessp, constraints=constraints)
 

@@ -26,19 +26,23 @@ class LagrangianHessian:
     """∇²f + Σ v·∇²c at any point.
 
     With no second derivatives at all the estimate is damped BFGS. Beside given ones it stands
-    for terms of any sign, and is SR1 from zero. For many variables it is limited-memory BFGS.
+    for terms of any sign, and is SR1 from zero. For many variables it is limited-memory BFGS,
+    unless `dense` is set.
 
     Attributes
     ----------
     exact : bool
         Whether nothing is estimated.
+    definite : bool
+        Whether all is estimated, and so positive definite.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, dense: bool = False) -> None:
         self.problem = problem
+        self._dense = dense
         source, rows = problem.hessian, problem.constraints
         self._of_objective = source.given and (
-            source.has_matrix or problem.n <= _LARGEST_FROM_PRODUCTS
+            source.has_matrix or dense or problem.n <= _LARGEST_FROM_PRODUCTS
         )
         # Beside an estimated ∇²f, one estimate of the whole Lagrangian does better than two parts.
         self._of_rows = self._of_objective
@@ -46,6 +50,7 @@ class LagrangianHessian:
         for block, span in zip(rows.blocks, rows.slices, strict=True):
             self._estimated_rows[span] &= not (block.has_hessian and self._of_rows)
         self.exact = self._of_objective and source.exact and not self._estimated_rows.any()
+        self.definite = not self._of_objective
         self._estimate: _Dense | _Limited | None = None
 
     def restart(self, sizes: Array, curvature: float) -> None:
@@ -53,7 +58,7 @@ class LagrangianHessian:
         self._sizes, self._guess = sizes, curvature
         if not self.exact:
             start = 0.0 if self._of_objective else curvature
-            large = self.problem.n > _LARGEST_DENSE_ESTIMATE
+            large = self.problem.n > _LARGEST_DENSE_ESTIMATE and not self._dense
             kind = _Limited if large else _SR1 if self._of_objective else _BFGS
             self._estimate = kind(sizes, start)
 
@@ -62,7 +67,7 @@ class LagrangianHessian:
         terms = [self._objective_part(point)] if self._of_objective else []
         if self._of_rows:
             terms += self.problem.constraints.hessians(point.x, v)
-        large = self.problem.n > _LARGEST_FROM_PRODUCTS
+        large = self.problem.n > _LARGEST_FROM_PRODUCTS and not self._dense
         if large and any(isinstance(term, LinearOperator) for term in terms):
             terms, self._estimated_rows = [], ~self.problem.constraints.linear
             self.exact = self._of_objective = self._of_rows = False

@@ -1,0 +1,85 @@
+"""SciPy's spellings for SLSQP."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.optimize import (
+    BFGS,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeResult,
+    OptimizeWarning,
+)
+
+from optkit.arrays import Array
+from optkit.compat.call import Call
+from optkit.compat.dialect import SciPyDialect, speaks_for
+from optkit.compat.fixed import report_fixed
+from optkit.core.options import CommonOptions, number
+from optkit.core.registry import MethodInfo
+from optkit.core.solver import Solver
+from optkit.errors import warn
+from optkit.problem.constraints import Constraints
+from optkit.problem.problem import Problem
+
+
+@speaks_for("SLSQP")
+class SLSQPDialect(SciPyDialect):
+    outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
+        "converged": (0, "Optimization terminated successfully"),
+        "infeasible": (4, "Inequality constraints incompatible."),
+        "stalled": (8, "Positive directional derivative for linesearch."),
+        "maxiter": (9, "Iteration limit reached"),
+    }
+    verbosity = 0.0
+
+    def describe(self) -> MethodInfo:
+        info = super().describe()
+        return info._replace(options=info.options | {"iprint": 1})
+
+    def translate(self, options: dict[str, Any]) -> dict[str, Any]:
+        iprint = options.pop("iprint", None)
+        if options.get("disp"):
+            self.verbosity = 1.0 if iprint is None else number("iprint", iprint)
+            self.listening = self.verbosity >= 2
+        return options | {"disp": self.verbosity >= 1}
+
+    def read_problem(self, call: Call, options: CommonOptions) -> Problem:
+        problem = super().read_problem(call, options)
+        for given, block in zip(call.constraints, problem.constraints.blocks, strict=True):
+            if isinstance(given, (LinearConstraint, NonlinearConstraint)):
+                unused = getattr(given, "hess", None)
+                if np.any(given.keep_feasible) or not (unused is None or isinstance(unused, BFGS)):
+                    message = f"SLSQP ignores keep_feasible and hess of {block.name}."
+                    warn(f"{message} trust-constr uses them.", OptimizeWarning)
+        return problem
+
+    def notify(self, solver: Solver) -> bool:
+        if self.verbosity >= 2:
+            if solver.nit == 1:
+                print(f"{'NIT':>5}{'FC':>6}{'OBJFUN':>17}{'GNORM':>17}")
+            nfev, slope = solver.problem.budget.nfev, np.linalg.norm(solver.jac)
+            print(f"{solver.nit:5d}{nfev:6d}{solver.fun:17.6E}{slope:17.6E}")
+        return super().notify(solver)
+
+    def finish(self, result: OptimizeResult, solver: Solver) -> None:
+        problem = solver.problem
+        rows = problem.constraints
+        result["multipliers"] = _multipliers(rows, getattr(solver, "v", np.zeros(rows.m)))
+        differenced = (
+            getattr(part, "differences", None) for part in (problem.objective, *rows.blocks)
+        )
+        report_fixed(result, solver, dropped=any(differenced))
+
+
+def _multipliers(rows: Constraints, v: Array) -> Array:
+    """SciPy's layout: the equalities, then each constraint's lower and its upper limits."""
+    parts = [-v[rows.equality]]
+    for span in rows.slices:
+        own, inequality = v[span], ~rows.equality[span]
+        parts.append(np.maximum(-own, 0.0)[inequality & (rows.lower[span] > -np.inf)])
+        parts.append(np.maximum(own, 0.0)[inequality & (rows.upper[span] < np.inf)])
+    return np.concatenate(parts)

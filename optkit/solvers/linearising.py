@@ -1,0 +1,315 @@
+"""What the methods that solve a QP at each point share: its Hessian, the tests, the remedies."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from optkit.arrays import Array, as_dense
+from optkit.core.audit import worst_violation
+from optkit.core.options import nonnegative, option
+from optkit.core.stopping import Gauge
+from optkit.errors import SolverStopped
+from optkit.linalg.vectors import dot, is_finite, max_norm, scattered
+from optkit.problem.point import Point
+from optkit.solvers.constrained import ConstrainedSolver
+from optkit.solvers.recovery import diagnosis
+from optkit.steps.active_set import Solution
+from optkit.steps.convexify import convexified, downward_along
+from optkit.steps.lagrangian import LagrangianHessian
+from optkit.steps.linearised import Stack, is_whole
+
+_CUSTOMARY_FTOL = 1e-6  # SciPy's default. Where it is not met, the default test is stricter.
+_STRICT, _LOOSE = 1e-3, 1e3  # factors on the default tolerances
+_PATIENCE = 10
+_RESTARTS = 5
+_NUDGES = (1e-2, 0.5)
+
+
+class LinearisingSolver(ConstrainedSolver):
+    """A method that steps by a QP: a convex model of the Lagrangian, and linearised constraints.
+
+    A subclass writes `solve_model` and `advance`, and moves with `move_to`.
+
+    Attributes
+    ----------
+    excess : ndarray
+        The violation of each row at the point.
+    sides : ndarray
+        The last working set.
+    span : float
+        How much f has been seen to vary.
+    """
+
+    supports: ClassVar[frozenset[str]] = ConstrainedSolver.supports | {"hess", "hessp"}
+    tolerances: ClassVar[tuple[str, ...]] = ("ftol",)
+    large_scale_method = "interior-point"
+
+    class Options(ConstrainedSolver.Options):
+        ftol: float | None = option(
+            None,
+            "Stop when the change in f and the summed violation are this small, in place of the"
+            " default.",
+            nonnegative,
+        )
+
+    @abstractmethod
+    def solve_model(self, B: Array) -> Solution | None:
+        """The step of the QP with this Hessian, or None if there is none."""
+
+    @abstractmethod
+    def advance(self, plan: Solution) -> bool:
+        """Try one iteration with the QP's step; False if it leads nowhere."""
+
+    def forget(self) -> None:
+        """Drop what the method has learnt, for a fresh start at the current point."""
+        unit = self.stack.swing(self.point) or self.span or 1.0
+        self.hessian.restart(self.stack.units, unit)
+        self._plan: Solution | None = None
+        self._planned, self._idle, self._lowest = False, 0, math.inf
+
+    def default_maxiter(self) -> float:
+        return 3000
+
+    def feasibility_tolerance(self) -> float:
+        return self.options.ftol or 0.0
+
+    def start(self) -> None:
+        super().start()
+        point, problem = self.point, self.problem
+        if not is_whole(point):
+            raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
+        self.stack, self.gauge = Stack(problem), Gauge(point)
+        self.stack.measure(point)
+        self.hessian = LagrangianHessian(problem, dense=True)
+        self.span, self.bend = self.stack.swing(point), 0.0
+        self.sides = self.stack.first_sides(point)
+        self.excess = problem.constraints.excess(point.c)
+        self.least, self._least_excess = point, max_norm(self.excess)
+        self.change, self._saddle = math.inf, math.inf
+        self._restarts, self._restarted_at, self._nudges, self._calls = 0, -2, 0, 0
+        self._way_off: tuple[Array, float] | None = None
+        self.forget()
+
+    def move_to(self, point: Point, excess: Array, full: bool) -> None:
+        """Make a point the iterate and learn from the step; `full` says it was not cut short."""
+        old, stack = self.point, self.stack
+        self.hessian.learn(old, point, self.v)
+        change = abs(old.f - point.f)
+        quiet = change <= 10 * self.problem.precision.noise(old.f) + 1e-15 * self.span
+        if quiet and stack.distance(excess) >= 0.99 * stack.distance(self.excess):
+            promise = self.promise(self.plan())
+            self._idle = 0 if promise < 0.5 * self._lowest else self._idle + 1
+            self._lowest = min(self._lowest, promise)
+        else:
+            self._idle, self._lowest = 0, math.inf
+        self._previous, self.change = old, change if full else math.inf
+        self.point, self.excess, self._planned = point, excess, False
+        self.span = max(self.span, abs(point.f - self.gauge.f0))
+        if (worst := max_norm(excess)) <= self._least_excess:
+            self.least, self._least_excess = point, worst
+
+    def true_hessian(self) -> Array:
+        """The Lagrangian's Hessian, as given or estimated."""
+        return as_dense(self.hessian.at(self.point, self.v)[0])
+
+    def model_hessian(self) -> Array:
+        """That Hessian, made positive definite."""
+        H, units = self.true_hessian(), self.stack.units
+        if self.hessian.definite:
+            return H
+        unit = self.stack.swing(self.point) or self.span or 1.0
+        scaled = H * units * units[:, None]
+        if not is_finite(scaled.ravel()) or self.nit == self._restarted_at >= 0:
+            return np.diag(unit / units**2)
+        normals = self.stack.normals(self.point, self.sides != 0)
+        floor = (
+            1e-4
+            * min(unit, self.promise_before or unit)
+            / max(max_norm(self.point.x / units), 1) ** 2
+        )
+        return convexified(scaled, normals, floor) / units / units[:, None]
+
+    promise_before = 0.0
+
+    def plan(self) -> Solution | None:
+        """The QP's solution at the current point, computed once. It sets the multipliers."""
+        if not self._planned:
+            self.B = self.model_hessian()
+            self._plan, self._planned = self.solve_model(self.B), True
+            if self._plan is not None:
+                n, multipliers = self.problem.n, self._plan.multipliers
+                self.z, self.v, self.sides = multipliers[:n], multipliers[n:], self._plan.sides
+                self.promise_before = self.promise(self._plan)
+        return self._plan
+
+    def promise(self, plan: Solution | None) -> float:
+        """What the model says is left to gain, with the price of the violations."""
+        if plan is None:
+            return math.inf
+        return abs(dot(self.point.g, plan.d)) + dot(np.abs(self.v), self.excess)
+
+    # Stopping
+
+    def converged(self) -> bool:
+        ftol, plan = self.options.ftol, self.plan()
+        if plan is None:
+            return False
+        if ftol is not None:
+            gain = min(self.promise(plan), self.change)
+            done = gain <= ftol and self.meets(
+                "The change in f, or the violation", max(gain, self.excess.sum()), "ftol", ftol
+            )
+        else:
+            done = self._meets_default()
+            # Forward differences have a bias that would pass for a solution.
+            if done and self._refine_derivatives():
+                done = self._meets_default()
+        return done and not self._on_saddle()
+
+    def _meets_default(self) -> bool:
+        return self._near(1.0 if self.promise(self.plan()) <= _CUSTOMARY_FTOL else _STRICT)
+
+    def _outlook(self, plan: Solution) -> tuple[float, float, float, float]:
+        """The step against x, and the slopes and the curvature of f over the size of x."""
+        point, stack = self.point, self.stack
+        sizes = np.maximum(self.gauge.sizes(point.x), 1e-2 * stack.units) * stack.movable
+        tilt, bend = max_norm(self.residuals().lagrangian_grad * sizes), 0.0
+        if self.nit and (moved := max_norm((point.x - self._previous.x) / stack.units)):
+            bend = max_norm((point.g - self._previous.g) * sizes) / moved
+        return max_norm(plan.d / (sizes + ~stack.movable)), max_norm(point.g * sizes), tilt, bend
+
+    def _near(self, k: float) -> bool:
+        """The default test, with its tolerances multiplied by k."""
+        plan, f = self.plan(), abs(self.point.f)
+        promise = self.promise(plan)
+        if plan is None or promise > 1e-7 * k * max(self.span, f) or not self._feasible(k):
+            return False
+        reach, swing, tilt, bend = self._outlook(plan)
+        # Anything is small beside a large constant in f, which therefore does not count.
+        level = max(min(f, self.span), 0.1 * swing)
+        flat = promise <= 1e-9 * k * level and (reach <= 1e-4 * k**0.5 or tilt <= 1e-7 * k * level)
+        short = reach <= 1e-6 * k and promise <= 1e-10 * k * max(f, self.span)
+        # The step is only as good as the model, so the slope must agree, unless the model
+        # accounts for all that is left of f.
+        agrees = tilt <= 1e-5 * max(k, 1.0) ** 0.5 * level or promise >= 0.1 * f
+        spent = 0.1 * f <= promise <= 1e-15 * k * self.span and reach <= 1e-3 * k**0.25
+        if not (((flat or short) and agrees) or spent or (reach <= 1e-11 and tilt <= 1e-9 * bend)):
+            return False
+        self.loop.evidence = (
+            f"The model promises a decrease of {promise:.2g} more, beside {level:.2g} for the size"
+            f" of f, from a step of {reach:.2g} relative to x.",
+            "",
+        )
+        return True
+
+    def _feasible(self, k: float = 1.0) -> bool:
+        return self.stack.holds(self.point, self.excess, min(1e-8 * k**0.5, 1e-7))
+
+    def _on_saddle(self) -> bool:
+        """Whether the exact Hessian shows a way down, which `step` then takes."""
+        if self._way_off is None and self.hessian.exact and self.point.f < self._saddle:
+            stack = self.stack
+            H = self.true_hessian() * stack.units * stack.units[:, None]
+            if is_finite(H.ravel()):
+                self._way_off = downward_along(H, stack.normals(self.point, self.sides != 0))
+        return self._way_off is not None
+
+    # Stepping, and what to do when the method cannot
+
+    def step(self) -> None:
+        while self._way_off is None:
+            plan = self.plan()
+            if (
+                plan is not None and self._idle <= _PATIENCE and self.advance(plan)
+            ) or self._mend():
+                return
+        self._leave_saddle(*self._way_off)
+
+    def _leave_saddle(self, direction: Array, curvature: float) -> None:
+        point, rows = self.point, self.problem.constraints
+        for t in (1.0, -1.0, 0.1, -0.1, 0.01, -0.01):
+            trial = self.problem.at(
+                self.stack.box.project(point.x + t * self.stack.units * direction)
+            )
+            fall = point.f - trial.f - dot(self.v, trial.c - point.c)
+            least = max(-0.05 * t * t * curvature, 10 * self.problem.precision.noise(point.f))
+            excess = rows.excess(trial.c)
+            if least < fall < math.inf and self.stack.distance(excess) <= t * t and is_whole(trial):
+                self._saddle, self._way_off = point.f - 1e-3 * fall, None
+                self.move_to(trial, excess, full=False)
+                return
+        # The curvature is negative only within the error of f or of the Hessian.
+        raise SolverStopped("converged", *self.loop.evidence)
+
+    def _refine_derivatives(self) -> bool:
+        if not self.problem.refine_differences():
+            return False
+        self._redo_derivatives()
+        return True
+
+    def _redo_derivatives(self) -> None:
+        if is_whole(point := self.point.redone()):
+            self.point, self._planned, self._idle = point, False, 0
+
+    def _mend(self) -> bool:
+        """Apply the next remedy, or end the run; True if the remedy was a move."""
+        problem = self.problem
+        if self._refine_derivatives():
+            return False
+        if self._near(_LOOSE):
+            return self._arrive(self.loop.evidence[0])
+        if self._restarts < _RESTARTS and self.nit > self._restarted_at + 1:
+            self._calls = problem.budget.nfev
+            if problem.measure_noise(self.point, wide=problem.objective.differences is not None):
+                self._redo_derivatives()
+            self._before_restart = self.promise(self.plan())
+            self._restarts, self._restarted_at = self._restarts + 1, self.nit
+            self.stack.measure(self.point)
+            self.forget()
+            return False
+        if not self._feasible(_LOOSE) and self._nudge():
+            return True
+        return self._conclude()
+
+    def _nudge(self) -> bool:
+        """Move aside: where the violation is stationary, it may be at a saddle or a maximum."""
+        point, problem = self.point, self.problem
+        while self._nudges < len(_NUDGES) and not problem.constraints.all_linear:
+            aside = _NUDGES[self._nudges] * scattered(problem.n)
+            aside *= np.maximum(np.abs(point.x), self.stack.units)
+            aside = np.where(self.stack.box.blocks(point.x, aside), -aside, aside)
+            trial = problem.at(self.stack.box.project(point.x + aside))
+            self._nudges += 1
+            if math.isfinite(trial.f) and is_finite(trial.c) and is_whole(trial):
+                self.move_to(trial, problem.constraints.excess(trial.c), full=False)
+                self.stack.measure(trial)
+                self.forget()
+                self._restarts = min(self._restarts, _RESTARTS - 1)
+                return True
+        return False
+
+    def _conclude(self) -> bool:
+        promise = min(self.promise(self.plan()), self._before_restart)
+        noise = self.problem.precision.noise(self.point.f)
+        if self._feasible(_LOOSE) and (plan := self.plan()) and promise <= 100 * noise:
+            _, swing, tilt, bend = self._outlook(plan)
+            if tilt * tilt <= 1e4 * noise * max(bend, swing, self.span):
+                return self._arrive(
+                    f"What is left to gain, {promise:.2g}, is lost in the error of f."
+                )
+        stop = diagnosis(self.point, self._calls, promise)
+        if stop.reason != "bad-derivative" and worst_violation(self.least) is not None:
+            raise self.infeasible(self.least)
+        if worst_violation(self.point) is not None:
+            self.point = self.least
+        raise stop
+
+    def _arrive(self, message: str) -> bool:
+        self.loop.evidence = message, "rounding"
+        if not self._on_saddle():
+            raise SolverStopped("converged", message, "rounding")
+        return False
