@@ -18,7 +18,8 @@ from optkit.core.report import Verdict, known
 from optkit.core.solver import Solver
 from optkit.linalg.vectors import norm
 from optkit.problem.problem import Problem, read_start
-from optkit.solvers.interior_point import CUSTOMARY_GTOL, TrustConstr
+from optkit.solvers.interior_point import CUSTOMARY_GTOL
+from optkit.solvers.trust_constr import TrustConstr
 
 _LARGEST_DENSE_IDENTITY = 1000
 _COLUMNS = {"nit": "d", "nfev": "d", "fun": ".6e", "optimality": ".2e", "constr_violation": ".2e"}

@@ -15,7 +15,7 @@ from optkit.core.registry import register
 from optkit.core.report import violation
 from optkit.core.stopping import Gauge
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import dot, is_finite, max_norm, norm, scattered
+from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.check import check_point
 from optkit.problem.point import Point
 from optkit.solvers.constrained import ConstrainedSolver
@@ -25,7 +25,7 @@ from optkit.steps.barrier_parameter import Schedule
 from optkit.steps.barrier_problem import BarrierProblem, Trial, has_derivatives
 from optkit.steps.filter import Filter, FilterSearch, Found
 from optkit.steps.lagrangian import LagrangianHessian
-from optkit.steps.restoration import Restoration
+from optkit.steps.restoration import restorations
 
 CUSTOMARY_GTOL = 1e-8  # SciPy's default. Where it is not met, the default test is stricter.
 _STRICT, _LOOSE = 1e-3, 1e3  # factors on the default tolerances
@@ -228,7 +228,7 @@ class InteriorPoint(ConstrainedSolver):
             return False
         now, affine = self.now, self.affine_step()
         if self._moves and len(now.state.z):
-            self.schedule.update(now, affine)
+            self.schedule.update(now, affine, self._idle > 1)
         mu = self.schedule.mu
         self.search.begin(now.point, now.trial, now.state, mu)
         step, target = self._direction(mu)
@@ -329,8 +329,8 @@ class InteriorPoint(ConstrainedSolver):
     def _stalled(self, promise: float) -> SolverStopped:
         when, value = self.problem.objective.last_nonfinite
         if when > self._calls_at_restart:
-            reason = "unbounded" if value == -math.inf else "nonfinite"
-            return SolverStopped(reason, f"f is {value} just beyond this point; add bounds.")  # type: ignore[arg-type]
+            message = f"f is {value} just beyond this point, where it still falls; add bounds."
+            return SolverStopped("unbounded" if value == -math.inf else "nonfinite", message)
         return SolverStopped(
             "stalled",
             f"No step makes progress, though the model promises {promise:.2g} more. A function may"
@@ -364,77 +364,23 @@ class InteriorPoint(ConstrainedSolver):
     def _restore(self) -> bool:
         """Move to a point that is much less infeasible; False if there seems to be none."""
         self._follow_units()
-        view, now, point = self.view, self.now, self.point
-        self.search.begin(point, now.trial, now.state, self.schedule.mu)
-        self.search.filter.add(now.trial.theta, self.search.phi)
+        view, now, search, theta = self.view, self.now, self.search, self.now.trial.theta
+        search.begin(now.point, now.trial, now.state, self.schedule.mu)
+        search.filter.add(theta, search.phi)
         self._linearised = False
-        # Where the violation is stationary, it may be at a saddle or a maximum.
-        for nudge in (0.0,) if self.problem.constraints.all_linear else (0.0, 1e-2, 0.5):
-            x = point.x + nudge * scattered(view.n) * np.maximum(
-                np.abs(point.x), view.units[: view.n]
-            )
-            start = Point(self.problem, view.inside(x, point.c, 1e-2)[: view.n], math.nan)
-            if not nudge or (is_finite(start.c) and view.keeps(start.c)):
-                restoration = Restoration(view, self.newton.system, start if nudge else point)
-                if self._restore_by(restoration):
-                    return True
-        return False
-
-    def _restore_by(self, restoration: Restoration) -> bool:
-        search, theta = self.search, self.now.trial.theta
-        for left in reversed(range(300)):
-            self.problem.budget.check()
-            over = not (restoration.advance() and left)
-            trial = restoration.here
-            if not (over or trial.theta <= theta / 2):
+        for trial, last in restorations(view, self.newton.system, now.point):
+            if not (last or trial.theta <= theta / 2):
                 continue
             point = self.problem.at(trial.x)
-            if math.isfinite(point.f):
-                passes = search.filter.accepts(trial.theta, search.merit(point, trial))
-                passes = passes or (over and worst_violation(point) is None)
-                if passes and trial.theta <= theta / 2 and has_derivatives(point):
-                    mu = 0.1 * min(trial.theta, 0.1) * self.view.unit_f if len(trial.gap) else 0.0
-                    self.schedule.hold(max(self.schedule.mu, mu))
-                    self._begin_at(point, trial)
-                    return True
-                if over and violation(point) < self._least_violation and has_derivatives(point):
-                    self.least, self._least_violation = point, violation(point)
-            if over:
-                break
+            if not math.isfinite(point.f):
+                continue
+            passes = search.filter.accepts(trial.theta, search.merit(point, trial))
+            passes = passes or (last and worst_violation(point) is None)
+            if passes and trial.theta <= theta / 2 and has_derivatives(point):
+                mu = 0.1 * min(trial.theta, 0.1) * view.unit_f if len(trial.gap) else 0.0
+                self.schedule.hold(max(self.schedule.mu, mu))
+                self._begin_at(point, trial)
+                return True
+            if last and violation(point) < self._least_violation and has_derivatives(point):
+                self.least, self._least_violation = point, violation(point)
         return False
-
-
-@register("trust-constr")
-class TrustConstr(InteriorPoint):
-    """The interior-point method, under SciPy's name and with its options.
-
-    As in SciPy, the look at the start counts as the first iteration.
-    """
-
-    tolerances: ClassVar[tuple[str, ...]] = ("gtol", "xtol", "barrier_tol")
-
-    class Options(InteriorPoint.Options):
-        xtol: float | None = option(None, "Also stop when the step is this short.", nonnegative)
-        barrier_tol: float = option(1e-8, "The μ below which xtol may end the run.", nonnegative)
-        initial_tr_radius: float = option(math.inf, "The longest first step.", positive)
-
-    def default_maxiter(self) -> float:
-        return 1000
-
-    def converged(self) -> bool:
-        return self.nit > 0 and super().converged()
-
-    def meets_tolerance(self) -> bool:
-        options = self.options
-        return super().meets_tolerance() or (
-            options.xtol is not None
-            and self.now.state.mean_product() < options.barrier_tol
-            and self.violation <= (CUSTOMARY_GTOL if options.gtol is None else options.gtol)
-            and self.meets("The step", norm(self.affine_step().w), "xtol", options.xtol)
-        )
-
-    def step(self) -> None:
-        if self.nit:
-            super().step()
-        else:
-            self.radius = self.options.initial_tr_radius

@@ -40,11 +40,15 @@ class Iterate:
         self.dual = self.gradient - signed
         self.dual[limits.pinned] = 0.0
 
+    def tilt(self, mu: float = 0.0) -> float:
+        """The dual infeasibility, in natural units."""
+        view = self.view
+        return max_norm((self.dual + mu * view.pull) * view.units) / view.unit_f
+
     def lag(self, mu: float = 0.0) -> float:
         """The larger of the primal and dual infeasibility, in natural units."""
-        view = self.view
-        dual = max_norm((self.dual + mu * view.pull) * view.units) / view.unit_f
-        return max(dual / self._allowance(), max_norm(self.trial.residual * view.weights))
+        primal = max_norm(self.trial.residual * self.view.weights)
+        return max(self.tilt(mu) / self._allowance(), primal)
 
     def error(self, mu: float = 0.0) -> float:
         """How far the barrier problem for μ is from solved, in natural units."""
@@ -72,6 +76,7 @@ class NewtonSteps:
         self.view = view
         self.system = BarrierSystem(view.limits)
         self.kkt = self.system.kkt
+        self._blurred = False
 
     def linearise(self, now: Iterate, H: Matrix, low_rank: LowRank | None) -> None:
         """Factorise with the Hessian of the Lagrangian, shifted if need be, and find `affine`."""
@@ -79,14 +84,28 @@ class NewtonSteps:
         self.now, self.H = now, H
         d, e = self.system.diagonals(now.state)
         kkt.load(H, now.point.J, scales, low_rank)
-        if not kkt.factor_convex(d, e, _FLOOR):
+        # If only feasibility is wanting, keep the step from drifting along a valley of minima.
+        settled = now.trial.theta > 1e-10 and now.tilt() < 1e-11 and now.error() < 1e-3
+        settled = settled and now.state.mean_product() < 1e-11 * self.view.unit_f
+        if not kkt.factor_convex(d, e, _FLOOR, 1e-6 * settled, self._blurred):
             kkt.load(None, now.point.J, scales)  # a Hessian that is not finite is no guide
             if not kkt.factor_convex(d, e, _FLOOR, least_shift=1.0):
                 raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x.")
         self.affine = self.solve(0.0, 0.0, now.trial.residual)
         if not kkt.error < 1e-4:  # singular, though rounding gave its pivots the right signs
             kkt.factor_convex(d, e, _FLOOR, max(10 * kkt.shift, 1e-6), dependent=True)
-            self.affine = self.solve(0.0, 0.0, now.trial.residual)
+        elif not self._blurred and self._rests_on_errors():
+            self._blurred = True
+            kkt.factor_convex(d, e, _FLOOR, dependent=True)
+        else:
+            return
+        self.affine = self.solve(0.0, 0.0, now.trial.residual)
+
+    def _rests_on_errors(self) -> bool:
+        """Whether the step takes dependent rows for independent, as differences make them look."""
+        view, equations = self.view, self.view.limits.pinned[self.view.n :]
+        blur = view.blur(self.now.point, equations * (self.now.state.v + self.affine.v))
+        return blur is not None and max_norm(blur * view.units[: view.n]) > 1e-5 * view.unit_f
 
     def solve(self, mu: float, target: Array | float, residual: Array) -> PrimalDual:
         """The step that aims gap·z at `target`, and removes `residual` from the constraints."""
@@ -125,12 +144,14 @@ class NewtonSteps:
         if self.view.problem.constraints.all_linear or not np.count_nonzero(equations):
             return now  # these multipliers do not enter the Hessian, so any will do
         self.kkt.load(None, now.point.J, view.scales(view.unit_f))
-        self.kkt.factor(0.0, ~equations * view.units[n:] ** 2 / view.unit_f, 1.0, _FLOOR)
         without = now.dual[:n] - (now.state.v * equations) @ now.point.J
-        _, v = self.kkt.solve(-without, np.zeros(len(equations)), 1e-4)
-        if not (is_finite(v) and max_norm(v * view.units[n:]) <= 1e3 * view.unit_f):
-            return now
-        return Iterate(view, now.point, now.trial, v, now.state.z)
+        for floor in (_FLOOR, 1e-4):  # the second serves where rows are nearly dependent
+            self.kkt.factor(0.0, ~equations * view.units[n:] ** 2 / view.unit_f, 1.0, floor)
+            _, v = self.kkt.solve(-without, np.zeros(len(equations)), 1e-4)
+            if is_finite(v) and max_norm(v * view.units[n:]) <= 1e3 * view.unit_f:
+                new = Iterate(view, now.point, now.trial, v, now.state.z)
+                return new if new.tilt() <= 10 * now.tilt() else now
+        return now
 
     def negative_curvature(self) -> tuple[PrimalDual, float] | None:
         """A step along the constraints on which the model curves down, with that curvature."""

@@ -32,8 +32,8 @@ class Schedule:
         """Stay at a μ until its barrier problem is solved."""
         self.mu, self.free = mu, False
 
-    def update(self, now: Iterate, affine: PrimalDual) -> None:
-        """Choose μ for the step from an iterate."""
+    def update(self, now: Iterate, affine: PrimalDual, stuck: bool) -> None:
+        """Choose μ for the next step; `stuck` says that the last ones changed nothing."""
         view, count = now.view, len(now.state.z)
         unit = view.unit_f
         # Any lower, and active gaps would be lost in the rounding of x.
@@ -45,8 +45,8 @@ class Schedule:
             self.free = self._solved(now)
         if self.free:
             self.mu = max(min(self._pick(now, affine), self.largest), lowest)
-        while not self.free and self.mu > lowest and self._solved(now):
-            self.mu = max(self.mu * min(0.2, (self.mu / unit) ** 0.5), lowest)
+        while not self.free and self.mu > lowest and (stuck or self._solved(now)):
+            self.mu, stuck = max(self.mu * min(0.2, (self.mu / unit) ** 0.5), lowest), False
 
     def _solved(self, now: Iterate) -> bool:
         return now.error(self.mu) <= 10 * self.mu / now.view.unit_f

@@ -10,10 +10,12 @@ import scipy.sparse as sp
 
 from optkit.arrays import EPS, Array, Matrix
 from optkit.linalg.vectors import dot, is_finite, max_norm
+from optkit.problem.blocks import NonlinearBlock
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.steps.barrier import Limits, PrimalDual
 
+_ACCURACY = {"2-point": 1 / 2, "3-point": 2 / 3, "cs": 1.0}  # as powers of the precision
 _DAMPING = 1e-5  # the slope that keeps the barrier from pushing a variable away for ever
 
 
@@ -176,6 +178,15 @@ class BarrierProblem:
         if worst <= tolerance or worst > 1e-3:
             return worst <= tolerance
         return max_norm(np.maximum(excess - self._rounding(point), 0) * self.weights) <= tolerance
+
+    def blur(self, point: Point, v: Array) -> Array | None:
+        """The error that differenced rows put into Jᵀv; None if there are no such rows."""
+        rows, errors = self.problem.constraints, None
+        for block, span in zip(rows.blocks, rows.slices, strict=True):
+            if isinstance(block, NonlinearBlock) and block.differences is not None:
+                errors = np.zeros(len(v)) if errors is None else errors
+                errors[span] = block.differences.precision ** _ACCURACY[block.differences.scheme]
+        return None if errors is None else (errors * np.abs(v)) @ abs(point.J)
 
     def _rounding(self, point: Point) -> Array:
         """For each row, the residual that rounding alone can leave."""

@@ -40,9 +40,10 @@ def is_convex(Q: Matrix, free: Array) -> bool:
     diagonal, sums = Q.diagonal() * free, (abs(Q) @ free) * free
     if (2 * diagonal >= sums).all():
         return True
-    system, n = KKTSystem(len(free), 0), len(free)
-    scales = free / np.sqrt(np.maximum(diagonal, 1e-6 * sums) + (sums == 0))
-    system.load(Q, sp.csr_array((0, n)), scales)
+    coupled = np.flatnonzero(sums > diagonal)
+    system = KKTSystem(len(coupled), 0)
+    scales = np.maximum(diagonal, 1e-6 * sums)[coupled] ** -0.5
+    system.load(Q[coupled][:, coupled], np.zeros((0, len(coupled))), scales)
     system.factor(0.0, 0.0, shift=1e-6)
     return system.negatives() == 0
 
@@ -131,9 +132,9 @@ class PredictorCorrector:
     def _predict_and_correct(self) -> tuple[PrimalDual, float, float] | None:
         state = self.state
         if not len(state.z) and self._boost == 1:  # the factors of the start still serve
-            step = self._toward(0.0, 1e-10)
+            newton = self._toward(0.0, 1e-10)
             if self.system.kkt.error < 1e-5:
-                return step
+                return newton
         self._factor()
         affine, a, b = self._toward(0.0, math.inf)
         mu = centring(state, affine, a, b) * state.mean_product()

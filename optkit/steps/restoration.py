@@ -2,17 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import Array, Matrix
-from optkit.linalg.vectors import dot, is_finite
+from optkit.linalg.vectors import dot, is_finite, scattered
 from optkit.problem.point import Point
 from optkit.steps.barrier import BarrierSystem, PrimalDual, longest_step
 from optkit.steps.barrier_problem import BarrierProblem, Trial
 from optkit.steps.lagrangian import total
 
 _BARRIER_SHARE = 1e-2  # of ψ, for all limits together
+_MOST_STEPS = 300
+
+
+def restorations(
+    view: BarrierProblem, system: BarrierSystem, point: Point
+) -> Iterator[tuple[Trial, bool]]:
+    """Ever less infeasible points, each with whether it is the last of its descent.
+
+    A descent may end at a saddle or a maximum of the violation, so two more begin nearby.
+    """
+    problem, n = view.problem, view.n
+    sizes = np.maximum(np.abs(point.x), view.units[:n])
+    for nudge in (0.0,) if problem.constraints.all_linear else (0.0, 1e-2, 0.5):
+        x = view.inside(point.x + nudge * scattered(n) * sizes, point.c, 1e-2)[:n]
+        start = Point(problem, x, np.nan) if nudge else point
+        if not (is_finite(start.c) and view.keeps(start.c)):
+            continue
+        descent = Restoration(view, system, start)
+        for _ in range(_MOST_STEPS):
+            problem.budget.check()
+            if not descent.advance():
+                break
+            yield descent.here, False
+        yield descent.here, True
 
 
 class Restoration:
