@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from optkit.arrays import Array, Mask, as_floats, describe
+from optkit.arrays import EPS, Array, Mask, as_floats, describe
 from optkit.linalg.vectors import largest, smallest
 
 _WRONG_LENGTH = "The number of bounds is not compatible with the length of `x0`."
@@ -55,6 +55,12 @@ class Box:
         """The nearest point of the box, as a new array."""
         nearest = np.maximum(x, self.lower)
         return np.minimum(nearest, self.upper, out=nearest)
+
+    def snap(self, x: Array, origin: Array) -> Array:
+        """The projection, with entries that a step from `origin` all but took to a bound on it."""
+        error = 8 * EPS * (np.abs(origin) + np.abs(x))
+        x = np.where(x - self.lower <= error, self.lower, x)
+        return np.where(self.upper - x <= error, self.upper, x)
 
     def contains(self, x: Array) -> bool:
         """Whether x satisfies every bound exactly."""

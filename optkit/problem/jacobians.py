@@ -40,6 +40,9 @@ class DifferencedJacobian:
         The relative error of the function's values.
     """
 
+    # Unlike a differenced gradient, it learns nothing of the curvature.
+    central_steps = bends = None
+
     def __init__(
         self,
         scheme: str,

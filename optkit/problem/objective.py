@@ -10,7 +10,6 @@ import numpy as np
 
 from optkit.arrays import EPS, Array, as_floats, as_vector, describe
 from optkit.problem.budget import Budget
-from optkit.problem.gradients import DifferencedGradient
 from optkit.problem.precision import Precision
 from optkit.problem.workers import Bound, Workers
 
@@ -22,7 +21,7 @@ class Objective:
 
     Attributes
     ----------
-    differences : DifferencedGradient or None
+    differences : DifferencedGradient, DifferencedJacobian or None
         What stands in for a gradient that the caller did not give.
     last_nonfinite : tuple of (int, float)
         The count and the value at the last evaluation that was NaN or infinite.
@@ -43,7 +42,7 @@ class Objective:
         self.budget = budget
         self.workers = workers
         self.precision = Precision()
-        self.differences: DifferencedGradient | None = None
+        self.differences: Any = None
         self.last_nonfinite = (0, 0.0)
         self._task = Bound(fun, args)
 
@@ -59,9 +58,7 @@ class Objective:
             f, g = self._split(f)
             g = as_vector(g, len(x), "The gradient that fun returns")
         f = float(f) if isinstance(f, float) else self._scalar(f)
-        if not math.isfinite(f):
-            self.last_nonfinite = (budget.nfev, f)
-        return f, g
+        return f if math.isfinite(f) else self.noted(f), g
 
     def gradient(self, x: Array, f: float | None) -> Array:
         """The gradient at x, where the objective is `f` if that is known."""
@@ -78,25 +75,35 @@ class Objective:
         budget.njev += 1
         return g
 
+    def noted(self, f: float) -> float:
+        """f, after taking note of it if it is not finite."""
+        if not math.isfinite(f):
+            self.last_nonfinite = (self.budget.nfev, f)
+        return f
+
     def values(self, points: Iterable[Array], count: int) -> Array:
         """f at `count` points, which the caller's function may keep or overwrite."""
-        budget = self.budget
-        if budget.limited:
-            budget.check(count)
-        if self.workers is None:
-            returned = budget.call(self._one_by_one, points)
-        else:
-            returned = budget.call(self.workers.map, self._task, points)
-            budget.nfev += count
+        returned = self.call_at(self._task, points, count)
         if self.returns_gradient:
-            budget.njev += count
+            self.budget.njev += count
             returned = [self._split(pair)[0] for pair in returned]
         if self.differences is not None and self.differences.scheme == "cs":
             return np.array([np.asarray(f).item() for f in returned])
         return np.array([f if isinstance(f, float) else self._scalar(f) for f in returned])
 
-    def _one_by_one(self, points: Iterable[Array]) -> list[Any]:
-        fun, args, budget, returned = self.fun, self.args, self.budget, []
+    def call_at(self, task: Bound, points: Iterable[Array], count: int) -> list[Any]:
+        """What a function returns at `count` points, counted, and through the workers if any."""
+        budget = self.budget
+        if budget.limited:
+            budget.check(count)
+        if self.workers is None or count == 1:
+            return budget.call(self._one_by_one, task, points)
+        returned = budget.call(self.workers.map, task, points)
+        budget.nfev += count
+        return returned
+
+    def _one_by_one(self, task: Bound, points: Iterable[Array]) -> list[Any]:
+        fun, args, budget, returned = task.function, task.args, self.budget, []
         for x in points:
             budget.nfev += 1
             f = fun(x, *args)
@@ -120,9 +127,34 @@ class Objective:
             raise ValueError(f"{_NOT_SCALAR} {error}{hint}") from error
         if array.size != 1:
             raise ValueError(f"{_NOT_SCALAR} It returned shape {array.shape}.")
-        self._note_precision(np.asarray(f))
+        self.note_precision(np.asarray(f))
         return array.item()
 
-    def _note_precision(self, returned: np.ndarray) -> None:
+    def note_precision(self, returned: np.ndarray) -> None:
+        """Take the precision of f from the type of an array that the caller returned."""
         if returned.dtype.kind == "f" and returned.dtype.itemsize < 8:
             self.precision.relative = max(EPS, float(np.finfo(returned.dtype).eps))
+
+
+class Recent:
+    """Something known at each of the last few points, found by the identity of x."""
+
+    def __init__(self) -> None:
+        self._entries: list[tuple[Array, Any]] = []
+
+    def get(self, x: Array) -> Any:
+        """What was put for this very array, or None."""
+        for known, value in self._entries:
+            if known is x:
+                return self.put(x, value)
+        return None
+
+    def put(self, x: Array, value: Any) -> Any:
+        """Keep a value, and return it."""
+        self.forget(x)
+        self._entries = [*self._entries[-2:], (x, value)]
+        return value
+
+    def forget(self, x: Array) -> None:
+        """Drop what was put for this array."""
+        self._entries = [entry for entry in self._entries if entry[0] is not x]

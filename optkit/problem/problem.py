@@ -20,6 +20,7 @@ from optkit.problem.hessians import read_hessian
 from optkit.problem.objective import Objective
 from optkit.problem.point import Point
 from optkit.problem.scales import first_sizes, typical_sizes
+from optkit.problem.structured import Structured
 from optkit.problem.workers import Workers
 
 _LONG = 4096
@@ -103,17 +104,27 @@ class Problem:
             self.objective.differences = DifferencedGradient(
                 scheme or "2-point", self.x0, self.domain, self.precision, absolute, relative
             )
+        self._setting = Setting(
+            self.x0, self.domain, self.budget, scheme or "2-point", absolute, relative
+        )
         self.hessian = read_hessian(self.objective, hess, hessp, self.domain, absolute)
-        self._constraints: Constraints | None = None
-        self.constrained = False
-        if given := listed(constraints):
-            setting = Setting(
-                self.x0, self.domain, self.budget, scheme or "2-point", absolute, relative
-            )
-            self._constraints = Constraints([read_block(*c, setting) for c in enumerate(given)], n)
-            self.constrained = self._constraints.m > 0
-        self._key = b""
+        blocks = [read_block(*given, self._setting) for given in enumerate(listed(constraints))]
+        self._constraints = Constraints(blocks, n) if blocks else None
+        self.constrained = self._constraints is not None and self._constraints.m > 0
+        self._key, self._structured = b"", False
         self._last: Any = None
+        if isinstance(fun, Structured) and (
+            self.objective.differences is not None or jac == fun.derivatives().get("jac")
+        ):
+            self.use_structure()
+
+    def use_structure(self) -> Any:
+        """Let a structured objective evaluate itself and its gradient; returns what does that."""
+        if isinstance(self.fun, Structured) and not self._structured:
+            self.objective = self.fun.objective(self.objective, self._setting)
+            self.hessian.objective = self.objective
+            self._key, self._structured = b"", True
+        return self.objective
 
     def _read_bounds(self, bounds: Any, use_bounds: bool) -> None:
         self.box: Box | None = None

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import Array, Matrix, as_floats, as_matrix
+from optkit.problem.blocks import Setting
+from optkit.problem.objective import Objective
 
 
 class Structured:
@@ -17,6 +19,10 @@ class Structured:
     def derivatives(self) -> dict[str, Any]:
         """What to use for `jac`, `hess` and `hessp` where the caller passes none."""
         return {}
+
+    def objective(self, plain: Objective, setting: Setting) -> Objective:
+        """What evaluates the structure within one problem, in place of the plain objective."""
+        return plain
 
     def check_size(self, n: int) -> None:
         """Raise ValueError unless the objective takes n variables."""

@@ -66,7 +66,7 @@ class LinearisingSolver(ConstrainedSolver):
 
     def forget(self) -> None:
         """Drop what the method has learnt, for a fresh start at the current point."""
-        unit = self.stack.swing(self.point) or self.span or 1.0
+        unit = max(self.stack.swing(self.point), self._nearby_swing) or self.span or 1.0
         self.hessian.restart(self.stack.units, unit)
         self._plan: Solution | None = None
         self._planned, self._idle, self._lowest = False, 0, math.inf
@@ -85,7 +85,7 @@ class LinearisingSolver(ConstrainedSolver):
         self.stack, self.gauge = Stack(problem), Gauge(point)
         self.stack.measure(point)
         self.hessian = LagrangianHessian(problem, dense=True)
-        self.span, self.bend = self.stack.swing(point), 0.0
+        self.span, self._nearby_swing, self.promise_before = self.stack.swing(point), 0.0, 0.0
         self.sides = self.stack.first_sides(point)
         self.excess = problem.constraints.excess(point.c)
         self.least, self._least_excess = point, max_norm(self.excess)
@@ -132,8 +132,6 @@ class LinearisingSolver(ConstrainedSolver):
             / max(max_norm(self.point.x / units), 1) ** 2
         )
         return convexified(scaled, normals, floor) / units / units[:, None]
-
-    promise_before = 0.0
 
     def plan(self) -> Solution | None:
         """The QP's solution at the current point, computed once. It sets the multipliers."""
@@ -268,12 +266,22 @@ class LinearisingSolver(ConstrainedSolver):
                 self._redo_derivatives()
             self._before_restart = self.promise(self.plan())
             self._restarts, self._restarted_at = self._restarts + 1, self.nit
+            self._look_ahead()
             self.stack.measure(self.point)
             self.forget()
             return False
         if not self._feasible(_LOOSE) and self._nudge():
             return True
         return self._conclude()
+
+    def _look_ahead(self) -> None:
+        """Take the size of f from a little way along the step: here it may be stationary."""
+        plan, stack = self.plan(), self.stack
+        if plan is not None and (reach := max_norm(plan.d / stack.units)) > 1e-3:
+            probe = self.problem.at(stack.box.project(self.point.x + 1e-3 / reach * plan.d))
+            if math.isfinite(probe.f) and is_finite(probe.g):
+                self._nearby_swing = stack.swing(probe)
+                self.span = max(self.span, self._nearby_swing)
 
     def _nudge(self) -> bool:
         """Move aside: where the violation is stationary, it may be at a saddle or a maximum."""

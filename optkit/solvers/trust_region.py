@@ -71,6 +71,10 @@ class TrustRegionSolver(SmoothSolver):
         self._proposal: Step | None = None
         self.radius = min(max(self.radius, 1e-4 * self.extent()), self.options.max_trust_radius)
 
+    def model_changed(self) -> None:
+        """Have `subproblem` asked again before the next step."""
+        self._model = None
+
     def gradient_norm(self) -> float:
         return norm(self.g)
 
@@ -100,6 +104,8 @@ class TrustRegionSolver(SmoothSolver):
         if not 1e-8 * noise < step.gain < math.inf:
             return False
         x = old.x + self.unscaled(step.p)
+        if self.problem.box is not None:
+            x = self.problem.box.snap(x, old.x)
         if step.gain < 1e6 * noise + EPS and np.array_equal(x, old.x):
             return False
         trial = self.problem.at(x)
@@ -224,7 +230,7 @@ class TrustSR1(TrustRegionSolver):
         overlap = dot(misfit, s)
         if abs(overlap) > 1e-8 * norm(misfit) * norm(s):
             self.B += np.outer(misfit, misfit / overlap)
-        self._model = None
+        self.model_changed()
 
     def fields(self) -> dict[str, Any]:
         if self.B is None:
