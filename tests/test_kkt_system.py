@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from optkit.steps.kkt_system import KKTSystem, LowRank
-from optkit.steps.symmetric import elimination_order
+from optkit.steps.ordering import elimination_order
 
 SHAPES = pytest.mark.parametrize(
     ("n", "m", "density"),
@@ -76,6 +76,22 @@ def test_repeated_row_gives_the_step_of_one_row(n):
     assert_allclose(x, 1, rtol=1e-7)
 
 
+@pytest.mark.parametrize("lowest", [0.1, -1.0], ids=["definite", "indefinite"])
+@pytest.mark.parametrize("width", [1, 15], ids=["chain", "mesh"])
+def test_diagonal_hessian_with_banded_rows(lowest, width):
+    rng = np.random.default_rng(0)
+    n, m = 600, 300
+    links = 2 * sp.eye_array(m) - sp.eye_array(m, k=-1) - sp.eye_array(m, k=-width)
+    chain = sp.hstack([links, 0.1 * sp.eye_array(m)]).tocsr()
+    J, H = chain[rng.permutation(m)], sp.diags_array(rng.uniform(lowest, 2, n), format="csr")
+    K = assembled(H, J, np.zeros(n), np.zeros(m))
+    system = KKTSystem(n, m)
+    system.load(H, J)
+    system.factor(0.0, 0.0)
+    assert system.negatives() == (np.linalg.eigvalsh(K) < 0).sum()
+    assert_solves(pickle.loads(pickle.dumps(system)), K)
+
+
 def test_pattern_may_change_between_loads():
     system = KKTSystem(200, 80)
     for seed in (0, 1, 0):
@@ -102,6 +118,6 @@ def test_matrix_that_is_not_finite_is_refused():
 def test_full_row_is_ordered_last():
     arrow = sp.lil_array(sp.eye_array(500))
     arrow[7, :], arrow[:, 7] = 1, 1
-    places, _ = elimination_order(*arrow.nonzero(), 500)
+    places = elimination_order(*arrow.nonzero(), 500).places
     assert places[7] == 499
     assert sorted(places) == list(range(500))

@@ -25,7 +25,7 @@ from optkit.steps.barrier import Limits
 from optkit.steps.predictor_corrector import PredictorCorrector, is_convex
 
 _DEFAULT_TOL, _ACCEPTABLE = 1e-8, 1e-6
-_SUSPICIOUS, _HOPELESS = 10, 30  # iterations in which the error has not halved
+_SUSPICIOUS, _HOPELESS = 20, 40  # iterations in which the error has not halved
 
 
 @register("qp-interior-point")

@@ -17,7 +17,8 @@ from scipy.sparse.linalg import splu
 
 from optkit.arrays import Array, Matrix, as_dense
 from optkit.linalg.vectors import add_scaled, dot, norm
-from optkit.steps.symmetric import DenseLDL, SparseLDL, csc_layout, elimination_order
+from optkit.steps.ordering import elimination_order
+from optkit.steps.symmetric import BandedLDL, DenseLDL, SparseLDL, csc_layout
 
 _ALWAYS_DENSE = 150  # up to this order LAPACK is the faster whatever the pattern
 _REFINEMENTS = 8
@@ -253,6 +254,7 @@ class _Sparse:
         self._keys: Any = None  # column·size + row for each entry of K, in order
         self._pivoted: Any = None
         self.lean = self._favour = 1.0
+        self._may_band = True
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_pivoted": None}
@@ -260,6 +262,7 @@ class _Sparse:
     def load(self, H: Matrix, J: Matrix, scales: Array) -> None:
         H = H if sp.issparse(H) else sp.csr_array((self.n, self.n) if H is None else H)
         J = J if sp.issparse(J) else sp.csr_array(J)
+        self._loaded = H, J, scales
         given = [H.indptr, H.indices, J.indptr, J.indices]
         if not (self._given and all(map(np.array_equal, given, self._given))):
             self._locate(H, J)
@@ -292,24 +295,28 @@ class _Sparse:
     def _arrange(self, rows: Any, columns: Any) -> Any:
         """Order a pattern and lay K out for it; return the position of each entry."""
         size = self.size
-        self._places, leaves = elimination_order(rows, columns, size)
+        self._places, leaves, banded = elimination_order(rows, columns, self.n, self._may_band)
         self._order = np.argsort(self._places)
         self.K, where = csc_layout(self._places[rows], self._places[columns], size)
         self._columns = np.repeat(np.arange(size), np.diff(self.K.indptr))
         self._keys = self._columns * size + self.K.indices
         self._diagonal_at = np.flatnonzero(self.K.indices == self._columns)
-        self._ldl = SparseLDL(self.K, leaves)
+        self._ldl = (BandedLDL if banded else SparseLDL)(self.K, leaves)
         return where
 
     def factor(self, diagonal: Array) -> None:
         self._favour = favour = min(max(self._favour * self.lean, 1e-5), 1e4)
         self._static = np.where(self._order < self.n, _STATIC / favour, -_STATIC * favour)
         self.lean = 1.0
-        diagonal = self._own_diagonal + diagonal[self._order]
-        self.K.data[self._diagonal_at] = diagonal + self._static
+        true = self._own_diagonal + diagonal[self._order]
+        self.K.data[self._diagonal_at] = true + self._static
         self._ldl.factor(self.K.data)
-        self.K.data[self._diagonal_at] = diagonal
+        self.K.data[self._diagonal_at] = true
         self._pivoted = None
+        if isinstance(self._ldl, BandedLDL) and self._ldl.unsuited:
+            self._may_band, self._given, self._keys = False, [], None
+            self.load(*self._loaded)
+            self.factor(diagonal)
 
     def pivot_for_size(self) -> bool:
         if self._pivoted is not None:

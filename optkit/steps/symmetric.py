@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dsytrf, dsytrs
-from scipy.sparse.linalg import spilu, splu
+from scipy.linalg.lapack import dpbtrf, dpbtrs, dsytrf, dsytrs
+from scipy.sparse.linalg import splu
 
 from optkit.arrays import Array, Matrix
 from optkit.linalg.vectors import is_finite
 
 # With these settings SuperLU pivots on the diagonal, in the order given, so that U = DLᵀ.
-_ON_DIAGONAL: dict[str, Any] = {
+ON_DIAGONAL: dict[str, Any] = {
     "diag_pivot_thresh": 0.0,
     "panel_size": 1,
     "relax": 1,
     "options": {"SymmetricMode": True},
 }
-_LEAF_DEGREE = 12
+_NARROW = 12
 _MARGIN = 2e-15
 
 
@@ -58,48 +57,57 @@ class SparseLDL:
         self.leaves, rest = leaves, pattern.shape[0] - leaves
         starts, rows = pattern.indptr, pattern.indices.astype(np.int64) - leaves
         columns = np.repeat(np.arange(-leaves, rest), np.diff(starts))
-        self._in_D = starts[:leaves]
+        self._in_D = starts[:leaves].astype(np.intp)
         self._in_B = np.flatnonzero((columns < 0) & (rows >= 0))
-        self._in_C = np.flatnonzero((columns >= 0) & (rows >= 0))
+        self._in_C = np.flatnonzero((columns >= 0) & (rows >= columns))
         B_rows, self._owner = rows[self._in_B], columns[self._in_B] + leaves
         B_starts = starts[: leaves + 1] - np.arange(leaves + 1)
-        self.L = sp.csc_array((np.zeros(len(B_rows)), B_rows, B_starts), (rest, leaves))
+        structure = B_rows.astype(np.intc), B_starts.astype(np.intc)
+        self.L = sp.csc_array((np.zeros(len(B_rows)), *structure), (rest, leaves))
         self.LT = self.L.T
-        # Every pair of entries in one column of B adds to one entry of the complement.
-        counts = np.diff(B_starts)[self._owner]
-        self._left = np.repeat(np.arange(len(B_rows)), counts)
-        offsets = B_starts[self._owner] - (np.cumsum(counts) - counts)
-        self._right = np.arange(len(self._left)) + offsets[self._left]
-        self.complement, self._targets = csc_layout(
+        # An entry of B, with itself or one below it, adds to the complement's lower triangle.
+        entries = np.arange(len(B_rows))
+        counts = B_starts[self._owner + 1] - entries
+        self._left = np.repeat(entries, counts)
+        self._right = np.arange(len(self._left)) + (entries + counts - counts.cumsum())[self._left]
+        self.lower, self._targets = csc_layout(
             np.concatenate((rows[self._in_C], B_rows[self._right])),
             np.concatenate((columns[self._in_C], B_rows[self._left])),
             rest,
         )
-        self._on_diagonal = self._targets[: len(self._in_C)][(rows == columns)[self._in_C]]
-        self._lu: Any = None
+        self._whole: Matrix = None
+        self._solver: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lu": None}
+        return vars(self) | {"_solver": None}
 
     def factor(self, entries: Array) -> None:
         """Factorise the matrix with these stored entries."""
         self.D, B = entries[self._in_D], entries[self._in_B]
         self.L.data = self.LT.data = L = B / self.D[self._owner]
         terms = np.concatenate((entries[self._in_C], (-L)[self._left] * B[self._right]))
-        self.complement.data = np.bincount(self._targets, terms).astype(float, copy=False)
+        self.lower.data = np.bincount(self._targets, terms).astype(float, copy=False)
         # The pivot of a dependent row is what is left when large terms cancel; keep its sign.
-        self.complement.data[self._on_diagonal] *= 1 + _MARGIN
-        self._lu = None
+        self.lower.data[self.lower.indptr[:-1]] *= 1 + _MARGIN
+        self._solver = None
 
     def _factors(self) -> Any:
-        """SuperLU's factors of the complement, or False if it is singular."""
-        if self._lu is None:
-            try:
-                finite = is_finite(self.complement.data)
-                self._lu = finite and splu(self.complement, "NATURAL", **_ON_DIAGONAL)
-            except RuntimeError:
-                self._lu = False
-        return self._lu
+        """What solves with the complement, or False if it is singular."""
+        if self._solver is None:
+            self._solver = is_finite(self.lower.data) and self._factor_complement()
+        return self._solver
+
+    def _factor_complement(self) -> Any:
+        if self._whole is None:
+            numbered = self.lower.copy()
+            numbered.data = np.arange(1.0, numbered.nnz + 1)
+            self._whole = numbered.maximum(numbered.T).tocsc()
+            self._mirror = self._whole.data.astype(np.intp) - 1
+        self._whole.data = self.lower.data[self._mirror]
+        try:
+            return splu(self._whole, "NATURAL", **ON_DIAGONAL)
+        except RuntimeError:
+            return False
 
     def negatives(self) -> int | None:
         """The number of negative eigenvalues; None if a pivot was zero or not finite."""
@@ -111,11 +119,57 @@ class SparseLDL:
 
     def solve(self, b: Array) -> Array:
         """The solution for a vector, or for each column of a matrix; NaN if there is none."""
-        if not (lu := self._factors()):
+        if not (factors := self._factors()):
             return np.full(b.shape, np.nan)
         first = b[: self.leaves]
-        rest = lu.solve(b[self.leaves :] - self.L @ first)
+        rest = factors.solve(b[self.leaves :] - self.L @ first)
         return np.concatenate(((first.T / self.D).T - self.LT @ rest, rest))
+
+
+class BandedLDL(SparseLDL):
+    """For a complement with a narrow band that is negative definite, as normal equations are.
+
+    LAPACK's band Cholesky does more arithmetic than SuperLU in a fraction of the time.
+
+    Attributes
+    ----------
+    unsuited : bool
+        Whether the complement was not definite, and is too wide to leave to SuperLU in this order.
+    """
+
+    def __init__(self, pattern: Matrix, leaves: int) -> None:
+        super().__init__(pattern, leaves)
+        size = self.lower.shape[0]
+        columns = np.repeat(np.arange(size), np.diff(self.lower.indptr))
+        depths = self.lower.indices - columns
+        self._shape = size, int(depths.max()) + 1
+        self._in_band = columns * self._shape[1] + depths
+        self.unsuited = False
+
+    def factor(self, entries: Array) -> None:
+        super().factor(entries)
+        self._factors()
+
+    def _factor_complement(self) -> Any:
+        band = np.zeros(self._shape)
+        band.ravel()[self._in_band] = -self.lower.data
+        root, failed = dpbtrf(band.T, lower=True, overwrite_ab=True)
+        if not failed:
+            return _NegatedCholesky(root)
+        self.unsuited = self._shape[1] > _NARROW
+        return not self.unsuited and super()._factor_complement()
+
+    def negatives(self) -> int | None:
+        if isinstance(self._factors(), _NegatedCholesky):
+            return int(np.count_nonzero(self.D < 0)) + self._shape[0]
+        return super().negatives()
+
+
+class _NegatedCholesky(NamedTuple):
+    root: Array
+
+    def solve(self, b: Array) -> Array:
+        return dpbtrs(self.root, -b, lower=True, overwrite_b=True)[0]
 
 
 def csc_layout(rows: Any, columns: Any, size: int) -> tuple[Matrix, Any]:
@@ -124,29 +178,3 @@ def csc_layout(rows: Any, columns: Any, size: int) -> tuple[Matrix, Any]:
     starts = np.searchsorted(keys, size * np.arange(size + 1))
     structure = (keys % size).astype(np.intc), starts.astype(np.intc)
     return sp.csc_array((np.zeros(len(keys)), *structure), (size, size)), where
-
-
-def elimination_order(rows: Any, columns: Any, size: int) -> tuple[Any, int]:
-    """An order with little fill for a symmetric pattern that has a full diagonal.
-
-    Returns the place of each index, and the number of `leaves` for `SparseLDL`.
-    """
-    degrees = np.bincount(rows, minlength=size)
-    # Minimum degree takes quadratic time over a nearly full row, which belongs last anyway.
-    crowded = degrees > max(10 * math.sqrt(size), 50)
-    diagonal = rows == columns
-    kept = diagonal | ((rows > columns) & ~(crowded[rows] | crowded[columns]))
-    entries = np.where(diagonal[kept], 1.0, 1e-20)
-    where = rows[kept].astype(np.intc), columns[kept].astype(np.intc)
-    pattern = sp.csc_array((entries, where), (size, size))
-    # SciPy gives out an ordering only with a factorisation; one that drops everything is cheap.
-    ranks = (
-        spilu(pattern, 1.0, 1, permc_spec="MMD_AT_PLUS_A", **_ON_DIAGONAL).perm_c + size * crowded
-    )
-    # An index that precedes all its neighbours can go first of all, with the same fill.
-    leaf = degrees <= _LEAF_DEGREE
-    leaf[rows[ranks[columns] < ranks[rows]]] = False
-    leaf[ranks.argmax()] = False
-    places = np.empty(size, np.int64)
-    places[np.argsort(ranks - 2 * size * leaf)] = np.arange(size)
-    return places, int(np.count_nonzero(leaf))
