@@ -48,13 +48,15 @@ class SLSQPDialect(SciPyDialect):
         return options | {"disp": self.verbosity >= 1}
 
     def read_problem(self, call: Call, options: CommonOptions) -> Problem:
-        problem = super().read_problem(call, options)
-        for given, block in zip(call.constraints, problem.constraints.blocks, strict=True):
-            if isinstance(given, (LinearConstraint, NonlinearConstraint)):
-                unused = getattr(given, "hess", None)
-                if np.any(given.keep_feasible) or not (unused is None or isinstance(unused, BFGS)):
-                    message = f"SLSQP ignores keep_feasible and hess of {block.name}."
-                    warn(f"{message} trust-constr uses them.", OptimizeWarning)
+        plain = [_plain(f"constraints[{k}]", given) for k, given in enumerate(call.constraints)]
+        problem = super().read_problem(call._replace(constraints=plain), options)
+        rows = problem.constraints
+        for block, span in zip(rows.blocks, rows.slices, strict=True):
+            if block.size > 1 and 0 < np.count_nonzero(rows.equality[span]) < block.size:
+                message = f"{block.name} mixes equalities and inequalities; SLSQP takes both, but"
+                warn(f"{message} its multipliers list them apart.", OptimizeWarning)
+            if np.count_nonzero(np.isinf(block.lower) & np.isinf(block.upper)):
+                warn(f"{block.name} has a row with no limit, which is ignored.", OptimizeWarning)
         return problem
 
     def notify(self, solver: Solver) -> bool:
@@ -73,6 +75,25 @@ class SLSQPDialect(SciPyDialect):
             getattr(part, "differences", None) for part in (problem.objective, *rows.blocks)
         )
         report_fixed(result, solver, dropped=any(differenced))
+
+
+def _plain(name: str, given: Any) -> Any:
+    """The constraint without what SciPy's SLSQP ignores, after the same warning."""
+    if not isinstance(given, (LinearConstraint, NonlinearConstraint)):
+        return given
+    hess = getattr(given, "hess", None)
+    steps = [getattr(given, f"finite_diff_{what}", None) for what in ("rel_step", "jac_sparsity")]
+    ordinary = (hess is None or isinstance(hess, BFGS)) and all(step is None for step in steps)
+    if ordinary and not np.count_nonzero(given.keep_feasible):
+        return given
+    warn(
+        f"SLSQP ignores keep_feasible, hess and the finite_diff options of {name};"
+        " trust-constr uses them.",
+        OptimizeWarning,
+    )
+    if isinstance(given, LinearConstraint):
+        return given
+    return NonlinearConstraint(given.fun, given.lb, given.ub, given.jac)
 
 
 def _multipliers(rows: Constraints, v: Array) -> Array:

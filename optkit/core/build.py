@@ -9,6 +9,7 @@ from optkit.core.options import CommonOptions
 from optkit.core.registry import Entry, lookup, names_that_support
 from optkit.core.report import Reporter
 from optkit.core.solver import Solver
+from optkit.errors import SolverStopped
 from optkit.problem.problem import Problem
 
 LARGEST_DENSE = 30_000
@@ -41,6 +42,19 @@ def inner_solver(name: str, problem: Problem, options: Mapping[str, Any] | None 
     declared = entry.solver.Options.declared
     known = {option: value for option, value in (options or {}).items() if option in declared}
     return build(entry, problem, entry.solver.Options(known))
+
+
+def step_inner(inner: Solver, outer: Problem) -> bool:
+    """Let an inner solver iterate once, within the outer limits; False if it has ended."""
+    if inner.converged() or inner.loop.verdict is not None:
+        return False
+    outer.budget.check()
+    try:
+        inner.step()
+    except SolverStopped:
+        if inner.loop.verdict is None:
+            raise  # it comes from a solver inside the caller's function
+    return True
 
 
 def refuse_if_too_large(name: str, n: int, instead: str) -> None:

@@ -49,7 +49,7 @@ class SumOfSquares(Structured):
         self.residuals = residuals
         self._jac = jac
 
-    def __call__(self, x: Any, *args: Any) -> float:
+    def __call__(self, x: Any, *args: Any) -> Any:
         r = np.ravel(self.residuals(np.array(x), *args))
         with np.errstate(all="ignore"):
             return r @ r / 2

@@ -13,20 +13,20 @@ from optkit.core.audit import worst_violation
 from optkit.core.options import nonnegative, option
 from optkit.core.stopping import Gauge
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import dot, is_finite, max_norm, scattered
+from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.problem.point import Point
 from optkit.solvers.constrained import ConstrainedSolver
 from optkit.solvers.recovery import diagnosis
 from optkit.steps.active_set import Solution
+from optkit.steps.barrier_problem import has_derivatives
 from optkit.steps.convexify import convexified, downward_along
 from optkit.steps.lagrangian import LagrangianHessian
-from optkit.steps.linearised import Stack, is_whole
+from optkit.steps.linearised import NUDGES, Stack
 
 _CUSTOMARY_FTOL = 1e-6  # SciPy's default. Where it is not met, the default test is stricter.
 _STRICT, _LOOSE = 1e-3, 1e3  # factors on the default tolerances
 _PATIENCE = 10
 _RESTARTS = 5
-_NUDGES = (1e-2, 0.5)
 
 
 class LinearisingSolver(ConstrainedSolver):
@@ -67,7 +67,9 @@ class LinearisingSolver(ConstrainedSolver):
     def forget(self) -> None:
         """Drop what the method has learnt, for a fresh start at the current point."""
         unit = max(self.stack.swing(self.point), self._nearby_swing) or self.span or 1.0
-        self.hessian.restart(self.stack.units, unit)
+        # The first step moves x by most of its size, but by less than 1 if that size is ordinary.
+        size = max_norm(self.stack.units)
+        self.hessian.restart(self.stack.units, 1.4 * unit * (size if 1 < size <= 100 else 1.0))
         self._plan: Solution | None = None
         self._planned, self._idle, self._lowest = False, 0, math.inf
 
@@ -80,7 +82,7 @@ class LinearisingSolver(ConstrainedSolver):
     def start(self) -> None:
         super().start()
         point, problem = self.point, self.problem
-        if not is_whole(point):
+        if not has_derivatives(point):
             raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
         self.stack, self.gauge = Stack(problem), Gauge(point)
         self.stack.measure(point)
@@ -89,6 +91,7 @@ class LinearisingSolver(ConstrainedSolver):
         self.sides = self.stack.first_sides(point)
         self.excess = problem.constraints.excess(point.c)
         self.least, self._least_excess = point, max_norm(self.excess)
+        self._previous = point
         self.change, self._saddle = math.inf, math.inf
         self._restarts, self._restarted_at, self._nudges, self._calls = 0, -2, 0, 0
         self._way_off: tuple[Array, float] | None = None
@@ -144,6 +147,10 @@ class LinearisingSolver(ConstrainedSolver):
                 self.promise_before = self.promise(self._plan)
         return self._plan
 
+    def replan(self) -> None:
+        """Have the QP solved again before the next step."""
+        self._planned = False
+
     def promise(self, plan: Solution | None) -> float:
         """What the model says is left to gain, with the price of the violations."""
         if plan is None:
@@ -153,6 +160,8 @@ class LinearisingSolver(ConstrainedSolver):
     # Stopping
 
     def converged(self) -> bool:
+        if not self.nit and not self.stack.movable.any():
+            return worst_violation(self.point) is None
         ftol, plan = self.options.ftol, self.plan()
         if plan is None:
             return False
@@ -189,8 +198,11 @@ class LinearisingSolver(ConstrainedSolver):
         reach, swing, tilt, bend = self._outlook(plan)
         # Anything is small beside a large constant in f, which therefore does not count.
         level = max(min(f, self.span), 0.1 * swing)
-        flat = promise <= 1e-9 * k * level and (reach <= 1e-4 * k**0.5 or tilt <= 1e-7 * k * level)
-        short = reach <= 1e-6 * k and promise <= 1e-10 * k * max(f, self.span)
+        # Active constraints pin x more exactly than f alone can; without any the step must.
+        xtol = 1e-6 if np.count_nonzero(self.v) else 1e-8
+        settled = reach <= (100 * xtol * k**0.5 if xtol > 1e-8 else xtol * k)
+        flat = promise <= 1e-9 * k * level and (settled or tilt <= xtol / 10 * k * level)
+        short = reach <= xtol * k and promise <= 1e-10 * k * max(f, self.span)
         # The step is only as good as the model, so the slope must agree, unless the model
         # accounts for all that is left of f.
         agrees = tilt <= 1e-5 * max(k, 1.0) ** 0.5 * level or promise >= 0.1 * f
@@ -236,7 +248,11 @@ class LinearisingSolver(ConstrainedSolver):
             fall = point.f - trial.f - dot(self.v, trial.c - point.c)
             least = max(-0.05 * t * t * curvature, 10 * self.problem.precision.noise(point.f))
             excess = rows.excess(trial.c)
-            if least < fall < math.inf and self.stack.distance(excess) <= t * t and is_whole(trial):
+            if (
+                least < fall < math.inf
+                and self.stack.distance(excess) <= t * t
+                and has_derivatives(trial)
+            ):
                 self._saddle, self._way_off = point.f - 1e-3 * fall, None
                 self.move_to(trial, excess, full=False)
                 return
@@ -250,12 +266,14 @@ class LinearisingSolver(ConstrainedSolver):
         return True
 
     def _redo_derivatives(self) -> None:
-        if is_whole(point := self.point.redone()):
+        if has_derivatives(point := self.point.redone()):
             self.point, self._planned, self._idle = point, False, 0
 
     def _mend(self) -> bool:
         """Apply the next remedy, or end the run; True if the remedy was a move."""
         problem = self.problem
+        if not self.stack.movable.any():
+            raise self.infeasible(self.point)
         if self._refine_derivatives():
             return False
         if self._near(_LOOSE):
@@ -286,13 +304,10 @@ class LinearisingSolver(ConstrainedSolver):
     def _nudge(self) -> bool:
         """Move aside: where the violation is stationary, it may be at a saddle or a maximum."""
         point, problem = self.point, self.problem
-        while self._nudges < len(_NUDGES) and not problem.constraints.all_linear:
-            aside = _NUDGES[self._nudges] * scattered(problem.n)
-            aside *= np.maximum(np.abs(point.x), self.stack.units)
-            aside = np.where(self.stack.box.blocks(point.x, aside), -aside, aside)
-            trial = problem.at(self.stack.box.project(point.x + aside))
+        while self._nudges < len(NUDGES) and not problem.constraints.all_linear:
+            trial = problem.at(self.stack.aside(point.x, NUDGES[self._nudges]))
             self._nudges += 1
-            if math.isfinite(trial.f) and is_finite(trial.c) and is_whole(trial):
+            if math.isfinite(trial.f) and is_finite(trial.c) and has_derivatives(trial):
                 self.move_to(trial, problem.constraints.excess(trial.c), full=False)
                 self.stack.measure(trial)
                 self.forget()

@@ -9,15 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dasum
 
-from optkit.arrays import Array, Mask, Matrix, Product, as_vector
+from optkit.arrays import Array, Mask, Product, as_vector
 from optkit.core.build import refuse_if_too_large
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.line_search import LineSearchSolver
+from optkit.steps.barrier_problem import row_maxima
 from optkit.steps.kkt_system import KKTSystem
 from optkit.steps.limited_memory import LimitedMemory
+from optkit.steps.penalised import PenalisedHessian
 from optkit.steps.second_order import scaled
 from optkit.steps.subproblems import DenseModel
 from optkit.steps.truncated_cg import Forcing, truncated_cg
@@ -25,35 +27,68 @@ from optkit.steps.truncated_cg import Forcing, truncated_cg
 
 @register("newton")
 class Newton(LineSearchSolver):
-    """Newton's method, with the Hessian shifted where it is not positive definite."""
+    """Newton's method, dense or sparse, with the Hessian shifted where it is not positive definite.
 
-    supports = frozenset({"jac", "hess", "hessp"})
+    Within bounds it takes the Newton step in the variables that are not held, and projects it.
+    """
+
+    supports = frozenset({"jac", "hess", "hessp", "bounds"})
     exact_model = True
 
     def start(self) -> None:
         super().start()
-        if not (self.problem.hessian.has_matrix and sp.issparse(self.point.hessian)):
+        if self._in_parts() is None:
             refuse_if_too_large("newton, without a sparse hess,", self.problem.n, "Newton-CG")
-        self.sparse_system: KKTSystem | None = None
+        self.system: KKTSystem | None = None
+
+    def _in_parts(self) -> PenalisedHessian | None:
+        """The Hessian if it suits a KKT system: a penalty's, or a large sparse one."""
+        H, n = self.point.hessian if self.problem.hessian.has_matrix else None, self.problem.n
+        if sp.issparse(H) and n > 100:
+            return PenalisedHessian(H, None, sp.csr_array((0, n)), np.zeros(0))
+        return H if isinstance(H, PenalisedHessian) else None
 
     def direction(self) -> Array:
-        n = self.problem.n
-        if self.problem.hessian.has_matrix and sp.issparse(self.point.hessian) and n > 100:
-            return self._sparse_direction(self.point.hessian)
-        model = DenseModel(*self.dense_model())
-        step = model.convexified_newton(self.extent()) if model.newton is None else model.newton
+        free = np.ones(self.problem.n, bool) if self.held is None else ~self.held
+        parts, box = self._in_parts(), self.problem.box
+        for _ in range(4):
+            step = self._dense_step(free) if parts is None else self._kkt_step(parts, free)
+            # A variable that the step pushes against its bound cannot help: hold it too.
+            if box is None or not (blocked := box.blocks(self.point.x, step) & (step != 0)).any():
+                break
+            if not (self.g * (free & ~blocked)).any():
+                break
+            free = free & ~blocked
+        return step
+
+    def _dense_step(self, free: Mask) -> Array:
+        g, H = self.dense_model()
+        step = np.zeros(len(g))
+        if free.any():
+            model = DenseModel(g, H) if self.held is None else DenseModel(g[free], H[free][:, free])
+            newton = model.newton
+            step[free] = model.convexified_newton(self.extent()) if newton is None else newton
         return step if self.scales is None else self.scales * step
 
-    def _sparse_direction(self, H: Matrix) -> Array:
-        """The step from a sparse LDL', whose signs say when the shift is large enough."""
-        n, sizes = self.problem.n, self.problem.typical
+    def _kkt_step(self, H: PenalisedHessian, free: Mask) -> Array:
+        """The step from an LDL' factorisation, whose signs say when the shift is large enough."""
+        sizes, m = self.problem.sizes(self.point.x), len(H.bends)
         # Balanced by its diagonal, H takes a shift that means the same in any units.
-        diagonal = np.maximum(np.abs(H.diagonal()), 1e-8 * max_norm(self.g * sizes) / sizes**2)
-        system = self.sparse_system = self.sparse_system or KKTSystem(n, 0)
-        if is_finite(H.data) and diagonal.all():
-            system.load(H, sp.csr_array((0, n)), 1 / np.sqrt(diagonal))
-            if system.factor_convex(0.0, 0.0):
-                return system.solve(-self.g, np.zeros(0))[0]
+        diagonal = np.abs(H.base.diagonal()) * sizes**2
+        least = 1e-8 * max_norm(self.g * sizes) or 1.0
+        scales = (
+            free
+            * sizes
+            / np.sqrt(np.maximum(diagonal, max(least, 1e-4 * max_norm(diagonal) * bool(m))))
+        )
+        softness = np.where(H.bends > 0, 1 / H.bends, 0.0)
+        rows = np.maximum(row_maxima(H.J, scales), np.sqrt(softness))
+        self.system = self.system or KKTSystem(len(sizes), m)
+        if is_finite(diagonal):
+            both = np.concatenate((scales, np.where(H.bends > 0, 1 / rows, 0.0)))
+            self.system.load(H.base, H.J, both, H.low_rank)
+            if self.system.factor_convex(0.0, softness):
+                return self.system.solve(-self.g, np.zeros(m))[0]
         return self.cautious_factor() * self.steepest_descent()
 
 

@@ -12,7 +12,7 @@ from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.linearising import LinearisingSolver
 from optkit.steps.active_set import Limits, Solution
-from optkit.steps.linearised import is_whole
+from optkit.steps.barrier_problem import has_derivatives
 from optkit.steps.qp import solve_qp
 
 _LEAST_PRICE, _HIGHEST_PRICE = 1e3, 1e11  # of a violation, against the slope of f
@@ -92,7 +92,7 @@ class SQP(LinearisingSolver):
         toll = dot(self.penalties, self.excess)
         ceiling = max(10 * stack.distance(self.excess), 1.0)
         for _ in range(30):
-            x = stack.box.project(point.x + t * plan.d)
+            x = stack.moved(point.x, t * plan.d)
             excess = rows.excess(c := rows.values(x))
             extra = dot(self.penalties, excess) - toll
             if t == 1 and not rows.all_linear and dot(point.g, plan.d) + extra > 0.3 * slope:
@@ -115,7 +115,7 @@ class SQP(LinearisingSolver):
         return False
 
     def _accepts(self, trial: Point) -> bool:
-        return is_whole(trial) and not np.array_equal(trial.x, self.point.x)
+        return has_derivatives(trial) and not np.array_equal(trial.x, self.point.x)
 
     def _corrected(self, plan: Solution, x: Array, c: Array, excess: Array) -> tuple[Array, Array]:
         """The full step bent back toward the constraints, if that is a small and useful change."""
@@ -126,7 +126,7 @@ class SQP(LinearisingSolver):
         second = self._solve(bent, plan.sides)
         if second is None or norm((second.d - plan.d) / stack.units) > norm(plan.d / stack.units):
             return x, excess
-        other = stack.box.project(point.x + second.d)
+        other = stack.moved(point.x, second.d)
         other_excess = rows.excess(rows.values(other))
         better = dot(self.penalties, other_excess) < dot(self.penalties, excess)
         return (other, other_excess) if better else (x, excess)

@@ -5,11 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from optkit.arrays import EPS, Array, as_dense
-from optkit.linalg.vectors import dot, is_finite, max_norm
+from optkit.linalg.vectors import dot, max_norm, scattered
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.steps.active_set import Limits
+from optkit.steps.barrier_problem import row_maxima
+
+# Where the violation is stationary it may be at a saddle or a maximum, so x is moved this far.
+NUDGES = (1e-2, 0.5)
 
 
 class Stack:
@@ -42,7 +46,7 @@ class Stack:
         # Sizes of one order are more likely an accident of the start than a matter of units.
         largest = max_norm(sizes)
         self.units = np.minimum(30 * sizes, largest)
-        slopes = np.abs(as_dense(point.J) * self.units).max(axis=1, initial=0.0)
+        slopes = row_maxima(point.J, self.units)
         # A row that is flat here need not be in small units.
         slopes = np.maximum(slopes, np.minimum(problem.constraints.excess(point.c), 1.0))
         self.weights = 1 / np.where(slopes > 1e-100, slopes, 1.0)
@@ -69,6 +73,17 @@ class Stack:
         """The same limits with caps on the rows' multipliers."""
         return limits._replace(caps=np.concatenate((self.hard[: self.n], caps)))
 
+    def moved(self, x: Array, d: Array) -> Array:
+        """x + d inside the bounds, with zero where all that is left of an entry is rounding."""
+        moved = x + d
+        moved[np.abs(moved) <= 4 * EPS * np.abs(x)] = 0.0
+        return self.box.project(moved)
+
+    def aside(self, x: Array, share: float) -> Array:
+        """x moved by a share of its size, in a direction that no symmetry of the problem keeps."""
+        step = share * scattered(self.n) * np.maximum(np.abs(x), self.units)
+        return self.box.project(x + np.where(self.box.blocks(x, step), -step, step))
+
     def normals(self, point: Point, chosen: np.ndarray) -> Array:
         """The gradients of some limits, in the variables x / units."""
         bounds = np.eye(self.n)[chosen[: self.n]]
@@ -85,8 +100,3 @@ class Stack:
             return True
         rounding = 10 * EPS * (abs(point.J) @ np.abs(point.x) + np.abs(point.c))
         return not np.count_nonzero(excess > allowed + rounding)
-
-
-def is_whole(point: Point) -> bool:
-    """Evaluate the first derivatives, and say whether they are finite."""
-    return is_finite(point.g) and is_finite(as_dense(point.J).ravel())
