@@ -168,6 +168,12 @@ def test_objective_is_called_only_where_kept_rows_hold(x0):
         solve(np.sum, [9.0, 0.0], constraints=kept)
 
 
+def test_row_that_fixed_variables_meet_only_to_rounding():
+    row = LinearConstraint([0, 0.1, 0.2], 0.3, 0.3)
+    bounds = [(0, 9), (1, 1), (1, 1)]
+    assert_at(solve(**distance(2, [4, 0, 0]), x0=[1, 1, 1], bounds=bounds, constraints=row), [4, 1, 1])
+
+
 def test_every_variable_fixed():
     call = distance(1, [6, 8]) | {"x0": [0, 0], "bounds": [(3, 3), (4, 4)]}
     assert_at(solve(**call, constraints=ball(1, 0, 25)), [3, 4], 0)

@@ -135,7 +135,10 @@ class NewtonSteps:
         # A slack that has jumped to the value of its row keeps about the same gap·z.
         z *= np.minimum(2 * (state.gap + length * step.gap) / trial.gap, 1.0)
         z = np.maximum(z, 1e-10 * mu / trial.gap)
-        new = Iterate(view, point, trial, state.v + max(length, dual_length) * step.v, z)
+        new = Iterate(view, point, trial, state.v + dual_length * step.v, z)
+        if length > dual_length:  # v may keep up with x rather than with z, if that fits better
+            other = Iterate(view, point, trial, state.v + length * step.v, z)
+            new = min(new, other, key=Iterate.tilt)
         return self.fitted(new) if new.multiplier_size() > _WILD else new
 
     def fitted(self, now: Iterate) -> Iterate:

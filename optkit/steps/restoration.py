@@ -91,7 +91,9 @@ class Restoration:
         view, kkt = self.view, self.system.kkt
         d, e = self.system.diagonals(state)
         kkt.load(self._curvature(state.v), self.point.J, view.scales(1.0))
-        return kkt.factor_convex(d, e + view.units[view.n :] ** 2, least_shift=self.damping)
+        # With less damping the barrier would drive variables far out where no row holds them.
+        damping = max(self.damping, min(self.mu, 1e-4) if len(state.z) else 0.0)
+        return kkt.factor_convex(d, e + view.units[view.n :] ** 2, least_shift=damping)
 
     def _curvature(self, v: Array) -> Matrix:
         terms = self.view.problem.constraints.hessians(self.point.x, v)
