@@ -7,8 +7,9 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import SR1, rosen, rosen_der, rosen_hess
+from test_qp_interior_point import planted
 
-from optkit import Bounds, LinearConstraint, NonlinearConstraint, make_solver, minimize
+from optkit import Bounds, LinearConstraint, NonlinearConstraint, Quadratic, make_solver, minimize
 
 ORDERS = pytest.mark.parametrize("order", [0, 1, 2], ids=["f", "jac", "hess"])
 
@@ -171,7 +172,17 @@ def test_objective_is_called_only_where_kept_rows_hold(x0):
 def test_row_that_fixed_variables_meet_only_to_rounding():
     row = LinearConstraint([0, 0.1, 0.2], 0.3, 0.3)
     bounds = [(0, 9), (1, 1), (1, 1)]
-    assert_at(solve(**distance(2, [4, 0, 0]), x0=[1, 1, 1], bounds=bounds, constraints=row), [4, 1, 1])
+    assert_at(
+        solve(**distance(2, [4, 0, 0]), x0=[1, 1, 1], bounds=bounds, constraints=row), [4, 1, 1]
+    )
+
+
+@pytest.mark.parametrize("seed", [102, 106, 118])
+def test_degenerate_programme_with_no_interior(seed):
+    Q, q, rows, bounds, x = planted(seed, 160, 220, 0, sparse=True)
+    result = solve(Quadratic(Q, q), np.zeros(160), bounds=bounds, constraints=rows)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(q @ x, rel=1e-6)
 
 
 def test_every_variable_fixed():

@@ -91,6 +91,8 @@ class InteriorPoint(ConstrainedSolver):
         self._restarts, self._restarted_at, self._moves = 0, -2, 0
         self._calls_at_restart = 0
         self._saddle = math.inf
+        # The best iterate that met the loose test, for when rounding spoils those after it.
+        self._fallback: tuple[Iterate, float, str] | None = None
         self._way_off: tuple[PrimalDual, float] | None = None
         trial = view.with_slacks(point, 1e-2)
         self.search = FilterSearch(view, trial.theta)
@@ -109,7 +111,6 @@ class InteriorPoint(ConstrainedSolver):
         self.v, self.z = self.view.limits.multipliers(now.state, now.gradient[: self.view.n])
         self.span = max(self.span, abs(now.point.f - self.gauge.f0))
         self.violation = violation(now.point)
-        self._nearly_done = False
         if self.violation <= self._least_violation:
             self.least, self._least_violation = now.point, self.violation
 
@@ -130,12 +131,15 @@ class InteriorPoint(ConstrainedSolver):
 
     def converged(self) -> bool:
         done = self.meets_tolerance()
-        self._nearly_done = done or self._near(_LOOSE)
+        nearly = done or self._near(_LOOSE)
         # Forward differences have a bias that would pass for a solution, or hide one.
         trusted = done and self.options.gtol is not None
-        if self._nearly_done and not trusted and self.problem.refine_differences():
+        if nearly and not trusted and self.problem.refine_differences():
             self._redo_derivatives()
             done = self.meets_tolerance()
+            nearly = done or self._near(_LOOSE)
+        if nearly and (self._fallback is None or self.now.error() < self._fallback[1]):
+            self._fallback = self.now, self.now.error(), self.loop.evidence[0]
         return done and not self._on_saddle()
 
     def meets_tolerance(self) -> bool:
@@ -171,13 +175,16 @@ class InteriorPoint(ConstrainedSolver):
         swing = max_norm(self.point.g * sizes * self.view.limits.in_play[:n])
         return promise, max_norm(step.w[:n] / sizes), swing, max_norm(now.dual[:n] * sizes)
 
+    def _level(self) -> float:
+        """The size of f. Anything is small beside a large constant, which does not count."""
+        return min(abs(self.point.f), self.span)
+
     def _near(self, k: float) -> bool:
         """The default test, with its tolerances multiplied by k."""
         if not self._feasible(k):
             return False
         (promise, reach, swing, tilt), f = self._outlook(), abs(self.point.f)
-        # Anything is small beside a large constant in f, which therefore does not count.
-        level = max(min(f, self.span), 0.1 * swing)
+        level = max(self._level(), 0.1 * swing)
         flat = promise <= 1e-8 * k * level and (reach <= 1e-5 * k**0.5 or tilt <= 1e-7 * k * level)
         short = reach <= 1e-7 * k and promise <= 1e-11 * k * max(f, self.span, self.bend)
         # The step is only as good as the model and the multipliers, so the slope must agree.
@@ -258,7 +265,9 @@ class InteriorPoint(ConstrainedSolver):
         self._learn(new.point, new.state.v)
         unchanged = abs(old.point.f - new.point.f) <= 10 * self.search.noise
         quiet = unchanged and new.trial.theta >= 0.99 * old.trial.theta
-        if not (quiet or self._nearly_done or found.length < 1e-6):
+        if self._fallback and self._fallback[0].point.f - new.point.f > 1e-4 * self._level():
+            self._fallback = None  # there was more to gain after all
+        if not (quiet or self._fallback or found.length < 1e-6):
             self._idle, self._lowest_error = 0, math.inf
         elif (error := new.error()) < 0.7 * self._lowest_error:
             self._lowest_error = error
@@ -286,7 +295,7 @@ class InteriorPoint(ConstrainedSolver):
             point = self.problem.at(trial.x)
             fall = f - point.f - dot(self.v, trial.residual - now.trial.residual)
             if max(-0.05 * t * t * curvature, least) < fall < math.inf and has_derivatives(point):
-                self._saddle, self._way_off = f - 1e-3 * fall, None
+                self._saddle, self._way_off, self._fallback = f - 1e-3 * fall, None, None
                 self.search.filter, self.schedule.progress = Filter(), Filter()
                 self.schedule.mu = max(self.schedule.mu, 1e-3 * fall) if len(trial.gap) else 0.0
                 z = np.maximum(now.state.z, self.schedule.mu / trial.gap)
@@ -304,6 +313,9 @@ class InteriorPoint(ConstrainedSolver):
         if self.problem.refine_differences():
             self._redo_derivatives()
             return False
+        if self._fallback is not None:
+            self._move_to(self._fallback[0])
+            return self._arrive(self._fallback[2])
         if self._near(_LOOSE):
             return self._arrive(self.loop.evidence[0])
         if not self._feasible() and self._restore():
@@ -350,7 +362,8 @@ class InteriorPoint(ConstrainedSolver):
             point = redone
         self._follow_units()
         self.search.filter = Filter()
-        self.schedule.hold(max(self.schedule.mu, self.now.state.mean_product()))
+        least_mu = 1e-7 * view.unit_f * bool(len(view.limits.at))
+        self.schedule.hold(max(self.schedule.mu, self.now.state.mean_product(), least_mu))
         self._begin_at(point, view.with_slacks(point, 1e-8))
         step = self.affine_step()
         if 0 < (reach := max_norm(step.w[: view.n] / view.units[: view.n])) < math.inf:

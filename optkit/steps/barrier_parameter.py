@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from optkit.arrays import EPS
+from optkit.linalg.vectors import max_norm
 from optkit.steps.barrier import PrimalDual, centring, longest_step
 from optkit.steps.barrier_newton import Iterate
 from optkit.steps.filter import Filter
@@ -38,6 +40,7 @@ class Schedule:
         unit = view.unit_f
         # Any lower, and active gaps would be lost in the rounding of x.
         lowest = 1e-13 * view.swing(now.point) / count + 1e-30 * unit
+        lowest = max(lowest, min(EPS * max_norm(now.state.z * view.limits.value), 1e-12 * unit))
         progressed = self.progress.accepts(now.trial.theta, now.point.f)
         if self.free and not progressed:
             self.hold(max(min(0.8 * now.state.mean_product(), self.largest), lowest))
