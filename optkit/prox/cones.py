@@ -1,0 +1,151 @@
+"""Cones, and the sets that a convex function describes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from optkit.arrays import Array
+from optkit.linalg.vectors import norm
+from optkit.prox.base import SLACK, Set, finite, operator, value_of
+
+
+class SecondOrderCone(Set):
+    """The set of (x, s) with ‖x‖₂ <= s; s is the last entry.
+
+    Examples
+    --------
+    >>> SecondOrderCone().prox([3, 4, 1])
+    array([1.8, 2.4, 3. ])
+    """
+
+    def _project(self, v: Array) -> Array:
+        length, s = norm(v[:-1]), v[-1]
+        if length <= abs(s):
+            return v if s >= 0 else np.zeros(len(v))
+        return (length + s) / 2 * np.append(v[:-1] / length, 1.0)
+
+
+class ExponentialCone(Set):
+    """The closure of the set of (x, y, z) with y > 0 and y·exp(x/y) <= z.
+
+    A vector of 3k entries is taken as k such triples.
+
+    Examples
+    --------
+    >>> ExponentialCone().prox([-1, -1, 2])
+    array([-1.,  0.,  2.])
+    """
+
+    @np.errstate(all="ignore")
+    def _project(self, v: Array) -> Array:
+        if len(v) % 3:
+            raise ValueError(f"ExponentialCone takes triples; the vector has {len(v)} entries.")
+        points = v.reshape(-1, 3)
+        x, y, z = points.T
+        inside = (y > 0) & (y * np.exp(x / y) <= z)
+        # The nearest point is on the flat face, on a ray of the curved side, or just above v.
+        rho = self._ray(x, y, z)
+        ray = (
+            np.column_stack((rho, np.ones(len(x)), np.ones(len(x))))
+            * np.exp(-np.maximum(rho, 0))[:, None]
+        )
+        ray[:, 2] = np.exp(np.minimum(rho, 0))
+        curved = ray * np.maximum((points * ray).sum(1) / (ray * ray).sum(1), 0)[:, None]
+        flat = np.column_stack((np.minimum(x, 0), np.zeros(len(x)), np.maximum(z, 0)))
+        above = np.column_stack((x, y, np.where(y > 0, np.maximum(z, y * np.exp(x / y)), np.inf)))
+        candidates = np.array([flat, curved, above])
+        distances = np.nan_to_num(np.square(candidates - points).sum(2), nan=np.inf, posinf=np.inf)
+        nearest = candidates[distances.argmin(0), np.arange(len(x))]
+        return np.where(inside[:, None], points, nearest).ravel()
+
+    @staticmethod
+    def _ray(x: Array, y: Array, z: Array) -> Array:
+        """The ρ of the ray (ρ, 1, exp ρ) that holds the projection, if one does (Friberg, 2023).
+
+        v is a·(ρ, 1, exp ρ) + b·(1, 1 - ρ, -exp -ρ) with a, b >= 0. The first two entries give a
+        and b, whose signs bound ρ, and the third is then increasing in ρ.
+        """
+        low = np.arcsinh(np.clip(np.where(x > 0, 1 - y / x, -np.inf), -1e100, 1e100))
+        high = np.arcsinh(np.clip(np.where(y > 0, x / y, np.inf), -1e100, 1e100))
+        for _ in range(64):
+            middle = (low + high) / 2
+            rho = np.sinh(middle)
+            a, b, tame = (rho - 1) * x + y, x - rho * y, np.clip(rho, -700, 700)
+            over = (a * np.exp(tame) - b * np.exp(-tame)) / (rho * rho - rho + 1) > z
+            low, high = np.where(over, low, middle), np.where(over, middle, high)
+        return np.sinh((low + high) / 2)
+
+
+def _least_multiplier(too_small: Callable[[float], bool], guess: float) -> float:
+    """The least λ > 0 that is not too small, by doubling and then bisection; inf if none is."""
+    high = guess
+    for _ in range(40):
+        if not too_small(high):
+            break
+        high *= 16
+    else:
+        return math.inf
+    low = 0.0
+    for _ in range(200):
+        middle = (low + high) / 2 if low else high / 16
+        low, high = (middle, high) if too_small(middle) else (low, middle)
+        if high - low <= 1e-15 * high or high < 1e-30 * guess:
+            break
+    return high
+
+
+class SublevelSet(Set):
+    """The set h(x) <= level, for any operator h.
+
+    Examples
+    --------
+    >>> from optkit.prox import L2
+    >>> SublevelSet(L2(), 1).prox([3, 4]).round(6)
+    array([0.6, 0.8])
+    """
+
+    def __init__(self, h: Any, level: float) -> None:
+        self._h, self._level = operator(h), float(finite(level, "level"))
+        self.size = getattr(h, "size", None)
+        if self.size is not None:
+            self._project(np.zeros(self.size))
+
+    def _contains(self, x: Array) -> Any:
+        return value_of(self._h, x) <= self._level + SLACK * abs(self._level) or super()._contains(
+            x
+        )
+
+    def _project(self, v: Array) -> Array:
+        h = self._h
+        if value_of(h, v) <= self._level:
+            return v
+        t = _least_multiplier(lambda t: value_of(h, h.prox(v, t)) > self._level, norm(v) or 1.0)
+        if t == math.inf:
+            raise ValueError(f"The set is empty: h never falls to {self._level:g}.")
+        return np.array(h.prox(v, t), float)
+
+
+class Epigraph(Set):
+    """The set of (x, s) with h(x) <= s, for any operator h; s is the last entry.
+
+    Examples
+    --------
+    >>> from optkit.prox import L2
+    >>> Epigraph(L2()).prox([3, 4, 1]).round(6)
+    array([1.8, 2.4, 3. ])
+    """
+
+    def __init__(self, h: Any) -> None:
+        self._h, size = operator(h), getattr(h, "size", None)
+        self.size = None if size is None else size + 1
+
+    def _project(self, v: Array) -> Array:
+        h, x, s = self._h, v[:-1], v[-1]
+        if value_of(h, x) <= s:
+            return v
+        t = _least_multiplier(lambda t: value_of(h, h.prox(x, t)) > s + t, norm(v) or 1.0)
+        return np.append(h.prox(x, t), s + t)

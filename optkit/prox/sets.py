@@ -1,0 +1,220 @@
+"""Boxes, balls and sets that linear constraints describe."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from optkit.arrays import EPS, Array, as_floats
+from optkit.linalg.vectors import norm
+from optkit.prox.base import SLACK, Set, common_size, finite, scalar_weight, water_level
+from optkit.steps.active_set import DualActiveSet, Limits
+
+
+class Box(Set):
+    """The set lb <= x <= ub. Each limit is a number or a vector; None or inf is no limit.
+
+    Examples
+    --------
+    >>> Box(0, 1).prox([-2, 0.5, 3])
+    array([0. , 0.5, 1. ])
+    """
+
+    separable = True
+
+    def __init__(self, lb: Any = None, ub: Any = None) -> None:
+        limits = (
+            as_floats(-np.inf if lb is None else lb, "lb"),
+            as_floats(np.inf if ub is None else ub, "ub"),
+        )
+        self._lb, self._ub = (limit.ravel() if limit.ndim else limit for limit in limits)
+        self.size = common_size(self._lb, self._ub)
+        if not ((self._lb <= self._ub) & (self._lb < np.inf) & (self._ub > -np.inf)).all():
+            raise ValueError("The box is empty: every entry needs lb <= ub, and neither NaN.")
+
+    def _contains(self, x: Array) -> Any:
+        return ((self._lb <= x) & (x <= self._ub)).all() or super()._contains(x)
+
+    def _project(self, v: Array) -> Array:
+        return np.clip(v, self._lb, self._ub)
+
+
+class NonNegative(Box):
+    """The set x >= 0.
+
+    Examples
+    --------
+    >>> NonNegative().prox([-1, 2])
+    array([0., 2.])
+    """
+
+    def __init__(self) -> None:
+        super().__init__(0.0, None)
+
+
+class Simplex(Set):
+    """The set x >= 0 with Σx = total.
+
+    Examples
+    --------
+    >>> Simplex().prox([1, 0.5, -1])
+    array([0.75, 0.25, 0.  ])
+    """
+
+    def __init__(self, total: float = 1.0) -> None:
+        self._total = scalar_weight(total, "total")
+
+    def _contains(self, x: Array) -> Any:
+        return max(-x.min(), abs(x.sum() - self._total)) <= SLACK * self._total
+
+    def _project(self, v: Array) -> Array:
+        u = v - v.max()  # so that a large common offset costs no accuracy
+        u -= water_level(u, self._total)
+        return np.maximum(u, 0.0, out=u)
+
+
+class L1Ball(Set):
+    """The set ‖x‖₁ <= radius.
+
+    Examples
+    --------
+    >>> L1Ball(1).prox([-1, 0.5, 0.1])
+    array([-0.75,  0.25,  0.  ])
+    """
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self._radius = scalar_weight(radius, "radius")
+
+    def _contains(self, x: Array) -> Any:
+        return np.abs(x).sum() <= (1 + SLACK) * self._radius
+
+    def _project(self, v: Array) -> Array:
+        sizes = np.abs(v)
+        return (
+            v if sizes.sum() <= self._radius else np.copysign(Simplex(self._radius).prox(sizes), v)
+        )
+
+
+class L2Ball(Set):
+    """The set ‖x‖₂ <= radius.
+
+    Examples
+    --------
+    >>> L2Ball(1).prox([3, 4])
+    array([0.6, 0.8])
+    """
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self._radius = scalar_weight(radius, "radius")
+
+    def _project(self, v: Array) -> Array:
+        length = norm(v)
+        return v if length <= self._radius else v * (self._radius / length)
+
+
+def _rows(A: Any, b: Any) -> tuple[Array, Array]:
+    """A and b, checked, with each row scaled to length 1."""
+    matrix, limits = np.atleast_2d(finite(A, "A")), finite(b, "b").ravel()
+    if matrix.ndim != 2 or len(matrix) != len(limits):
+        raise ValueError(f"b must have one entry for each row of A; A has shape {matrix.shape}.")
+    lengths = np.linalg.norm(matrix, axis=1)
+    lengths[lengths == 0] = 1.0
+    return matrix / lengths[:, None], limits / lengths
+
+
+class Affine(Set):
+    """The set Ax = b. Rows may repeat or depend on others, if they agree.
+
+    Examples
+    --------
+    >>> Affine([[1, 1], [2, 2]], [2, 4]).prox([0, 0])
+    array([1., 1.])
+    """
+
+    def __init__(self, A: Any, b: Any) -> None:
+        matrix, limits = _rows(A, b)
+        U, s, Vt = np.linalg.svd(matrix, full_matrices=False)
+        rank = np.count_nonzero(s > max(matrix.shape) * EPS * s[0])
+        along = limits @ U[:, :rank]
+        if norm(limits - U[:, :rank] @ along) > SLACK * norm(limits):
+            raise ValueError("The set is empty: Ax = b has no solution.")
+        self._normals, self._levels, self.size = Vt[:rank], along / s[:rank], matrix.shape[1]
+
+    def _project(self, v: Array) -> Array:
+        for _ in range(2):  # the second pass removes what cancellation left of a distant v
+            v = v - (self._normals @ v - self._levels) @ self._normals
+        return v
+
+
+class Hyperplane(Affine):
+    """The set a'x = b.
+
+    Examples
+    --------
+    >>> Hyperplane([1, 1], 2).prox([0, 0])
+    array([1., 1.])
+    """
+
+    def __init__(self, a: Any, b: float) -> None:
+        super().__init__(finite(a, "a").reshape(1, -1), b)
+
+
+class Halfspace(Set):
+    """The set a'x <= b.
+
+    Examples
+    --------
+    >>> Halfspace([1, 0], 1).prox([3, 5])
+    array([1., 5.])
+    """
+
+    def __init__(self, a: Any, b: float) -> None:
+        (self._a,), (self._b,) = _rows(finite(a, "a").reshape(1, -1), b)
+        self.size = len(self._a)
+        if self._b < 0 and not self._a.any():
+            raise ValueError("The set is empty: a is zero and b is negative.")
+
+    def _project(self, v: Array) -> Array:
+        return v - max(self._a @ v - self._b, 0.0) * self._a
+
+
+class Polyhedron(Set):
+    """The set Ax <= b, projected onto by an active-set QP.
+
+    With fewer rows than variables the QP is posed in the span of the rows, from their Gram
+    matrix, so that its cost hardly depends on the number of variables.
+
+    Examples
+    --------
+    >>> Polyhedron([[1, 0], [0, 1]], [1, 1]).prox([3, 0.5])
+    array([1. , 0.5])
+    """
+
+    def __init__(self, A: Any, b: Any) -> None:
+        self._A, self._b = _rows(A, b)
+        m, self.size = self._A.shape
+        # With AA' = LL', a step A'w has length ‖L'w‖ and changes the rows by L(L'w).
+        self._gram: Array | None = None
+        if m < self.size:
+            values, vectors = np.linalg.eigh(self._A @ self._A.T)
+            kept = values > 100 * m * EPS * values[-1]
+            self._gram = vectors[:, kept] * np.sqrt(values[kept]) if kept.any() else None
+        self._project(np.zeros(self.size))
+
+    def _contains(self, x: Array) -> Any:
+        return (self._A @ x - self._b <= SLACK * (norm(x) + np.abs(self._b))).all()
+
+    def _project(self, v: Array) -> Array:
+        room = self._b - self._A @ v
+        if (room >= 0).all():
+            return v
+        rows = self._A if self._gram is None else self._gram
+        m, n = rows.shape
+        upper = np.concatenate((np.full(n, np.inf), room))
+        slack = np.full(n + m, 100 * EPS * (norm(v) + np.abs(self._b).max()))
+        limits = Limits(rows, np.full(n + m, -np.inf), upper, np.full(n + m, np.inf), slack)
+        solution = DualActiveSet(np.eye(n), rows).solve(np.zeros(n), limits)
+        if not solution.feasible:
+            raise ValueError("The set is empty: Ax <= b has no solution.")
+        return v + solution.d if self._gram is None else v - solution.multipliers[n:] @ self._A

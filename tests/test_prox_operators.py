@@ -1,0 +1,160 @@
+"""Every operator against the definition of the prox."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse as sp
+import scipy.special
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from optkit import prox
+
+N = 9
+_rng = np.random.default_rng(5)
+A, TALL = _rng.normal(size=(3, N)), _rng.normal(size=(20, N))
+CATALOGUE = [
+    prox.L1(0.7),
+    prox.L1(np.linspace(0, 2, N)),
+    prox.L2(1.3),
+    prox.SquaredL2(0.5),
+    prox.LInf(2.0),
+    prox.Max(1.5),
+    prox.ElasticNet(0.4, 2.0),
+    prox.GroupL2([[0, 4], [1, 2, 8], [5]], [1.0, 0.5, 2.0]),
+    prox.GroupL2(np.arange(N).reshape(3, 3), 0.8),
+    prox.NuclearNorm((3, 3), 0.9),
+    prox.SpectralNorm((3, 3), 1.1),
+    prox.NegLog(0.6),
+    prox.ConvexQuadratic(A.T @ A, np.ones(N)),
+    prox.ConvexQuadratic(sp.diags_array(np.arange(N, dtype=float))),
+    prox.Box(-0.5, np.linspace(0, 1, N)),
+    prox.NonNegative(),
+    prox.Affine(np.vstack((A, A[0] + A[1])), [1, 2, 0, 3]),
+    prox.Hyperplane(A[0], 1.0),
+    prox.Halfspace(A[1], -0.5),
+    prox.Polyhedron(np.vstack((A, 2 * A[0])), [-1, 0.2, 0, -2]),
+    prox.Polyhedron(TALL, np.ones(20)),
+    prox.Simplex(),
+    prox.L1Ball(1.5),
+    prox.L2Ball(0.8),
+    prox.SecondOrderCone(),
+    prox.PSDCone(3),
+    prox.ExponentialCone(),
+    prox.SublevelSet(prox.ElasticNet(1, 1), 2.0),
+    prox.Epigraph(prox.L1()),
+    prox.Entrywise(np.abs, np.sign),
+    prox.Entrywise(np.exp, np.exp, np.exp),
+    prox.Entrywise(np.cosh, np.sinh, domain=(0.1, 0.6)),
+    prox.Smooth(scipy.special.logsumexp, scipy.special.softmax),
+    prox.OfSingularValues(prox.L2(), (3, 3)),
+    prox.OfEigenvalues(prox.NegLog(), 3),
+    prox.SeparableSum([prox.L1(), None, prox.Simplex()], [3, 2, 4]),
+    prox.Scaled(prox.L2Ball(), 2.0, -3.0),
+    prox.Scaled(prox.L1(), 2.0, 0.5),
+    prox.Translated(prox.LInf(), np.arange(N)),
+    prox.Conjugate(prox.SquaredL2(2.0)),
+    prox.Conjugate(prox.L1()),
+    prox.Support(prox.Box(-1, 2)),
+]
+each_operator = pytest.mark.parametrize("h", CATALOGUE, ids=lambda h: type(h).__name__)
+
+
+def test_the_catalogue_is_complete():
+    assert {type(h).__name__ for h in CATALOGUE} == set(prox.__all__)
+
+
+@each_operator
+@settings(max_examples=8)
+@given(seed=st.integers(0, 10**6), t=st.floats(0.05, 5))
+def test_prox_beats_rival_points_and_is_firmly_nonexpansive(h, seed, t):
+    rng = np.random.default_rng(seed)
+    v = rng.normal(size=N) * rng.choice([0.3, 2])
+    v.flags.writeable = False
+    u = h.prox(v, t)
+
+    def cost(x):
+        return h(x) + (x - v) @ (x - v) / (2 * t)
+
+    assert np.isfinite(cost(u))
+    for spread in np.logspace(-3, 1, 9):
+        w = v + spread * rng.normal(size=N)
+        rival = h.prox(w, t)
+        assert cost(u) <= min(cost(rival), cost(u + w - v)) + 1e-7
+        assert (rival - u) @ (rival - u) <= (rival - u) @ (w - v) + 1e-7
+
+
+@each_operator
+def test_operator_pickles_and_refuses_a_bad_step(h, rng):
+    v = rng.normal(size=N)
+    assert_array_equal(h.prox(v, 0.5), pickle.loads(pickle.dumps(h)).prox(list(v), 0.5))
+    with pytest.raises(ValueError, match="t must be"):
+        h.prox(v, -1)
+
+
+def nearest(v, slack, start):
+    """The projection onto slack(u) >= 0, by SciPy."""
+    return scipy.optimize.minimize(
+        lambda u: (u - v) @ (u - v),
+        start,
+        constraints={"type": "ineq", "fun": slack},
+        options={"ftol": 1e-14, "maxiter": 500},
+    ).x
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_hard_projections_agree_with_another_solver(seed):
+    v = 2 * np.random.default_rng(seed).normal(size=N)
+    for rows in (A, TALL):
+        want = nearest(v, lambda u, rows=rows: 0.3 - rows @ u, np.zeros(N))
+        assert_allclose(prox.Polyhedron(rows, np.full(len(rows), 0.3)).prox(v), want, atol=1e-5)
+    want = nearest(v, lambda u: u[-1] - u[:-1] @ u[:-1] / 2, np.zeros(N))
+    assert_allclose(prox.Epigraph(prox.SquaredL2()).prox(v), want, atol=1e-5)
+
+
+def test_exponential_cone_agrees_with_a_search_over_its_rays(rng):
+    rho = np.sinh(np.linspace(-9, 4, 100_001))
+    rays = np.column_stack((rho, np.ones(len(rho)), np.exp(rho)))
+    rays /= np.linalg.norm(rays, axis=1)[:, None]
+    for x, y, z in rng.normal(size=(60, 3)):
+        v, u = np.array([x, y, z]), prox.ExponentialCone().prox([x, y, z])
+        if y > 0 and np.log(y) + x / y <= np.log(max(z, 1e-300)):
+            assert_array_equal(u, v)
+            continue
+        longest = max((rays @ v).max(), np.hypot(min(x, 0), max(z, 0)))
+        assert np.linalg.norm(u) == pytest.approx(longest, abs=1e-6)
+        assert u @ (v - u) == pytest.approx(0, abs=1e-12)
+
+
+def test_conjugates_have_their_known_values(rng):
+    y = rng.uniform(-0.9, 0.9, N)
+    assert prox.Conjugate(prox.SquaredL2(2.0))(y) == pytest.approx(y @ y / 4)
+    assert prox.Conjugate(prox.L1())(y) == 0
+    assert prox.Conjugate(prox.L1())(y + 2) == np.inf
+    assert prox.Support(prox.L2Ball(3))(y) == pytest.approx(3 * np.linalg.norm(y))
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "words"),
+    [
+        (prox.L1, (-1,), "negative"),
+        (prox.L2, ([1, 2],), "single"),
+        (prox.L2Ball, (np.nan,), "finite"),
+        (prox.Box, (1, 0), "empty"),
+        (prox.Box, ([0, 0], [1, 1, 1]), "length"),
+        (prox.Affine, ([[1, 1], [1, 1]], [0, 1]), "empty"),
+        (prox.Hyperplane, ([0, 0], 1), "empty"),
+        (prox.Halfspace, ([0, 0], -1), "empty"),
+        (prox.Polyhedron, ([[1, 0, 0], [-1, 0, 0]], [0, -1]), "empty"),
+        (prox.GroupL2, ([[0, 1], [1, 2]],), "overlap"),
+        (prox.NuclearNorm, ((2, 0),), "shape"),
+        (prox.ConvexQuadratic, ([[1, 0], [0, -1]],), "semidefinite"),
+        (prox.SeparableSum, ([prox.PSDCone(2)], [3]), "fit"),
+    ],
+)
+def test_bad_parameters_are_refused_when_built(kind, arguments, words):
+    with pytest.raises(ValueError, match=words):
+        kind(*arguments)
