@@ -1,0 +1,148 @@
+"""QR factorisations and low-rank approximations."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from optkit.arrays import Array, Matrix
+from optkit.linalg.krylov import next_direction
+from optkit.linalg.operands import need_entries, read_count, read_matrix, read_method
+from optkit.linalg.vectors import norm
+
+
+def qr(A: Any, method: str = "householder") -> tuple[Array, Array]:
+    """Factorise A = QR.
+
+    Parameters
+    ----------
+    A : array_like, shape (m, n)
+    method : str
+        ``householder``; ``givens``, which skips entries that are already zero; or ``mgs``
+        (modified Gram-Schmidt), whose Q loses orthogonality in proportion to the condition number.
+
+    Returns
+    -------
+    Q : ndarray, shape (m, k)
+        With orthonormal columns, for k = min(m, n).
+    R : ndarray, shape (k, n)
+        Upper triangular with no negative diagonal entry, so that the methods agree.
+
+    Examples
+    --------
+    >>> Q, R = qr([[3, 1], [4, 3]], "givens")
+    >>> R.round(8)
+    array([[5., 3.],
+           [0., 1.]])
+    """
+    methods = {"householder": _householder, "mgs": _gram_schmidt, "givens": _givens}
+    name, matrix = read_method(method, methods), read_matrix(A)
+    need_entries(matrix, name, dense=True)
+    Q, R = methods[name](matrix)
+    signs = np.where(R.diagonal() < 0, -1.0, 1.0)
+    return Q * signs, np.triu(R * signs[:, None])
+
+
+def _householder(A: Array) -> tuple[Array, Array]:
+    return scipy.linalg.qr(A, mode="economic", check_finite=False)
+
+
+def _gram_schmidt(A: Array) -> tuple[Array, Array]:
+    k, columns = min(A.shape), A.T.copy()
+    R = np.zeros((k, A.shape[1]))
+    for j in range(k):
+        length = norm(columns[j])
+        if length > 1e-15 * norm(A[:, j].copy()):
+            columns[j], R[j, j] = columns[j] / length, length
+        else:  # a dependent column leaves only rounding, which is no direction
+            columns[j] = next_direction(columns[:j], 0 * columns[j])[0]
+        R[j, j + 1 :] = columns[j + 1 :] @ columns[j]
+        columns[j + 1 :] -= np.outer(R[j, j + 1 :], columns[j])
+    return columns[:k].T, R
+
+
+def _givens(A: Array) -> tuple[Array, Array]:
+    """Rotations of disjoint pairs of rows commute, so each round halves a column's nonzeros."""
+    k, R, rounds = min(A.shape), A.copy(), []
+    for j in range(k):
+        rows = np.concatenate(([j], j + 1 + np.flatnonzero(R[j + 1 :, j])))
+        while len(rows) > 1:
+            upper, lower = rows[0:-1:2], rows[1::2]
+            length = np.hypot(R[upper, j], R[lower, j])
+            c, s = (R[upper, j] / length)[:, None], (R[lower, j] / length)[:, None]
+            _rotate(R[:, j:], upper, lower, c, s)
+            rounds.append((upper, lower, c, -s))
+            rows = rows[::2]
+    Q = np.eye(len(A), k)
+    for rotation in reversed(rounds):
+        _rotate(Q, *rotation)
+    return Q, R[:k]
+
+
+def _rotate(X: Array, upper: Any, lower: Any, c: Array, s: Array) -> None:
+    top, bottom = X[upper], X[lower]
+    X[upper], X[lower] = c * top + s * bottom, c * bottom - s * top
+
+
+def low_rank(
+    A: Any,
+    k: int,
+    method: str = "svd",
+    *,
+    oversampling: int = 10,
+    power_steps: int = 4,
+    rng: Any = None,
+) -> tuple[Array, Array, Array]:
+    """Approximate A by ``(U * s) @ Vt`` of rank k.
+
+    Parameters
+    ----------
+    A : array_like, shape (m, n)
+        For ``randomized`` also a sparse matrix or a LinearOperator.
+    k : int
+    method : str
+        ``svd``, the best approximation (Eckart and Young); or ``randomized`` (Halko, Martinsson
+        and Tropp), which needs only a few products with A.
+    oversampling : int, optional
+        The random directions beyond k.
+    power_steps : int, optional
+        More of them help where the singular values fall slowly.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    U, s, Vt : ndarray
+        Of shapes (m, k), (k,) and (k, n), with s falling.
+
+    Examples
+    --------
+    >>> low_rank([[3, 0], [0, 1]], 1, "randomized", rng=0)[1].round(8)
+    array([3.])
+    """
+    name, matrix = read_method(method, ("svd", "randomized")), read_matrix(A)
+    k = read_count(k, "k", min(matrix.shape))
+    if name == "svd":
+        need_entries(matrix, name, dense=True)
+        U, s, Vt = scipy.linalg.svd(matrix, full_matrices=False, check_finite=False)
+        return U[:, :k].copy(), s[:k], Vt[:k].copy()
+    width = min(k + read_count(oversampling, "oversampling", math.inf, 0), *matrix.shape)
+    sample = matrix @ np.random.default_rng(rng).standard_normal((matrix.shape[1], width))
+    for _ in range(read_count(power_steps, "power_steps", math.inf, 0)):
+        sample = matrix @ _well_conditioned(_transposed_product(matrix, _well_conditioned(sample)))
+    if not np.isfinite(sample).all():
+        raise ValueError("The product with A is not finite.")
+    Q = np.linalg.qr(sample)[0]
+    V, s, Ut = np.linalg.svd(_transposed_product(matrix, Q), full_matrices=False)
+    return Q @ Ut[:k].T, s[:k], V[:, :k].T
+
+
+def _transposed_product(A: Matrix, X: Array) -> Array:
+    return (X.T @ A).T if isinstance(A, np.ndarray) else A.T @ X
+
+
+def _well_conditioned(X: Array) -> Array:
+    """A basis of the same span; LU keeps the columns apart for half the work of QR."""
+    return scipy.linalg.lu(X, permute_l=True, check_finite=False)[0]

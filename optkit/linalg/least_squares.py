@@ -1,0 +1,212 @@
+"""Linear least squares."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from optkit.arrays import EPS, Array, Matrix, as_dense
+from optkit.linalg.cg import ConjugateGradients
+from optkit.linalg.operands import need_entries, read_count, read_matrix, read_method, read_vector
+from optkit.linalg.systems import solve
+from optkit.linalg.vectors import norm, scattered
+
+_METHODS = ("normal", "qr", "svd", "truncated-svd", "tikhonov", "sketch", "blendenpik")
+_NONZEROS = 4  # in each column of the sketching matrix
+_CACHED = 2**16  # entries of A that stay in cache from one product to the next
+
+
+class Fit(NamedTuple):
+    """What `lstsq` returns."""
+
+    x: Array
+    residual_norm: float
+    rank: int
+    converged: bool = True
+    nit: int = 0
+    condition_A: float | None = None
+    condition_b: float | None = None
+
+
+def lstsq(
+    A: Any,
+    b: Any,
+    method: str = "svd",
+    *,
+    rank: int | None = None,
+    damp: float | None = None,
+    sketch_size: int | None = None,
+    rng: Any = None,
+    condition: bool = False,
+) -> Fit:
+    """Minimise ‖Ax - b‖.
+
+    Parameters
+    ----------
+    A : array_like or sparse matrix, shape (m, n)
+        Sparse for ``normal``, ``tikhonov``, ``sketch`` and ``blendenpik``; the last two also take
+        a LinearOperator.
+    b : array_like, shape (m,)
+    method : str
+        ``normal`` (fast, but squares the condition number) or ``qr``, for full column rank;
+        ``svd``, the answer of least norm for any A; ``truncated-svd`` and ``tikhonov``, which
+        regularise; ``sketch``, a rough answer from a few random combinations of the rows; or
+        ``blendenpik``, which iterates from there to full accuracy, for very tall A.
+    rank : int
+        The singular values that ``truncated-svd`` keeps.
+    damp : float
+        ``tikhonov`` adds damp²·‖x‖² to the squared residual.
+    sketch_size : int, optional
+        The rows of the sketch; by default 16n.
+    rng : int or numpy.random.Generator, optional
+    condition : bool, optional
+        Also compute the relative condition numbers of x.
+
+    Returns
+    -------
+    fit
+        With ``x``, ``residual_norm``, the ``rank`` used, ``converged`` and ``nit``; and on request
+        ``condition_A`` and ``condition_b``.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If ``normal`` or ``qr`` finds the columns dependent.
+
+    Examples
+    --------
+    >>> lstsq([[1, 0], [1, 1], [1, 2]], [1, 3, 5], "qr").x.round(8)
+    array([1., 2.])
+    """
+    name, matrix = read_method(method, _METHODS), read_matrix(A)
+    rhs, n = read_vector(b, matrix.shape[0], "b"), matrix.shape[1]
+    for keyword, value, owner in (("rank", rank, "truncated-svd"), ("damp", damp, "tikhonov")):
+        if (value is None) == (name == owner):
+            raise ValueError(f"{keyword} must be given to method {owner}, and to no other.")
+    if damp is not None and not 0 <= damp < math.inf:
+        raise ValueError(f"damp must be a number that is not negative; got {damp}.")
+    if name in ("sketch", "blendenpik"):
+        rows = (
+            16 * n if sketch_size is None else read_count(sketch_size, "sketch_size", math.inf, n)
+        )
+        fit, s = _sketched(matrix, rhs, rows, np.random.default_rng(rng), name == "blendenpik")
+    else:
+        need_entries(matrix, name, dense=name not in ("normal", "tikhonov"))
+        if name == "normal" or sp.issparse(matrix):
+            x, used = _normal(matrix, rhs, damp or 0.0), n
+        elif name == "qr":
+            x, used = _by_qr(matrix, rhs), n
+        else:
+            kept = None if rank is None else read_count(rank, "rank", min(matrix.shape))
+            x, used = _by_svd(matrix, rhs, kept, damp or 0.0)
+        fit, s = Fit(x, norm(matrix @ x - rhs), used), None
+    return _with_conditions(fit, matrix, rhs, s) if condition else fit
+
+
+def _dependent(name: str) -> np.linalg.LinAlgError:
+    return np.linalg.LinAlgError(
+        f"The columns of A are dependent, as far as method {name} can tell; use svd."
+    )
+
+
+def _normal(A: Matrix, b: Array, damp: float) -> Array:
+    n = A.shape[1]
+    gram = A.T @ A + damp**2 * (sp.eye_array(n) if sp.issparse(A) else np.eye(n))
+    try:
+        x = solve(gram, b @ A, "cholesky").x
+    except np.linalg.LinAlgError:
+        raise _dependent("normal") from None
+    # Cholesky may survive on a pivot that is only rounding, which then magnifies any vector.
+    lengths = np.sqrt(gram.diagonal())
+    if norm(lengths * solve(gram, lengths * scattered(n), "cholesky").x) > 0.01 / EPS:
+        raise _dependent("normal")
+    return x
+
+
+def _by_qr(A: Array, b: Array) -> Array:
+    m, n = A.shape
+    if m < n:
+        raise _dependent("qr")
+    rotated, R = scipy.linalg.qr_multiply(A, b, mode="right")
+    if (np.abs(R.diagonal()) <= m * EPS * np.abs(R).max(axis=0)).any():
+        raise _dependent("qr")
+    return lapack.dtrtrs(R, rotated)[0]
+
+
+def _by_svd(A: Array, b: Array, rank: int | None, damp: float) -> tuple[Array, int]:
+    U, s, Vt = scipy.linalg.svd(A, full_matrices=False, check_finite=False)
+    kept = min(int(np.count_nonzero(s > max(A.shape) * EPS * s[0])), rank or len(s))
+    return ((b @ U[:, :kept]) / (s[:kept] + damp * (damp / s[:kept]))) @ Vt[:kept], kept
+
+
+def _sketch(rows: int, m: int, rng: np.random.Generator) -> Matrix:
+    """A sparse sign matrix: each column has one ±1/√k in each of k bands of rows."""
+    if rows >= m:
+        return sp.eye_array(m, format="csc")
+    k = min(_NONZEROS, rows)
+    edges = np.linspace(0, rows, k + 1).astype(int)
+    places = rng.integers(edges[:-1], edges[1:], (m, k))
+    signs = rng.choice([-(k**-0.5), k**-0.5], m * k)
+    return sp.csc_array((signs, places.ravel(), np.arange(0, m * k + 1, k)), (rows, m))
+
+
+def _sketched(
+    A: Matrix, b: Array, rows: int, rng: np.random.Generator, iterate: bool
+) -> tuple[Fit, Array]:
+    """The sketched problem's answer, refined by CG with the sketch as the preconditioner."""
+    S, n = _sketch(rows, len(b), rng), A.shape[1]
+    if isinstance(A, np.ndarray) or sp.issparse(A):
+        small = as_dense(S @ A)
+    else:
+        small = np.column_stack([S @ (A @ column) for column in np.eye(n)])
+    R: Any = np.linalg.qr(np.column_stack((small, S @ b)), mode="r")
+    U, s, Vt = np.linalg.svd(R[:n, :n], full_matrices=False)
+    rank = int(np.count_nonzero(s > 10 * n * EPS * s[0]))
+    P = Vt[:rank].T / s[:rank]  # AP has nearly orthonormal columns
+    x, nit, converged = P @ (R[:n, n] @ U[:, :rank]), 0, True
+    # A second round from the true residual makes the answer as accurate as QR's.
+    for tolerance in (1e-6, 0.0) if iterate and rank else ():
+        r = b - A @ x
+        size = norm(r) or 1.0
+        cg = ConjugateGradients(lambda p: _gram_product(A, P @ p) @ P, ((r / size) @ A) @ P)
+        floor = EPS * (s[0] * norm(x) / size + 0.01 * s[0] / s[rank - 1])
+        target = max(tolerance**2 * cg.rho, floor**2)
+        while cg.rho > target and nit < 500 + 2 * n:
+            cg.advance(cg.rho / cg.curvature())
+            nit += 1
+        x, converged = x + size * (P @ cg.x), bool(cg.rho <= target)
+    return Fit(x, norm(b - A @ x), rank, converged, nit), s[:rank]
+
+
+def _gram_product(A: Matrix, v: Array) -> Array:
+    """A'Av; a dense A is taken in blocks of rows, and so read from memory only once."""
+    if not (isinstance(A, np.ndarray) and A.flags.c_contiguous):
+        return (A @ v) @ A
+    total, rows = np.zeros(len(v)), max(_CACHED // len(v), 16)
+    for start in range(0, len(A), rows):
+        block = A[start : start + rows]
+        total += block.dot(v).dot(block)
+    return total
+
+
+def _with_conditions(fit: Fit, A: Matrix, b: Array, sketched: Array | None) -> Fit:
+    """κ + κ²·tan θ/η and κ/(η·cos θ), as in Trefethen and Bau, lecture 18."""
+    if isinstance(A, np.ndarray):
+        s = scipy.linalg.svdvals(A)[: fit.rank]
+    else:
+        s = (
+            _sketched(A, b, 100 * A.shape[1], np.random.default_rng(0), False)[1]
+            if sketched is None
+            else sketched
+        )
+    size = norm(fit.x)
+    if not (len(s) and size):
+        return fit._replace(condition_A=math.inf, condition_b=math.inf)
+    kappa = float(s[0] / s[-1])
+    to_A = kappa + kappa * kappa * fit.residual_norm / (s[0] * size)
+    return fit._replace(condition_A=float(to_A), condition_b=float(norm(b) / (s[-1] * size)))

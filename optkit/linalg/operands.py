@@ -1,0 +1,96 @@
+"""Reading the arguments of the public functions."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
+from scipy.sparse.linalg import LinearOperator, splu
+
+from optkit.arrays import EPS, FLOAT, Array, Matrix, Product, as_floats, as_vector, describe
+from optkit.errors import suggestion
+
+
+def read_method(method: Any, known: Iterable[str]) -> str:
+    """A method's name in its plain spelling."""
+    name, names = str(method).lower().replace("_", "-"), list(known)
+    if name not in names:
+        hint = suggestion(name, names)
+        raise ValueError(f"Unknown method {method!r}; choose from {', '.join(names)}.{hint}")
+    return name
+
+
+def read_matrix(A: Any, name: str = "A", square: bool = False) -> Matrix:
+    """A real, finite matrix as a dense array, a CSR array or an operator. It is not copied."""
+    if isinstance(A, LinearOperator) or sp.issparse(A):
+        if np.issubdtype(A.dtype, np.complexfloating):
+            raise ValueError(f"{name} must hold real numbers; got complex numbers.")
+        matrix = A if isinstance(A, LinearOperator) else sp.csr_array(A, dtype=float)
+    else:
+        matrix = A if type(A) is np.ndarray and A.dtype is FLOAT else as_floats(A, name)
+    shape = matrix.shape
+    if len(shape) != 2 or 0 in shape or (square and shape[0] != shape[1]):
+        raise ValueError(f"{name} must be a {'square ' * square}matrix; got shape {shape}.")
+    if not isinstance(matrix, LinearOperator):
+        entries = matrix.data if sp.issparse(matrix) else matrix
+        with np.errstate(all="ignore"):
+            if not (np.isfinite(entries.sum()) or np.isfinite(entries).all()):
+                raise ValueError(f"{name} must be finite; it holds NaN or inf.")
+    return matrix
+
+
+def read_vector(b: Any, size: int, name: str) -> Array:
+    """A finite copy of shape (size,)."""
+    vector = as_vector(b, size, name)
+    if not np.isfinite(vector).all():
+        raise ValueError(f"{name} must be finite; it holds NaN or inf.")
+    return vector
+
+
+def read_count(value: Any, name: str, most: float, least: int = 1) -> int:
+    """An integer within limits."""
+    if not (isinstance(value, Integral) and least <= int(value) <= most):
+        raise ValueError(
+            f"{name} must be an integer from {least} to {most}; got {describe(value)}."
+        )
+    return int(value)
+
+
+def need_entries(A: Matrix, method: str, dense: bool = False) -> None:
+    """Refuse an operator, and if `dense` also a sparse matrix, rather than fill it in."""
+    if isinstance(A, LinearOperator) or (dense and sp.issparse(A)):
+        wanted = "a dense array; convert A, or" if dense else "the entries of A, not an operator;"
+        raise ValueError(f"Method {method} needs {wanted} use an iterative method.")
+
+
+def is_symmetric(A: Matrix) -> bool:
+    """Whether a dense or sparse matrix is symmetric to rounding."""
+    return bool(abs(A - A.T).max() <= 100 * EPS * abs(A).max())
+
+
+def product_with(A: Any) -> Product:
+    """v -> Av as a new float64 vector, for a matrix, an operator or a function."""
+    if isinstance(A, np.ndarray) or sp.issparse(A):
+        return A.__matmul__
+    apply = A.matvec if isinstance(A, LinearOperator) else A
+    return lambda v: as_vector(apply(v.copy()), getattr(A, "shape", (len(v),))[0], "The product")
+
+
+def inverse_of(A: Matrix, shift: float = 0.0) -> Product | None:
+    """b -> (A - shift·I)⁻¹b from one LU factorisation, or None if that is exactly singular."""
+    n = A.shape[0]
+    if sp.issparse(A):
+        try:
+            return splu((A - shift * sp.eye_array(n)).tocsc()).solve
+        except RuntimeError:
+            return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LinAlgWarning)
+        factors = lu_factor(A - shift * np.eye(n), check_finite=False)
+    return partial(lu_solve, factors, check_finite=False) if factors[0].diagonal().all() else None

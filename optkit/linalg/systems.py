@@ -1,0 +1,328 @@
+"""Square linear systems."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, splu
+
+from optkit.arrays import EPS, Array, Matrix, Product, as_floats
+from optkit.linalg import iterations
+from optkit.linalg.iterations import Breakdown, System
+from optkit.linalg.krylov import spectrum_ends
+from optkit.linalg.operands import (
+    inverse_of,
+    is_symmetric,
+    need_entries,
+    product_with,
+    read_count,
+    read_matrix,
+    read_method,
+    read_vector,
+)
+from optkit.linalg.vectors import norm
+
+# Each method, with the keywords that only some methods take.
+_METHODS = {
+    "lu": (),
+    "cholesky": (),
+    "cg": ("M",),
+    "conjugate-directions": ("directions",),
+    "steepest-descent": ("M",),
+    "chebyshev": ("M", "spectrum"),
+    "gmres": ("M", "restart"),
+    "jacobi": ("omega",),
+    "gauss-seidel": (),
+    "sor": ("omega",),
+}
+
+
+class Solution(NamedTuple):
+    """What `solve` returns."""
+
+    x: Array
+    converged: bool
+    nit: int
+    residuals: Array
+    message: str
+    determinant: float | None = None
+    omega: float | None = None
+
+
+def solve(
+    A: Any,
+    b: Any,
+    method: str = "lu",
+    *,
+    x0: Any = None,
+    rtol: float = 1e-8,
+    maxiter: int | None = None,
+    M: Any = None,
+    omega: float | None = None,
+    restart: int | None = None,
+    spectrum: tuple[float, float] | None = None,
+    directions: Any = None,
+) -> Solution:
+    """Solve Ax = b.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or LinearOperator, shape (n, n)
+    b : array_like, shape (n,)
+    method : str
+        ``lu`` or ``gmres`` for any A; ``cholesky``, ``cg``, ``conjugate-directions``,
+        ``steepest-descent`` or ``chebyshev`` for a symmetric positive definite one; or the
+        stationary ``jacobi``, ``gauss-seidel`` and ``sor``.
+    x0 : array_like, optional
+        The first iterate; zero by default.
+    rtol : float, optional
+        Stop when ‖b - Ax‖ <= rtol·‖b‖.
+    maxiter : int, optional
+        Most iterations; by default 10n, and at least 10,000.
+    M : matrix, LinearOperator or callable, optional
+        A preconditioner: an approximate inverse of A.
+    omega : float, optional
+        The relaxation of ``sor``, estimated by default, or the damping of ``jacobi``.
+    restart : int, optional
+        The length of a cycle of ``gmres``; by default 30, or n up to 100.
+    spectrum : (float, float), optional
+        Bounds on the eigenvalues of MA for ``chebyshev``; estimated by default.
+    directions : array_like, shape (n, k), optional
+        The columns that ``conjugate-directions`` follows; by default the unit vectors.
+
+    Returns
+    -------
+    solution
+        With ``x``; ``converged``, which is judged by the true residual; ``message``; ``nit``;
+        ``residuals``, the norms at the start and after each iteration; the ``determinant`` from
+        ``lu`` and ``cholesky``; and the ``omega`` of ``sor``.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If ``lu`` meets a singular matrix, or ``cholesky`` one that is not positive definite.
+
+    Examples
+    --------
+    >>> solve([[4, 1], [1, 3]], [5, 4], "cg").x.round(8)
+    array([1., 1.])
+    """
+    name, matrix = read_method(method, _METHODS), read_matrix(A, square=True)
+    n = matrix.shape[0]
+    extras = {"M": M, "omega": omega, "restart": restart, "spectrum": spectrum}
+    for keyword, value in (extras | {"directions": directions}).items():
+        if value is not None and keyword not in _METHODS[name]:
+            raise ValueError(f"Method {name} does not take {keyword}.")
+    if not rtol >= 0:
+        raise ValueError(f"rtol must not be negative; got {rtol}.")
+    rhs, x = read_vector(b, n, "b"), np.zeros(n) if x0 is None else read_vector(x0, n, "x0")
+    limit = max(10 * n, 10_000) if maxiter is None else read_count(maxiter, "maxiter", math.inf, 0)
+    if M is not None and (isinstance(M, LinearOperator) or not callable(M)):
+        M = read_matrix(M, "M", square=True)
+        if M.shape != matrix.shape:
+            raise ValueError(f"M must have shape {matrix.shape}; got shape {M.shape}.")
+    precondition = None if M is None else product_with(M)
+    system = System(product_with(matrix), precondition, rhs, x, rhs, rtol * norm(rhs))
+    with np.errstate(all="ignore"):
+        if name in ("lu", "cholesky"):
+            need_entries(matrix, name)
+            return _directly(system, *(_lu if name == "lu" else _cholesky)(matrix))
+        if name in ("jacobi", "gauss-seidel", "sor"):
+            inverse, omega = _splitting(matrix, name, omega)
+            method_of = partial(iterations.stationary, inverse=inverse)
+            return _iterate(system, method_of, limit)._replace(omega=omega)
+        return _iterate(system, _krylov(system, name, restart, spectrum, directions), limit)
+
+
+def _krylov(system: System, name: str, restart: Any, spectrum: Any, directions: Any) -> Any:
+    n = len(system.b)
+    if name == "gmres":
+        cycle = (
+            (n if n <= 100 else 30) if restart is None else read_count(restart, "restart", math.inf)
+        )
+        return partial(iterations.gmres, restart=min(cycle, n))
+    if name == "chebyshev":
+        if spectrum is None:  # an end that is estimated from inside must be moved out
+            low, high = spectrum_ends(system.product, n, system.precondition)
+            return partial(iterations.chebyshev, low=0.95 * low, high=1.03 * high)
+        if not 0 < spectrum[0] <= spectrum[1]:
+            raise ValueError(f"spectrum must be (low, high) with 0 < low <= high; got {spectrum}.")
+        return partial(iterations.chebyshev, low=spectrum[0], high=spectrum[1])
+    if name == "conjugate-directions":
+        if directions is None:
+            return lambda now: iterations.conjugate_directions(
+                now, (np.eye(1, n, i)[0] for i in range(n))
+            )
+        columns = as_floats(read_matrix(directions, "directions"), "directions")
+        if len(columns) != n:
+            raise ValueError(f"directions must have {n} rows; got shape {columns.shape}.")
+        return partial(iterations.conjugate_directions, directions=columns.T)
+    return iterations.conjugate_gradients if name == "cg" else iterations.steepest_descent
+
+
+def _iterate(system: System, method: Callable[[System], Iterator[float]], limit: int) -> Solution:
+    """Run an iteration, and start it again until the true residual agrees with its own."""
+    x, target, cause = system.x, system.target, ""
+    if not system.b.any():
+        x[:] = 0.0
+    r = system.b - system.product(x) if x.any() else system.b.copy()
+    norms, best = [norm(r)], x.copy()
+    while norms[-1] > target and len(norms) <= limit and not cause:
+        before = norms[-1]
+        try:
+            with closing(method(system._replace(r=r))) as steps:  # type: ignore[type-var]
+                for size in steps:
+                    norms.append(size)
+                    if not size <= 1e15 * norms[0]:
+                        raise Breakdown("The iteration diverges: this method does not suit A.")
+                    if size <= max(target, EPS * before / 10) or len(norms) > limit:
+                        break
+        except Breakdown as breakdown:
+            cause = str(breakdown)
+        r = system.b - system.product(x)
+        norms[-1] = norm(r)
+        if not norms[-1] <= 1e6 * before:
+            x[:], norms[-1] = best, before
+        elif not norms[-1] < before and len(norms) <= limit:
+            cause = cause or "The residual no longer falls: A is singular or ill conditioned."
+        best = x.copy()
+    converged = bool(norms[-1] <= target)
+    cause = "" if converged else cause or f"The limit of {limit} iterations was reached."
+    message = f"{cause} The residual is {norms[-1]:.2g}, against a target of {target:.2g}."
+    return Solution(x, converged, len(norms) - 1, np.array(norms), message.strip())
+
+
+def _splitting(A: Matrix, name: str, omega: float | None) -> tuple[Product, float]:
+    need_entries(A, name)
+    diagonal = A.diagonal()
+    if not diagonal.all():
+        row = int(np.argmin(diagonal != 0))
+        raise ValueError(f"Method {name} needs a diagonal with no zero; A[{row}, {row}] is 0.")
+    if omega is None:
+        omega = _best_omega(A, diagonal) if name == "sor" else 1.0
+    if not 0 < omega < 2:
+        raise ValueError(f"omega must lie between 0 and 2; got {omega}.")
+    if name == "jacobi":
+        return partial(np.multiply, omega / diagonal), omega
+    return iterations.lower_sweep(A, omega), omega
+
+
+def _best_omega(A: Matrix, diagonal: Array) -> float:
+    """Young's formula, which is exact for a consistently ordered symmetric matrix; else 1."""
+    if not (is_symmetric(A) and (diagonal * diagonal[0] > 0).all()):
+        return 1.0
+    sign = math.copysign(1.0, diagonal[0])
+    low, _ = spectrum_ends(lambda v: sign * (A @ v), len(diagonal), lambda r: sign * r / diagonal)
+    return 2 / (1 + math.sqrt(low * (2 - low))) if 0 < low < 1 else 1.0
+
+
+def _directly(system: System, inverse: Product, determinant: float) -> Solution:
+    b = system.b
+    x = inverse(b)
+    if not np.isfinite(x).all():
+        raise np.linalg.LinAlgError("A is singular to working precision.")
+    r = b - system.product(x)
+    if norm(r) > system.target:  # one step of refinement mends growth in the factors
+        x += inverse(r)
+        r = b - system.product(x)
+    converged = norm(r) <= system.target
+    cause = "" if converged else "A is too ill conditioned for this rtol. "
+    message = f"{cause}The residual is {norm(r):.2g}, against a target of {system.target:.2g}."
+    return Solution(x, converged, 1, np.array([norm(b), norm(r)]), message, determinant)
+
+
+def _product_of(pivots: Array) -> float:
+    return float(np.prod(np.sign(pivots)) * np.exp(np.log(np.abs(pivots)).sum()))
+
+
+def _parity(permutation: Any) -> int:
+    n = len(permutation)
+    cycles = connected_components(sp.csr_array((np.ones(n), permutation, np.arange(n + 1))))[0]
+    return (-1) ** (n - cycles)
+
+
+def _lu(A: Matrix) -> tuple[Product, float]:
+    singular = np.linalg.LinAlgError("A is singular; for a least-norm answer use lstsq.")
+    if sp.issparse(A):
+        try:
+            lu = splu(A.tocsc())
+        except RuntimeError:
+            raise singular from None
+        return lu.solve, _parity(lu.perm_r) * _parity(lu.perm_c) * _product_of(lu.U.diagonal())
+    factors, pivots, info = lapack.dgetrf(A)
+    if info:
+        raise singular
+    sign = (-1) ** np.count_nonzero(pivots != np.arange(len(A)))
+    return lambda b: lapack.dgetrs(factors, pivots, b)[0], sign * _product_of(factors.diagonal())
+
+
+def _cholesky(A: Matrix) -> tuple[Product, float]:
+    indefinite = np.linalg.LinAlgError("A is not symmetric positive definite; use lu.")
+    if not is_symmetric(A):
+        raise indefinite
+    if not sp.issparse(A):
+        factor, info = lapack.dpotrf(A)
+        if info:
+            raise indefinite
+        return lambda b: lapack.dpotrs(factor, b)[0], _product_of(factor.diagonal() ** 2)
+    try:  # without pivoting, SuperLU's factors are the LDL' form of Cholesky's
+        lu = splu(A.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        raise indefinite from None
+    if (lu.perm_r != lu.perm_c).any() or (lu.U.diagonal() <= 0).any():
+        raise indefinite
+    return lu.solve, _product_of(lu.U.diagonal())
+
+
+def woodbury_solve(A: Any, U: Any, V: Any, b: Any) -> Array:
+    """Solve (A + UV')x = b with solves by A alone (Sherman, Morrison and Woodbury).
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or callable
+        An n-by-n matrix, the vector of its diagonal, or a function that returns A⁻¹r.
+    U, V : array_like, shape (n, k) or (n,)
+    b : array_like, shape (n,)
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If A or the updated matrix is singular.
+
+    Examples
+    --------
+    >>> woodbury_solve([1, 1], [1, 0], [1, 0], [4, 3])
+    array([2., 3.])
+    """
+    rhs = read_vector(b, np.size(b), "b")
+    n = len(rhs)
+    left, right = (as_floats(part, "U and V") for part in (U, V))
+    if left.shape != right.shape or left.ndim not in (1, 2) or len(left) != n:
+        raise ValueError(f"U and V must have one shape, ({n}, k); got {left.shape}, {right.shape}.")
+    left, right = read_matrix(left.reshape(n, -1), "U"), read_matrix(right.reshape(n, -1), "V")
+    inverse: Product | None = product_with(A)
+    if isinstance(A, LinearOperator) or not callable(A):
+        diagonal = not hasattr(A, "matvec") and np.ndim(A) == 1
+        matrix = read_matrix(sp.diags_array(as_floats(A, "A")) if diagonal else A, square=True)
+        need_entries(matrix, "woodbury_solve")
+        if matrix.shape[0] != n:
+            raise ValueError(f"A must have shape ({n}, {n}); got shape {matrix.shape}.")
+        inverse = inverse_of(matrix)
+    if inverse is None:
+        raise np.linalg.LinAlgError("A is singular, and the formula needs its inverse.")
+    solved, x = np.column_stack([inverse(column) for column in left.T]), inverse(rhs)
+    inner = right.T @ solved
+    capacitance = np.eye(len(inner)) + inner
+    if not np.isfinite(x).all() or not np.isfinite(inner).all():
+        raise np.linalg.LinAlgError("A is singular to working precision.")
+    if np.linalg.svd(capacitance, compute_uv=False)[-1] <= 4 * EPS * (1 + np.abs(inner).max()):
+        raise np.linalg.LinAlgError("A + UV' is singular.")
+    return x - solved @ np.linalg.solve(capacitance, x @ right)
