@@ -4,8 +4,8 @@ The names in `__all__` are public, and so are those of `optkit.prox`, `optkit.li
 `optkit.testproblems`. Every other module is internal.
 """
 
-from importlib import import_module
-from typing import Any
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from scipy.optimize import (
     Bounds,
@@ -20,7 +20,19 @@ from optkit.core.registry import register
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.check import check_derivatives
+from optkit.problem.separable import PartiallySeparable
+from optkit.problem.squares import SumOfSquares
 from optkit.problem.structured import Quadratic
+from optkit.scalar import minimize_scalar
+
+if _TYPE_CHECKING:
+    from optkit import linalg, prox, testproblems
+    from optkit.analysis.comparison import compare
+    from optkit.analysis.plots import plot
+    from optkit.analysis.profiles import benchmark
+    from optkit.analysis.rates import estimate_rate
+    from optkit.analysis.starts import multistart
+    from optkit.pipelines import as_scipy_method, patch_scipy
 
 __version__ = "0.1.0"
 
@@ -30,34 +42,47 @@ __all__ = [
     "NonlinearConstraint",
     "OptimizeResult",
     "OptimizeWarning",
+    "PartiallySeparable",
     "Quadratic",
     "Solver",
     "SolverStopped",
+    "SumOfSquares",
+    "as_scipy_method",
+    "benchmark",
     "check_derivatives",
+    "compare",
+    "estimate_rate",
+    "linalg",
     "make_solver",
     "methods",
     "minimize",
+    "minimize_scalar",
+    "multistart",
+    "patch_scipy",
+    "plot",
+    "prox",
     "register",
+    "testproblems",
 ]
 
 # Imported when first used, so that `import optkit` stays quick.
-_LAZY = {
-    "PartiallySeparable": "optkit.problem.separable",
-    "SumOfSquares": "optkit.problem.squares",
-    "as_scipy_method": "optkit.pipelines",
-    "benchmark": "optkit.analysis.benchmark",
-    "compare": "optkit.analysis.compare",
-    "estimate_rate": "optkit.analysis.rates",
-    "minimize_scalar": "optkit.scalar",
-    "multistart": "optkit.analysis.multistart",
-    "patch_scipy": "optkit.pipelines",
-    "plot": "optkit.analysis.plots",
+_HOMES = {
+    "as_scipy_method": "pipelines",
+    "benchmark": "analysis.profiles",
+    "compare": "analysis.comparison",
+    "estimate_rate": "analysis.rates",
+    "multistart": "analysis.starts",
+    "patch_scipy": "pipelines",
+    "plot": "analysis.plots",
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("linalg", "prox", "testproblems"):
-        return import_module(f"optkit.{name}")
-    if name not in _LAZY:
+def __getattr__(name: str) -> object:
+    if name not in __all__:
         raise AttributeError(f"module 'optkit' has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+    module = _import_module(f"optkit.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,14 +1,20 @@
-"""Evaluating one function at many points, through the option `workers`."""
+"""Running one function on many items elsewhere, with the data that they share sent once."""
 
 from __future__ import annotations
 
 import os
+import pickle
 import weakref
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral
 from typing import Any
 
 from optkit.arrays import Array, describe
+
+_SMALL = 2**14  # bytes that may as well go with every task
+# In a worker process: the last few shipments, by their token.
+_RECEIVED: deque[tuple[bytes, Any]] = deque(maxlen=4)
 
 
 class Bound:
@@ -18,8 +24,103 @@ class Bound:
         self.function = function
         self.args = args
 
-    def __call__(self, x: Array) -> Any:
+    def __call__(self, x: Any) -> Any:
         return self.function(x, *self.args)
+
+
+class _NotReceived(Exception):
+    """This worker has not yet been sent the shipment."""
+
+
+def _run_shipped(token: bytes, packed: bytes | None, item: Any) -> Any:
+    task = next((task for known, task in tuple(_RECEIVED) if known == token), None)
+    if task is None:
+        if packed is None:
+            raise _NotReceived
+        task = pickle.loads(packed)
+        _RECEIVED.append((token, task))
+    return task(item)
+
+
+def _run_held(task: Bound, item: Any) -> Any:
+    return task(item)
+
+
+class Shipment:
+    """A task bound to an executor or a Dask client, whose workers each get it once."""
+
+    def __init__(self, executor: Any, task: Bound) -> None:
+        from concurrent.futures import ProcessPoolExecutor
+
+        if not hasattr(executor, "submit"):
+            raise TypeError(
+                "executor must be a concurrent.futures.Executor or a dask.distributed.Client;"
+                f" got {describe(executor)}."
+            )
+        self.executor, self.task = executor, task
+        self._held: Any = task
+        self._packed: bytes | None = None
+        self._on_dask = hasattr(executor, "scatter")
+        if self._on_dask:
+            self._held = executor.scatter([task], broadcast=True, hash=False)[0]
+        elif isinstance(executor, ProcessPoolExecutor):
+            try:
+                self._packed = pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
+            except (pickle.PicklingError, AttributeError, TypeError) as error:
+                raise TypeError(
+                    "Functions and args that go to other processes must pickle; define functions"
+                    f" at the top of a module. {error}"
+                ) from error
+            self._token, self._sent = os.urandom(16), 0
+        # Few tasks wait at a time, so that most are submitted after the shipment has arrived.
+        self._window = getattr(executor, "_max_workers", 0) if self._packed else 0
+
+    def _submit(self, item: Any, resend: bool) -> Any:
+        if self._packed is None:
+            keywords = {"pure": False} if self._on_dask else {}
+            return self.executor.submit(_run_held, self._held, item, **keywords)
+        self._sent += 1
+        enclose = resend or self._sent <= self._window or len(self._packed) < _SMALL
+        return self.executor.submit(
+            _run_shipped, self._token, self._packed if enclose else None, item
+        )
+
+    def outcomes(self, items: Iterable[Any]) -> Iterator[tuple[int, Any, BaseException | None]]:
+        """(index, value, exception) for each item, as they finish."""
+        from queue import SimpleQueue
+
+        waiting = deque((index, item, False) for index, item in enumerate(items))
+        finished: SimpleQueue[int] = SimpleQueue()
+        running: dict[int, tuple[Any, Any]] = {}
+        try:
+            while waiting or running:
+                while waiting and len(running) < (self._window or len(running) + 1):
+                    index, item, resend = waiting.popleft()
+                    try:
+                        running[index] = self._submit(item, resend), item
+                    except RuntimeError as error:  # the pool has broken, or has been shut down
+                        yield index, None, error
+                    else:
+                        running[index][0].add_done_callback(lambda _, i=index: finished.put(i))
+                if running:
+                    future, item = running.pop(index := finished.get())
+                    value, failure = _outcome(future)
+                    if isinstance(failure, _NotReceived):
+                        waiting.appendleft((index, item, True))
+                    else:
+                        yield index, value, failure
+        finally:
+            for future, _ in running.values():
+                future.cancel()
+
+
+def _outcome(future: Any) -> tuple[Any, BaseException | None]:
+    from concurrent.futures import CancelledError
+
+    try:
+        return future.result(), None
+    except (Exception, CancelledError) as error:
+        return None, error
 
 
 class Workers:
@@ -37,15 +138,25 @@ class Workers:
             )
         self.workers = workers
         self._pool: Any = None
+        self._shipments: dict[int, Shipment] = {}
 
-    def map(self, function: Bound, points: Iterable[Array]) -> list[Any]:
+    def map(self, task: Bound, points: Iterable[Array]) -> list[Any]:
         """The function's values at the points, in their order."""
-        if isinstance(self.workers, Integral):
-            return list(self._own_pool().map(function, points))
-        return list(getattr(self.workers, "map", self.workers)(function, points))
+        executor = self._own_pool() if isinstance(self.workers, Integral) else self.workers
+        if not hasattr(executor, "submit"):
+            return list(getattr(executor, "map", executor)(task, points))
+        if id(task.function) not in self._shipments:
+            self._shipments[id(task.function)] = Shipment(executor, task)
+        values = {}
+        for index, value, failure in self._shipments[id(task.function)].outcomes(points):
+            if failure is not None:
+                raise failure
+            values[index] = value
+        return [values[index] for index in range(len(values))]
 
     def close(self) -> None:
         """End the processes that were started here; the caller's own are left alone."""
+        self._shipments = {}
         if self._pool is not None:
             self._pool.shutdown()
             self._pool = None
@@ -54,9 +165,9 @@ class Workers:
         if self._pool is None:
             from concurrent.futures import ProcessPoolExecutor
 
-            self._pool = ProcessPoolExecutor(os.cpu_count() if self.workers == -1 else self.workers)
+            self._pool = ProcessPoolExecutor(None if self.workers == -1 else self.workers)
             weakref.finalize(self, self._pool.shutdown, wait=False)
         return self._pool
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pool": None}
+        return vars(self) | {"_pool": None, "_shipments": {}}

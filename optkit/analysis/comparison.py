@@ -1,0 +1,154 @@
+"""Several methods on one problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from optkit.analysis.plots import plot
+from optkit.analysis.runs import obstacle, rank, run_all, run_method
+from optkit.analysis.tables import Table
+from optkit.api import methods as registered
+from optkit.arrays import describe
+from optkit.compat.call import Call
+from optkit.core.registry import lookup
+from optkit.problem.structured import Structured
+from optkit.problem.workers import Bound
+
+
+class Comparison(Table, Mapping[str, OptimizeResult]):
+    """The result of each method, by its label."""
+
+    def __init__(self, results: Mapping[str, OptimizeResult]) -> None:
+        self._results = dict(results)
+
+    def __getitem__(self, label: str) -> OptimizeResult:
+        folded = {known.lower(): result for known, result in self._results.items()}
+        return self._results[label] if label in self._results else folded[str(label).lower()]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @property
+    def best(self) -> OptimizeResult:
+        """The feasible result with the least f, or else the least infeasible one."""
+        return min(self.values(), key=rank)
+
+    def plot(self, **keywords: Any) -> Any:
+        """Draw the runs; the keywords are those of `optkit.plot`."""
+        return plot(self, **keywords)
+
+    def _rows(self) -> list[dict[str, Any]]:
+        best = float(self.best.fun)
+        return [
+            {
+                "method": label,
+                "reason": result.reason,
+                "f": float(result.fun),
+                "gap": float(result.fun) - best if math.isfinite(result.fun) else math.nan,
+                "optimality": float(result.optimality),
+                "violation": float(result.constr_violation),
+                **{count: result.get(count) for count in ("nit", "nfev", "njev", "nhev")},
+                "time": result.time,
+                "note": result.message if result.x is None else "",
+            }
+            for label, result in self.items()
+        ]
+
+
+def compare(
+    fun: Callable[..., Any],
+    x0: Any,
+    methods: Any = None,
+    *,
+    executor: Any = None,
+    progress: bool = False,
+    **minimize_arguments: Any,
+) -> Comparison:
+    """Run several methods on one problem.
+
+    Each method gets only the derivatives that it can use. One that raises, or cannot take the
+    problem, has the reason ``"error"`` or ``"unsuitable"`` and a message that says why.
+
+    Parameters
+    ----------
+    fun, x0, **minimize_arguments
+        As in `minimize`.
+    methods : sequence of str, or mapping, optional
+        Names, ``"scipy:NAME"`` included; or a mapping from labels to a name, a pair
+        ``(name, options)`` or a dict ``{"method": name, "options": options}``. The default is
+        every method that suits the problem.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+    progress : bool, optional
+        Show a progress bar.
+
+    Returns
+    -------
+    comparison
+        A mapping from labels to results that prints as a table, with ``best``, ``to_pandas()``
+        and ``plot()``. ``optimality`` and ``constr_violation`` are measured afresh, in one way for
+        all, and each result also has ``time`` and ``feasible``.
+
+    Examples
+    --------
+    >>> from optkit import compare
+    >>> table = compare(lambda x: (x[0] - 1) ** 2, [0.0], ["BFGS", "scipy:BFGS", "linear-cg"])
+    >>> [result.reason for result in table.values()]
+    ['converged', 'converged', 'error']
+    """
+    arguments = read_arguments({"fun": fun, "x0": x0} | minimize_arguments)
+    choices = read_choices(_suitable(arguments) if methods is None else methods)
+    return run_all(
+        Bound(run_method, (arguments,)),
+        list(choices.values()),
+        lambda results: Comparison(dict(zip(choices, results, strict=True))),
+        executor,
+        progress,
+    )
+
+
+def read_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that describe a problem; any other is an error now, not in every run."""
+    if unknown := arguments.keys() - set(Call._fields):
+        raise TypeError(f"A problem takes the arguments of minimize but method; got {unknown}.")
+    return dict(arguments)
+
+
+def read_choices(methods: Any) -> dict[str, dict[str, Any]]:
+    """For each label, the method and the options that it stands for."""
+    if not isinstance(methods, Mapping):
+        methods = {name: name for name in ([methods] if isinstance(methods, str) else methods)}
+    choices = {}
+    for label, given in methods.items():
+        choice = given if isinstance(given, Mapping) else {"method": given}
+        if isinstance(given, (tuple, list)):
+            choice = dict(zip(("method", "options"), given, strict=False))
+        if not isinstance(choice.get("method"), str):
+            raise TypeError(f"methods[{label!r}] must name a method; got {describe(given)}.")
+        choices[str(label)] = dict(choice)
+    if not choices:
+        raise ValueError("methods is empty.")
+    return choices
+
+
+def _suitable(arguments: Mapping[str, Any]) -> list[str]:
+    """One name for each algorithm that can take the problem as it is given."""
+    fun, jac, n = arguments["fun"], arguments.get("jac"), np.size(arguments["x0"])
+    have = {kind.__name__ for kind in type(fun).__mro__} | set(arguments.get("options") or ())
+    have |= {name for name in ("hess", "bounds") if arguments.get(name) is not None}
+    have |= {"jac"} if callable(jac) or jac is True else set()
+    have |= {"jac", "hess"} if isinstance(fun, Structured) else set()
+    chosen: dict[type, str] = {}
+    for name, info in registered().items():
+        solver = lookup(name).solver
+        too_large = n > 2000 and (solver.large_scale_method or "jac" not in info.supports)
+        if info.needs <= have and obstacle(name, arguments) is None and not too_large:
+            chosen.setdefault(solver, name)
+    return list(chosen.values())

@@ -1,0 +1,113 @@
+"""Pictures of runs. Matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from optkit.errors import import_extra
+
+_AXES = {"iterations": "nit", "evaluations": "nfev", "time": "time"}
+
+
+def new_axes(ax: Any) -> Any:
+    """The given Axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def plot(
+    results: Any,
+    against: str = "iterations",
+    *,
+    measure: str = "gap",
+    fun: Callable[..., Any] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw how runs converged, or the paths that they took.
+
+    Parameters
+    ----------
+    results : OptimizeResult, or a sequence or mapping of them
+        From `compare`, or from `minimize` with the option ``history``.
+    against : {"iterations", "evaluations", "time"}, optional
+    measure : {"gap", "fun", "optimality", "constr_violation", "step"}, optional
+        The gap is the distance from the least f at which a feasible run ended.
+    fun : callable, optional
+        For two variables: draw the paths over the contours of this function instead.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from optkit import minimize, plot
+    >>> result = minimize(lambda x: (x @ x) ** 2, [1, 2], options={"history": True})
+    >>> plot(result, "evaluations", ax=Figure().subplots()).get_xlabel()
+    'evaluations of f'
+    """
+    runs = _labelled(results)
+    measures = ("gap", "fun", "optimality", "constr_violation", "step")
+    if against not in _AXES or measure not in measures:
+        raise ValueError(f"against must be one of {tuple(_AXES)}, and measure one of {measures}.")
+    if fun is not None and any(len(run.x) != 2 for _, run in runs):
+        raise ValueError("Paths can be drawn only for two variables.")
+    ax = new_axes(ax)
+    if fun is None:
+        _draw_convergence(ax, runs, against, measure)
+    else:
+        _draw_paths(ax, runs, fun)
+    ax.legend(fontsize="small", ncols=1 + len(runs) // 12)
+    return ax
+
+
+def _labelled(results: Any) -> list[tuple[str, OptimizeResult]]:
+    if isinstance(results, OptimizeResult):
+        results = results.get("results", [results])
+    pairs = (
+        results.items() if isinstance(results, Mapping) else ((r.get("solver"), r) for r in results)
+    )
+    runs = [(str(label), result) for label, result in pairs if result.get("history")]
+    if not runs:
+        raise ValueError('There is no history to draw: run with options={"history": True}.')
+    return runs
+
+
+def _draw_convergence(ax: Any, runs: list[Any], against: str, measure: str) -> None:
+    ends = [run for _, run in runs if np.isfinite(run.fun)]
+    least = min(
+        (run.fun for run in [r for r in ends if r.get("feasible", True)] or ends), default=0
+    )
+    for label, run in runs:
+        values = np.array(
+            [record["fun" if measure == "gap" else measure] for record in run.history]
+        )
+        values = np.abs(values - least) if measure == "gap" else values
+        values = values if measure == "fun" else np.where(values > 0, values, np.nan)
+        ax.plot([record[_AXES[against]] for record in run.history], values, label=label)
+    ax.set_yscale("linear" if measure == "fun" else "log")
+    ax.set_xlabel({"evaluations": "evaluations of f", "time": "seconds"}.get(against, against))
+    ax.set_ylabel({"gap": "f - least f", "fun": "f"}.get(measure, measure))
+    ax.grid(alpha=0.3)
+
+
+def _draw_paths(ax: Any, runs: list[Any], fun: Callable[..., Any]) -> None:
+    paths = [np.array([record.x for record in run.history]) for _, run in runs]
+    low, high = np.vstack(paths).min(axis=0), np.vstack(paths).max(axis=0)
+    margin = np.where(high > low, (high - low) / 8, 1.0)
+    xs, ys = np.linspace(low - margin, high + margin, 120).T
+    with np.errstate(all="ignore"):
+        heights = np.array([[np.asarray(fun(np.array([x, y]))).item() for x in xs] for y in ys])
+    # Levels at quantiles show a narrow valley as well as the slopes around it.
+    levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.07, 0.97, 12) ** 2))
+    ax.contour(xs, ys, heights, levels, colors="0.8", linewidths=0.8)
+    for (label, _), path in zip(runs, paths, strict=True):
+        ax.plot(*path.T, marker="o", markersize=2.5, linewidth=1, label=label)
+    ax.set(xlabel="x[0]", ylabel="x[1]")

@@ -1,0 +1,156 @@
+"""Many runs, here or on an executor, each measured by the same rule."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from time import perf_counter
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
+
+from optkit.api import minimize
+from optkit.arrays import Array
+from optkit.core.audit import worst_violation
+from optkit.core.report import violation
+from optkit.errors import import_extra
+from optkit.pipelines import describe_method, with_usable_derivatives
+from optkit.problem.point import Point
+from optkit.problem.problem import Problem
+from optkit.problem.structured import Quadratic, Structured
+from optkit.problem.workers import Bound, Shipment
+
+Summary = TypeVar("Summary")
+
+
+def failure(reason: str, message: str) -> OptimizeResult:
+    """The record of a run that gave no point."""
+    measures = dict.fromkeys(("fun", "optimality", "constr_violation", "time"), math.nan)
+    return OptimizeResult(
+        x=None, success=False, feasible=False, reason=reason, message=message, **measures
+    )
+
+
+def raised(error: BaseException) -> OptimizeResult:
+    """The record of a run that ended with an exception."""
+    return failure("error", f"{type(error).__name__}: {error}")
+
+
+def rank(result: OptimizeResult) -> tuple[bool, float, float]:
+    """Lower is better: feasible results by f, then the others by their violation."""
+    excess = 0.0 if result.feasible else result.constr_violation
+    numbers = np.nan_to_num([excess, result.fun], nan=np.inf, posinf=np.inf)
+    return not result.feasible, numbers[0], numbers[1]
+
+
+def run_all(
+    task: Bound,
+    items: Sequence[Any],
+    summarise: Callable[[list[OptimizeResult]], Summary],
+    executor: Any,
+    progress: bool,
+) -> Summary:
+    """Summarise the task's result for each item. Ctrl-C carries the summary of those finished."""
+    results = [failure("unfinished", "The run was interrupted.") for _ in items]
+    bar = import_extra("tqdm.auto", "progress").tqdm(total=len(items)) if progress else None
+    outcomes = _here(task, items) if executor is None else Shipment(executor, task).outcomes(items)
+    try:
+        for index, result, error in outcomes:
+            results[index] = result if error is None else raised(error)
+            if bar is not None:
+                last = results[index]
+                bar.set_postfix_str(f"f={last.fun:.8g}, optimality={last.optimality:.2g}", False)
+                bar.update()
+    except KeyboardInterrupt as interruption:
+        interruption.optkit_result = summarise(results)  # type: ignore[attr-defined]
+        raise
+    finally:
+        outcomes.close()  # type: ignore[attr-defined]
+        if bar is not None:
+            bar.close()
+    return summarise(results)
+
+
+def _here(task: Bound, items: Sequence[Any]) -> Iterator[tuple[int, Any, BaseException | None]]:
+    for index, item in enumerate(items):
+        try:
+            outcome = task(item), None
+        except Exception as error:
+            outcome = None, error  # type: ignore[assignment]
+        yield index, *outcome
+
+
+def obstacle(method: str, arguments: Mapping[str, Any]) -> str | None:
+    """Why a method cannot take a problem, if it cannot."""
+    supports = describe_method(method).supports
+    for feature in ("bounds", "constraints", "prox"):
+        given = arguments.get(feature)
+        absent = given is None or (isinstance(given, (tuple, list, dict)) and not given)
+        if not absent and feature not in supports:
+            return f"{method} cannot handle {feature}."
+    return None
+
+
+def run_method(choice: Mapping[str, Any], arguments: Mapping[str, Any]) -> OptimizeResult:
+    """Run one method on a problem, with a history, and measure its answer."""
+    method = choice["method"]
+    options = {"history": True} | dict(arguments.get("options") or {}) | choice.get("options", {})
+    if (why := obstacle(method, arguments)) is not None:
+        return failure("unsuitable", why)
+    call = with_usable_derivatives(method, {**arguments, **choice, "options": options})
+    started = perf_counter()
+    result = minimize(**call)
+    result["time"] = perf_counter() - started
+    result.update(measure(arguments, np.asarray(result.x, float)))
+    return result
+
+
+@np.errstate(all="ignore")
+def measure(arguments: Mapping[str, Any], x: Array) -> dict[str, Any]:
+    """The optimality and the violation at x, from the problem alone."""
+    if not np.isfinite(x).all():
+        return {"optimality": math.nan, "constr_violation": math.nan, "feasible": False}
+    fun, jac, args = arguments["fun"], arguments.get("jac"), arguments.get("args", ())
+    if jac is None and isinstance(fun, Structured):
+        jac = fun.derivatives().get("jac")
+    problem = Problem(
+        *(fun, x, args if isinstance(args, tuple) else (args,)),
+        jac=jac if callable(jac) or jac is True else "3-point",
+        bounds=arguments.get("bounds"),
+        constraints=arguments.get("constraints"),
+    )
+    point = problem.at(problem.x0)  # moved inside the bounds, where the functions are defined
+    given = Point(problem, x, point.f)
+    return {
+        "optimality": _optimality(point, arguments.get("prox")),
+        "constr_violation": violation(given),
+        "feasible": math.isfinite(point.f) and worst_violation(given) is None,
+    }
+
+
+def _optimality(point: Point, prox: Any) -> float:
+    """The max norm of the step -g, projected onto the bounds and the linearised constraints."""
+    problem, x = point.problem, point.x
+    if not (math.isfinite(point.f) and np.isfinite(point.g).all()):
+        return math.nan
+    if not problem.constrained:
+        moved = x - point.g if prox is None else np.asarray(prox.prox(x - point.g, 1.0))
+        if prox is None and problem.box is None:
+            return float(np.abs(point.g).max())
+        return float(
+            np.abs(x - (moved if problem.box is None else problem.box.project(moved))).max()
+        )
+    rows, box = problem.constraints, problem.box
+    if not (np.isfinite(point.c).all() and np.isfinite(abs(point.J).sum())):
+        return math.nan
+    reached = np.clip(point.c, rows.lower, rows.upper)  # the violation is measured apart
+    step = minimize(
+        Quadratic(sp.eye_array(len(x)), point.g),
+        np.zeros(len(x)),
+        method="qp-active-set" if len(x) <= 300 else "qp-interior-point",
+        bounds=None if box is None else Bounds(box.lower - x, box.upper - x),
+        constraints=LinearConstraint(point.J, rows.lower - reached, rows.upper - reached),
+    )
+    return float(np.abs(step.x).max())

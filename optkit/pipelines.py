@@ -1,0 +1,124 @@
+"""optkit inside code that calls SciPy."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from types import ModuleType
+from typing import Any
+
+import scipy.optimize
+from scipy.optimize import OptimizeResult
+
+from optkit.api import minimize
+from optkit.compat.dialect import dialect_class
+from optkit.core.registry import MethodInfo, lookup
+from optkit.problem.workers import Bound
+
+
+def describe_method(method: str) -> MethodInfo:
+    """What a name needs and supports; for "scipy:NAME", what optkit's of that name does."""
+    entry = lookup(method[6:] if method.lower().startswith("scipy:") else method)
+    return dialect_class(entry)(entry).describe()
+
+
+def with_usable_derivatives(method: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `minimize` without the derivatives that a method would only warn of."""
+    supports, kept = describe_method(method).supports, dict(arguments)
+    if "jac" not in supports and kept.get("jac") is True:
+        kept["fun"] = _ValueOnly(kept["fun"], ())
+    for name in {"jac", "hess", "hessp"} - supports:
+        kept.pop(name, None)
+    return kept | {"method": method}
+
+
+class _ValueOnly(Bound):
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return self.function(x, *args)[0]
+
+
+def as_scipy_method(name: str) -> Callable[..., OptimizeResult]:
+    """Wrap one of optkit's methods for ``scipy.optimize.minimize(method=...)``.
+
+    It also serves as the local method of ``basinhopping``, ``shgo`` and ``dual_annealing``.
+
+    Examples
+    --------
+    >>> import scipy.optimize
+    >>> from optkit import as_scipy_method
+    >>> result = scipy.optimize.minimize(lambda x: x @ x, [1, 2], method=as_scipy_method("dfp"))
+    >>> result.solver, result.success
+    ('dfp', True)
+    """
+    describe_method(name)
+    return _SciPyMethod(name)
+
+
+class _SciPyMethod:
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, fun: Any, x0: Any, args: Any = (), **options: Any) -> OptimizeResult:
+        passed = ("jac", "hess", "hessp", "bounds", "constraints", "callback", "tol")
+        arguments = {name: options.pop(name) for name in passed if name in options}
+        arguments |= {"fun": fun, "x0": x0, "args": args, "options": options}
+        return minimize(**with_usable_derivatives(self.name, arguments))
+
+    def __repr__(self) -> str:
+        return f"as_scipy_method({self.name!r})"
+
+
+@contextmanager
+def patch_scipy(method: str | None = None) -> Iterator[None]:
+    """Within the block, make every call of ``scipy.optimize.minimize`` run optkit.
+
+    That includes modules which have imported the function by name. The patch holds for the whole
+    process, nests, and is undone on leaving the block. SciPy's ``fmin_*`` functions never call
+    ``minimize``, and are not affected.
+
+    Parameters
+    ----------
+    method : str, optional
+        Run this method whichever the caller names, without the options and derivatives that it
+        does not have.
+
+    Examples
+    --------
+    >>> import scipy.optimize
+    >>> from optkit import patch_scipy
+    >>> with patch_scipy():
+    ...     scipy.optimize.minimize(lambda x: x @ x, [1, 2]).solver
+    'BFGS'
+    """
+    previous, replacement = scipy.optimize.minimize, _replacement(method)
+    _rebind(previous, replacement)
+    try:
+        yield
+    finally:
+        _rebind(replacement, previous)  # this also finds the modules imported meanwhile
+
+
+def _replacement(method: str | None) -> Callable[..., OptimizeResult]:
+    known = {} if method is None else describe_method(method).options
+
+    @wraps(minimize)
+    def patched(*args: Any, **keywords: Any) -> OptimizeResult:
+        if method is None:
+            return minimize(*args, **keywords)
+        arguments = inspect.signature(minimize).bind(*args, **keywords).arguments
+        options = arguments.get("options") or {}
+        arguments["options"] = {name: value for name, value in options.items() if name in known}
+        return minimize(**with_usable_derivatives(method, arguments))
+
+    return patched
+
+
+def _rebind(old: Any, new: Any) -> None:
+    for name, module in list(sys.modules.items()):
+        if isinstance(module, ModuleType) and name.partition(".")[0] != "optkit":
+            # Not through getattr, which would wake modules that load lazily.
+            namespace = object.__getattribute__(module, "__dict__")
+            namespace.update({key: new for key, value in list(namespace.items()) if value is old})
