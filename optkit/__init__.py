@@ -15,15 +15,7 @@ from scipy.optimize import (
     OptimizeWarning,
 )
 
-from optkit.api import make_solver, methods, minimize
-from optkit.core.registry import register
-from optkit.core.solver import Solver
-from optkit.errors import SolverStopped
-from optkit.problem.check import check_derivatives
-from optkit.problem.separable import PartiallySeparable
-from optkit.problem.squares import SumOfSquares
-from optkit.problem.structured import Quadratic
-from optkit.scalar import minimize_scalar
+import optkit.originals  # noqa: F401
 
 if _TYPE_CHECKING:
     from optkit import linalg, prox, testproblems
@@ -32,7 +24,15 @@ if _TYPE_CHECKING:
     from optkit.analysis.profiles import benchmark
     from optkit.analysis.rates import estimate_rate
     from optkit.analysis.starts import multistart
+    from optkit.api import make_solver, methods, minimize, register
+    from optkit.core.solver import Solver
+    from optkit.errors import SolverStopped
     from optkit.pipelines import as_scipy_method, patch_scipy
+    from optkit.problem.check import check_derivatives
+    from optkit.problem.separable import PartiallySeparable
+    from optkit.problem.squares import SumOfSquares
+    from optkit.problem.structured import Quadratic
+    from optkit.scalar import minimize_scalar
 
 __version__ = "0.1.0"
 
@@ -67,6 +67,17 @@ __all__ = [
 
 # Imported when first used, so that `import optkit` stays quick.
 _HOMES = {
+    "PartiallySeparable": "problem.separable",
+    "Quadratic": "problem.structured",
+    "Solver": "core.solver",
+    "SolverStopped": "errors",
+    "SumOfSquares": "problem.squares",
+    "check_derivatives": "problem.check",
+    "make_solver": "api",
+    "methods": "api",
+    "minimize": "api",
+    "minimize_scalar": "scalar",
+    "register": "api",
     "as_scipy_method": "pipelines",
     "benchmark": "analysis.profiles",
     "compare": "analysis.comparison",
@@ -81,7 +92,8 @@ def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'optkit' has no attribute {name!r}")
     module = _import_module(f"optkit.{_HOMES.get(name, name)}")
-    return getattr(module, name) if name in _HOMES else module
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -14,8 +14,11 @@ from optkit.compat.bridge import PREFIX
 from optkit.compat.call import Call, default_method, run_custom
 from optkit.compat.dialect import dialect_class
 from optkit.compat.verbatim import verbatim_solver
-from optkit.core.registry import Entry, MethodInfo, entries, lookup
+from optkit.core.registry import Entry, MethodInfo, entries, lookup, register
 from optkit.core.solver import Solver
+
+# `register` is offered from here, so that the names of optkit's own methods are taken first.
+__all__ = ["make_solver", "methods", "minimize", "register"]
 
 
 def minimize(
@@ -161,7 +164,8 @@ def methods(*, scalar: bool = False) -> dict[str, MethodInfo]:
     >>> methods()["BFGS"].options["line_search"]
     'strong-wolfe'
     """
-    return {entry.name: dialect_class(entry)(entry).describe() for entry in entries(scalar)}
+    ordered = sorted(entries(scalar), key=lambda entry: entry.name.lower())
+    return {entry.name: dialect_class(entry)(entry).describe() for entry in ordered}
 
 
 def read_call(fun: Any, x0: Any, args: Any, *rest: Any) -> Call:

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 import optkit
+from optkit.core.registry import lookup
 
 # Methods that a test or an example registers are not optkit's.
 METHODS = {
-    entry.name: optkit.methods()[entry.name]
-    for entry in optkit.core.registry.entries()
-    if entry.solver.__module__.startswith("optkit.")
+    name: info
+    for name, info in optkit.methods().items()
+    if lookup(name).solver.__module__.startswith("optkit.")
 }
 HANDED_OVER = {"COBYLA", "COBYQA"}
 OWN = [name for name in METHODS if name not in HANDED_OVER]

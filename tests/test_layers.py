@@ -10,7 +10,7 @@ import optkit
 PACKAGE = Path(optkit.__file__).parent
 FILES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 LAYERS = [
-    {"arrays", "errors"},
+    {"arrays", "errors", "originals"},
     {"linalg"},
     {"problem"},
     {"steps"},

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import LinearConstraint, OptimizeResult
 
 from optkit.analysis.plots import plot
 from optkit.analysis.runs import obstacle, rank, run_all, run_method
@@ -16,6 +16,7 @@ from optkit.api import methods as registered
 from optkit.arrays import describe
 from optkit.compat.call import Call
 from optkit.core.registry import lookup
+from optkit.problem.blocks import listed
 from optkit.problem.structured import Structured
 from optkit.problem.workers import Bound
 
@@ -145,10 +146,15 @@ def _suitable(arguments: Mapping[str, Any]) -> list[str]:
     have |= {name for name in ("hess", "bounds") if arguments.get(name) is not None}
     have |= {"jac"} if callable(jac) or jac is True else set()
     have |= {"jac", "hess"} if isinstance(fun, Structured) else set()
+    rows = listed(arguments.get("constraints"))
     chosen: dict[type, str] = {}
     for name, info in registered().items():
         solver = lookup(name).solver
         too_large = n > 2000 and (solver.large_scale_method or "jac" not in info.supports)
+        if name == "projected-gradient" and not all(isinstance(c, LinearConstraint) for c in rows):
+            continue
         if info.needs <= have and obstacle(name, arguments) is None and not too_large:
-            chosen.setdefault(solver, name)
+            # Of two names for one class, SciPy's is the better known.
+            if solver not in chosen or not name.islower():
+                chosen[solver] = name
     return list(chosen.values())

@@ -67,6 +67,8 @@ def estimate_rate(errors: Any) -> Rate:
 def _before_the_floor(values: Array) -> Array:
     """The values up to the first zero, less a tail in which rounding has ended the fall."""
     values = values[: np.argmin(np.append(values, 0) > 0)]
+    above = int(np.argmin(np.append(values, 0) > 1e-15 * values.max(initial=0.0)))
+    values = values[:above] if above >= 4 else values
     if len(values) < 4 or values.min() > 1e-11 * values.max():
         return values
     end = int(np.argmax(values <= 10 * values.min()))

@@ -3,8 +3,6 @@
 Importing a file with dialects in it makes them known.
 """
 
-from importlib import import_module
-from pkgutil import iter_modules
+from optkit.compat import descent, direct, handed_over, scalar, slsqp, trust_constr
 
-for _module in iter_modules(__path__):
-    import_module(f"{__name__}.{_module.name}")
+__all__ = ["descent", "direct", "handed_over", "scalar", "slsqp", "trust_constr"]

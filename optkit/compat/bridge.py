@@ -12,9 +12,6 @@ import numpy as np
 import scipy
 from scipy.optimize import OptimizeResult
 
-# Bound now: `scipy.optimize.minimize` may be replaced by optkit's own later.
-from scipy.optimize import minimize as scipy_minimize
-
 from optkit.arrays import Array
 from optkit.compat.dialect import Dialect
 from optkit.core.audit import Horizon, worst_violation
@@ -23,6 +20,7 @@ from optkit.core.options import CommonOptions
 from optkit.core.report import Reporter, Verdict
 from optkit.core.solver import Solver
 from optkit.errors import Reason, SolverStopped
+from optkit.originals import scipy_minimize
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 

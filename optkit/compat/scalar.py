@@ -10,9 +10,6 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-# Bound now, in case it is replaced by optkit's own later.
-from scipy.optimize import minimize_scalar as scipy_minimize_scalar
-
 from optkit.arrays import Array, as_floats, describe
 from optkit.compat.bridge import PREFIX, Bridge, BridgeDialect
 from optkit.compat.call import Call
@@ -22,6 +19,7 @@ from optkit.core.registry import Entry, key
 from optkit.core.report import Reporter, Verdict
 from optkit.core.solver import Solver
 from optkit.errors import Reason, suggestion, warn
+from optkit.originals import scipy_minimize_scalar
 from optkit.problem.problem import Problem
 from optkit.steps.sections import GOLDEN
 

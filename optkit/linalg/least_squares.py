@@ -123,7 +123,7 @@ def _normal(A: Matrix, b: Array, damp: float) -> Array:
         raise _dependent("normal") from None
     # Cholesky may survive on a pivot that is only rounding, which then magnifies any vector.
     lengths = np.sqrt(gram.diagonal())
-    if norm(lengths * solve(gram, lengths * scattered(n), "cholesky").x) > 0.01 / EPS:
+    if norm(lengths * solve(gram, lengths * scattered(n), "cholesky").x) > 1e-3 / EPS:
         raise _dependent("normal")
     return x
 
@@ -133,7 +133,8 @@ def _by_qr(A: Array, b: Array) -> Array:
     if m < n:
         raise _dependent("qr")
     rotated, R = scipy.linalg.qr_multiply(A, b, mode="right")
-    if (np.abs(R.diagonal()) <= m * EPS * np.abs(R).max(axis=0)).any():
+    lengths = np.abs(R).max(axis=0)
+    if not (lengths.all() and lapack.dtrcon(R / lengths)[0] > n * EPS):
         raise _dependent("qr")
     return lapack.dtrtrs(R, rotated)[0]
 

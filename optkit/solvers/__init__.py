@@ -1,7 +1,53 @@
 """The methods, one family to a file. Importing a file registers its names."""
 
-from importlib import import_module
-from pkgutil import iter_modules
+from optkit.solvers import (
+    auto,
+    certified,
+    conjugate_gradient,
+    exact_penalty,
+    gradient,
+    interior_point,
+    least_squares,
+    limited_memory,
+    nelder_mead,
+    newton,
+    partitioned,
+    penalty,
+    powell,
+    proximal,
+    qp_active_set,
+    qp_interior_point,
+    quasi_newton,
+    scalar,
+    scalar_slopes,
+    sqp,
+    subgradient,
+    trust_constr,
+    trust_region,
+)
 
-for _module in iter_modules(__path__):
-    import_module(f"{__name__}.{_module.name}")
+__all__ = [
+    "auto",
+    "certified",
+    "conjugate_gradient",
+    "exact_penalty",
+    "gradient",
+    "interior_point",
+    "least_squares",
+    "limited_memory",
+    "nelder_mead",
+    "newton",
+    "partitioned",
+    "penalty",
+    "powell",
+    "proximal",
+    "qp_active_set",
+    "qp_interior_point",
+    "quasi_newton",
+    "scalar",
+    "scalar_slopes",
+    "sqp",
+    "subgradient",
+    "trust_constr",
+    "trust_region",
+]

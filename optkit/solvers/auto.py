@@ -121,6 +121,8 @@ class Auto(Solver):
         name, options = self.queue[0], self.options
         passed = dict.fromkeys(lookup(name).solver.tolerances, options.tol)
         passed |= {"maxfev": options.maxfev, "maxtime": options.maxtime}
+        if name == "Nelder-Mead" and options.maxfev is None:  # its own limit would count all calls
+            passed["maxfev"] = self.problem.budget.nfev + 2000 * self.problem.n
         if options.maxiter is not None:
             left = options.maxiter - self.nit
             # A method that crawls must leave some iterations to the next.

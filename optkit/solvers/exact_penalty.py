@@ -83,9 +83,11 @@ class L1Penalty(LinearisingSolver):
         limits, now = self._limits(), dot(self.prices, self.excess)
         negligible = 1e-11 * dot(self.prices, 1 / self.stack.weights)
         plan, heaviest = self._solve(limits, self.weight), _HEAVIEST * (self.options.weight or 1.0)
+        self.hopeless = False  # whether no step in the region can lower the violation
         if plan is not None and self._left(plan) > negligible:
             best = self._solve(limits, min(1e4 * self.weight, heaviest))
             least = now if best is None else self._left(best)
+            self.hopeless = least > (1 - 1e-5) * now > 1e4 * negligible
             wanted = negligible if least <= negligible else now - 0.3 * (now - least) + negligible
             while plan is not None and self._left(plan) > wanted and self.weight < heaviest:
                 self.weight *= 10
@@ -113,7 +115,7 @@ class L1Penalty(LinearisingSolver):
         rounding = 1e-2 * dot(np.abs(self.v), self.stack.limits(point).slack[len(d) :])
         noise = self.problem.precision.noise(point.f) + rounding
         length = max_norm(d / self._sizes())
-        if not (predicted > -noise and length > 1e-15):
+        if self.hopeless or not (predicted > -noise and length > 1e-15):
             return False
         if predicted < 0.1 * feasibility and self.weight < _HEAVIEST and feasibility > 100 * noise:
             self.weight *= 2  # the step trades nearly all its gain in feasibility for f

@@ -121,20 +121,19 @@ class LinearisingSolver(ConstrainedSolver):
 
     def model_hessian(self) -> Array:
         """That Hessian, made positive definite."""
-        H, units = self.true_hessian(), self.stack.units
+        H = self.true_hessian()
         if self.hessian.definite:
             return H
-        unit = self.stack.swing(self.point) or self.span or 1.0
-        scaled = H * units * units[:, None]
+        point, stack = self.point, self.stack
+        sizes = np.maximum(np.abs(point.x), stack.units)
+        unit = max_norm(point.g * sizes * stack.movable) or self.span or 1.0
+        scaled = H * sizes * sizes[:, None]
         if not is_finite(scaled.ravel()) or self.nit == self._restarted_at >= 0:
-            return np.diag(unit / units**2)
-        normals = self.stack.normals(self.point, self.sides != 0)
-        floor = (
-            1e-4
-            * min(unit, self.promise_before or unit)
-            / max(max_norm(self.point.x / units), 1) ** 2
-        )
-        return convexified(scaled, normals, floor) / units / units[:, None]
+            return np.diag(unit / sizes**2)
+        # The floor vanishes with the promise, so that it does not slow the last steps.
+        floor = 1e-4 * min(unit, self.promise_before or unit)
+        normals = stack.normals(point, self.sides != 0, sizes)
+        return convexified(scaled, normals, floor) / sizes / sizes[:, None]
 
     def plan(self) -> Solution | None:
         """The QP's solution at the current point, computed once. It sets the multipliers."""
@@ -206,7 +205,10 @@ class LinearisingSolver(ConstrainedSolver):
         # The step is only as good as the model, so the slope must agree, unless the model
         # accounts for all that is left of f.
         agrees = tilt <= 1e-5 * max(k, 1.0) ** 0.5 * level or promise >= 0.1 * f
-        spent = 0.1 * f <= promise <= 1e-15 * k * self.span and reach <= 1e-3 * k**0.25
+        spent = (
+            max(0.1 * f, 1e-3 * self.change) <= promise <= 1e-15 * k * self.span
+            and reach <= 1e-3 * k**0.25
+        )
         if not (((flat or short) and agrees) or spent or (reach <= 1e-11 and tilt <= 1e-9 * bend)):
             return False
         self.loop.evidence = (
@@ -225,7 +227,9 @@ class LinearisingSolver(ConstrainedSolver):
             stack = self.stack
             H = self.true_hessian() * stack.units * stack.units[:, None]
             if is_finite(H.ravel()):
-                self._way_off = downward_along(H, stack.normals(self.point, self.sides != 0))
+                self._way_off = downward_along(
+                    H, stack.normals(self.point, self.sides != 0, stack.units)
+                )
         return self._way_off is not None
 
     # Stepping, and what to do when the method cannot
@@ -267,7 +271,7 @@ class LinearisingSolver(ConstrainedSolver):
 
     def _redo_derivatives(self) -> None:
         if has_derivatives(point := self.point.redone()):
-            self.point, self._planned, self._idle = point, False, 0
+            self.point, self._planned, self._idle, self.change = point, False, 0, math.inf
 
     def _mend(self) -> bool:
         """Apply the next remedy, or end the run; True if the remedy was a move."""
@@ -325,7 +329,9 @@ class LinearisingSolver(ConstrainedSolver):
                     f"What is left to gain, {promise:.2g}, is lost in the error of f."
                 )
         stop = diagnosis(self.point, self._calls, promise)
-        if stop.reason != "bad-derivative" and worst_violation(self.least) is not None:
+        least = self.problem.constraints.excess(self.least.c)
+        broken = worst_violation(self.least) or not self.stack.holds(self.least, least, 1e-4)
+        if stop.reason != "bad-derivative" and broken:
             raise self.infeasible(self.least)
         if worst_violation(self.point) is not None:
             self.point = self.least

@@ -216,6 +216,8 @@ class OuterSolver(ConstrainedSolver):
         return self._is_near_enough(point)
 
     def _too_light(self) -> None:
+        if self.heaviness() >= HEAVIEST and not self.feasible_point_known():
+            raise self.infeasible(self.least)
         if self.heaviness() >= HEAVIEST:
             raise SolverStopped(
                 "stalled", "The subproblem has no minimum however heavy the weight."

@@ -81,9 +81,13 @@ def _scaled_identities(s: Array, y: Array) -> Array:
 
 
 def _update(B: Array, s: Array, y: Array) -> None:
-    """SR1 on all elements at once, but for those whose denominator is not safe."""
+    """SR1 on all elements at once, but for those whose denominator is not safe.
+
+    Among thousands of elements some would always meet the usual tiny threshold, and one wild
+    block is enough to spoil a step.
+    """
     misfit = y - np.einsum("kij,kj->ki", B, s)
     overlap = _rows_dot(misfit, s)
-    safe = np.abs(overlap) > 1e-4 * np.sqrt(_rows_dot(misfit, misfit) * _rows_dot(s, s))
+    safe = np.abs(overlap) > 0.03 * np.sqrt(_rows_dot(misfit, misfit) * _rows_dot(s, s))
     weights = np.divide(1.0, overlap, np.zeros(len(s)), where=safe)
     B += misfit[:, :, None] * (weights[:, None] * misfit)[:, None, :]

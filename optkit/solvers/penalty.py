@@ -92,6 +92,7 @@ class LinearlyConstrainedLagrangian(OuterSolver):
     """The augmented Lagrangian over the linearised constraints, relaxed if they conflict."""
 
     first_weight = 1.0
+    tolerated = 0.1  # the violation that a step may leave, in natural units
 
     def default_inner(self) -> str:
         return "sqp" if self.problem.n <= 300 else "interior-point"
@@ -135,8 +136,12 @@ class LinearlyConstrainedLagrangian(OuterSolver):
             self.steady = max_norm((point.x - previous.x) / self.problem.sizes(point.x)) <= 1e-5
 
     def update(self, before: float) -> None:
-        if self.distance() > max(before / 2, 1e-9):
-            self.weigh_more(10 if self.nit > 1 else 1)
+        # The weight only keeps steps where the linearisation holds; near the end it is a brake.
+        if self.distance() > max(0.9 * before, self.tolerated):
+            self.weigh_more(10)
+        elif self.distance() < self.tolerated / 10:
+            self.weight = max(self.weight / 10, 1e-3 * (self.options.weight or 1.0))
+            self.tolerated = max(0.7 * self.tolerated, 1e-8)
 
 
 @register("log-barrier")

@@ -109,12 +109,13 @@ class SmoothSolver(Solver):
 
     def look_at(self, point: Point) -> None:
         """Replace the iterate without counting that as progress."""
-        g = self._projected = point.g
-        box = self.problem.box
+        g, box = point.g, self.problem.box
         if box is not None:
-            self._projected = box.projected_gradient(point.x, g)
+            projected = box.projected_gradient(point.x, g)
             # A variable is held if it has a slope and the projection leaves nothing of that.
-            self.held = held = np.logical_xor(self._projected, g)
+            self.held = held = np.logical_xor(projected, g)
+            self._projected_norm = max_norm(projected)
+            del projected  # at the peak of memory, one vector fewer
             g = g.copy()
             g[held] = 0.0
         self.point, self.g = point, g
@@ -168,7 +169,7 @@ class SmoothSolver(Solver):
 
     def gradient_norm(self) -> float:
         """The norm that `gtol` limits."""
-        return max_norm(self._projected)
+        return max_norm(self.g) if self.held is None else self._projected_norm
 
     def meets_other_tolerance(self) -> bool:
         """Whether a tolerance other than `gtol` was set by the caller and is met."""

@@ -226,9 +226,13 @@ class DualActiveSet:
 
     def _only_rounding(self, gap: float, change: Array) -> bool:
         """Whether a dependent constraint is violated by no more than the active ones may be."""
-        active = self.active
-        sizes = self.limits.slack[active] + 10 * EPS * np.abs(self.limits.values(self.d)[active])
-        return gap <= 10 * dot(np.abs(change), sizes)
+        active, limits = self.active, self.limits
+        values = limits.values(self.d)[active]
+        errors = values - np.where(self.sides > 0, limits.upper, limits.lower)[active]
+        terms = np.concatenate((np.abs(self.d), np.abs(self.A) @ np.abs(self.d)))[active]
+        return gap + dot(change, errors) <= 10 * dot(
+            np.abs(change), limits.slack[active] + EPS * terms
+        )
 
     def _first_block(self, change: Array, i: int) -> tuple[float, int, float]:
         """How far the active multipliers can move, which one stops first, and at what value."""

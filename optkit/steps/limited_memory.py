@@ -118,7 +118,7 @@ class LimitedMemory:
     ) -> tuple[float, float]:
         """Where f looks quadratic, make the pair conjugate to the last, as an exact search would.
 
-        H then satisfies both secant equations, which saves about a tenth of the evaluations
+        On a quadratic H then satisfies both secant equations, which saves about a tenth of the evaluations
         (Vlček and Lukšan, 2013). Returns the multiple of the last y taken off, and the new s'y.
         """
         alpha, beta = dot(s, last_y) / last_sy, dot(last_s, y) / last_sy

@@ -76,7 +76,7 @@ class Stack:
     def moved(self, x: Array, d: Array) -> Array:
         """x + d inside the bounds, with zero where all that is left of an entry is rounding."""
         moved = x + d
-        moved[np.abs(moved) <= 4 * EPS * np.abs(x)] = 0.0
+        moved[np.abs(moved) <= np.minimum(1e-6 * np.abs(x), 1e-14 * self.units)] = 0.0
         return self.box.project(moved)
 
     def aside(self, x: Array, share: float) -> Array:
@@ -84,10 +84,10 @@ class Stack:
         step = share * scattered(self.n) * np.maximum(np.abs(x), self.units)
         return self.box.project(x + np.where(self.box.blocks(x, step), -step, step))
 
-    def normals(self, point: Point, chosen: np.ndarray) -> Array:
-        """The gradients of some limits, in the variables x / units."""
+    def normals(self, point: Point, chosen: np.ndarray, scales: Array) -> Array:
+        """The gradients of some limits, in the variables x / scales."""
         bounds = np.eye(self.n)[chosen[: self.n]]
-        return np.vstack((bounds, as_dense(point.J)[chosen[self.n :]] * self.units))
+        return np.vstack((bounds, as_dense(point.J)[chosen[self.n :]] * scales))
 
     def distance(self, excess: Array) -> float:
         """The rows' violations as one distance."""

@@ -1,0 +1,32 @@
+"""A pytest plugin that runs SciPy's own tests with optkit in the place of `minimize`."""
+
+from contextlib import ExitStack
+
+import pytest
+
+import optkit
+
+# These hold only for SciPy's own steps, or ask for what optkit's rules forbid; the page of
+# differences has the reasons.
+DIFFERENCES = (
+    "test_cg",
+    "test_bfgs",
+    "test_bfgs_c1",
+    "test_gh20665_too_many_constraints",
+    "test_bfgs_infinite",
+    "test_bfgs_nan_return",
+    "test_bounded_powell_outsidebounds",
+    "test_issue_18882",
+)
+
+
+def pytest_configure(config):
+    stack = ExitStack()
+    stack.enter_context(optkit.patch_scipy())
+    config.add_cleanup(stack.close)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.name in DIFFERENCES:
+            item.add_marker(pytest.mark.xfail(reason="a documented difference"))

@@ -1,0 +1,193 @@
+"""compare, benchmark, multistart, plot and estimate_rate, here and on executors."""
+
+import os
+import pickle
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import rosen, rosen_der, rosen_hess
+
+from optkit import benchmark, compare, estimate_rate, minimize, multistart, plot, testproblems
+
+STARTS = np.linspace(-3, 3, 12).reshape(6, 2)
+
+
+class Cargo:
+    """Large data that counts how often the process that it is in has unpacked it."""
+
+    unpacked = 0
+
+    def __init__(self):
+        self.data = np.zeros(50_000)
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        Cargo.unpacked += 1
+
+
+def wells(x, cargo=None):
+    assert Cargo.unpacked <= 1
+    return np.sum((x * x - 1) ** 2) + x.sum() / 4
+
+
+def deadly(x, marker):
+    """Ends the worker process that it runs in at the fourth start: once, if given a marker."""
+    if x[0] == STARTS[3, 0] and not (marker and os.path.exists(marker)):
+        if marker:
+            open(marker, "x").close()
+        time.sleep(0.3)
+        os._exit(1)
+    return wells(x)
+
+
+@pytest.fixture(scope="module")
+def pool():
+    with ProcessPoolExecutor(2, get_context("spawn")) as executor:
+        yield executor
+
+
+def test_compare_gives_each_method_what_it_can_use():
+    chosen = {
+        "bfgs": "bfgs",
+        "theirs": "scipy:BFGS",
+        "<simplex>": ("Nelder-Mead", {"maxiter": 5}),
+        "exact": {"method": "trust-exact"},
+        "typo": "bfsg",
+    }
+    table = compare(
+        lambda x: (rosen(x), rosen_der(x)), [-1.2, 1], chosen, jac=True, hess=rosen_hess
+    )
+    assert [r.reason for r in table.values()] == ["converged"] * 2 + [
+        "maxiter",
+        "converged",
+        "error",
+    ]
+    assert "Did you mean 'BFGS'" in repr(table)
+    assert table.best.fun == min(table[label].fun for label in ("BFGS", "theirs", "exact"))
+    assert table["<simplex>"].optimality == abs(rosen_der(table["<simplex>"].x)).max()
+    assert "&lt;simplex&gt;" in table._repr_html_()
+    assert table.to_pandas().loc["exact", "nhev"] == table["exact"].nhev
+    assert pickle.loads(pickle.dumps(table)).best.fun == table.best.fun
+
+
+def test_compare_prefers_a_feasible_result_and_skips_what_cannot_take_the_problem():
+    chosen = {"early": ("quadratic-penalty", {"maxiter": 1}), "sqp": "sqp", "BFGS": "BFGS"}
+    table = compare(**testproblems.get("hs14"), methods=chosen)
+    assert table["early"].fun < table["sqp"].fun
+    assert table.best is table["sqp"]
+    assert table["sqp"].optimality < 1e-6
+    assert table["BFGS"].reason == "unsuitable"
+    everything = compare(**testproblems.get("hs14"))
+    assert "SLSQP" in everything
+    assert all(result.success for result in everything.values())
+
+
+def test_benchmark_counts_and_profiles():
+    problems = [testproblems.get(name) for name in ("beale", "wood", "hs4")]
+    table = benchmark(problems, {"newton": "newton", "short": ("BFGS", {"maxiter": 2})})
+    assert table.solved == {"newton": 3, "short": 0}
+    assert_array_equal(table.profile()["newton"], 1)
+    assert len(table.plot(ax=Figure().subplots()).lines) == 2
+
+
+@pytest.mark.parametrize("keywords", [{}, {"against": "time", "measure": "step"}, {"fun": rosen}])
+def test_plot_draws_one_line_for_each_run(keywords):
+    table, ax = compare(rosen, [-1.2, 1], ["BFGS", "scipy:CG"]), Figure().subplots()
+    assert table.plot(ax=ax, **keywords) is ax
+    assert [len(line.get_xdata()) for line in ax.lines] == [r.nit + 1 for r in table.values()]
+    with pytest.raises(ValueError, match="history"):
+        plot(minimize(rosen, [0, 0]))
+
+
+def test_multistart_draws_within_the_bounds_and_repeats():
+    first, second = (multistart(wells, 8, bounds=[(-2, 2)] * 2, rng=1) for _ in range(2))
+    assert_allclose(first.x, -1.03, atol=1e-2)
+    assert_array_equal(first.starts, second.starts)
+    assert sorted(np.floor((first.starts[:, 0] + 2) * 2)) == list(range(8))
+
+
+def test_executors_give_the_serial_results_and_get_large_args_once(pool):
+    serial = multistart(wells, STARTS)
+    with ThreadPoolExecutor(2) as threads:
+        for executor in (threads, pool):
+            other = multistart(wells, STARTS, args=(Cargo(),), executor=executor)
+            assert_array_equal([r.x for r in other.results], [r.x for r in serial.results])
+    assert (
+        compare(rosen, [0, 0], ["CG"], executor=pool).best.fun
+        == minimize(rosen, [0, 0], method="CG").fun
+    )
+    assert_array_equal(
+        minimize(rosen, [0, 0], options={"workers": pool}).x, minimize(rosen, [0, 0]).x
+    )
+    with pytest.raises(TypeError, match="pickle"):
+        multistart(lambda x: x @ x, STARTS, executor=pool)
+
+
+def test_a_pool_whose_worker_dies_keeps_the_finished_runs():
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        best = multistart(deadly, STARTS, args=(None,), executor=executor)
+    assert [result.reason for result in best.results] == ["converged"] * 3 + ["error"] * 3
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+    from distributed import Client, LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    settings["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    marker = tmp_path / "ended"
+    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+        differenced = minimize(rosen, [0, 0], options={"workers": client, "maxiter": 2})
+        best = multistart(deadly, STARTS, args=(str(marker),), executor=client)
+    assert marker.exists()
+    assert_array_equal(
+        [r.x for r in best.results], [r.x for r in multistart(wells, STARTS).results]
+    )
+    assert_array_equal(differenced.x, minimize(rosen, [0, 0], options={"maxiter": 2}).x)
+
+
+def test_errors_are_recorded_and_ctrl_c_keeps_finished_work():
+    def fun(x):
+        if x[0] in (STARTS[1, 0], STARTS[3, 0]):
+            raise KeyboardInterrupt if x[0] > 0 else ZeroDivisionError
+        return wells(x)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        multistart(fun, STARTS)
+    reasons = [result.reason for result in caught.value.optkit_result.results]
+    assert reasons == ["converged", "error", "converged"] + ["unfinished"] * 3
+
+
+def test_progress_bars_and_a_missing_extra(capsys, monkeypatch):
+    minimize(rosen, [0, 0], options={"progress": True})
+    multistart(wells, STARTS, progress=True)
+    shown = capsys.readouterr().err
+    assert "optimality=" in shown
+    assert "6/6" in shown
+    monkeypatch.setitem(sys.modules, "tqdm", None)
+    with pytest.raises(ImportError, match="pip install tqdm"):
+        minimize(rosen, [0, 0], options={"progress": True})
+
+
+@pytest.mark.parametrize(
+    ("errors", "kind", "order", "factor"),
+    [
+        (1 / np.arange(1, 100), "sublinear", 1, 1),
+        (1 / np.arange(1, 20) ** 2, "sublinear", 1, 0.87),
+        (0.99 ** np.arange(50), "linear", 1, 0.99),
+        (0.5 ** np.arange(90) + 1e-13, "linear", 1, 0.5),
+        (0.6 ** np.arange(40) * np.tile([1, 0.7], 20), "linear", 1, 0.6),
+        (0.5 ** (1.618 ** np.arange(8)), "superlinear", 1.618, 1),
+        ([*(0.2 * 0.5 ** (2 ** np.arange(6))), 1e-17, 0], "quadratic", 2, 5),
+    ],
+)
+def test_estimate_rate(errors, kind, order, factor):
+    rate = estimate_rate(errors)
+    assert rate.kind == kind
+    assert (rate.order, rate.factor) == pytest.approx((order, factor), rel=0.05)

@@ -1,0 +1,97 @@
+"""The methods for f + h."""
+
+import numpy as np
+import pytest
+from every_method import each, supporting
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import ElasticNet, LogisticRegression
+
+from optkit import Quadratic, minimize, prox
+
+_rng = np.random.default_rng(3)
+A = _rng.normal(size=(40, 60)) + _rng.normal(size=(40, 1))
+B = A[:, :4] @ [3, -2, 1, 1] + 0.1 * _rng.normal(size=40)
+SQUARES = Quadratic(A.T @ A / 40, -B @ A / 40, B @ B / 80)
+PROXIMAL = [name for name in supporting("prox") if name != "subgradient"]
+
+
+@each(PROXIMAL)
+@pytest.mark.parametrize("ratio", [1.0, 0.5])
+@pytest.mark.parametrize("scale", [1, 1e-9])
+def test_lasso_and_elastic_net_match_scikit_learn(name, ratio, scale):
+    want = ElasticNet(0.1, l1_ratio=ratio, fit_intercept=False, tol=1e-14, max_iter=10**5).fit(A, B)
+    h = prox.ElasticNet(0.1 * ratio * scale, 0.1 * (1 - ratio) * scale)
+    f = Quadratic(scale * SQUARES.Q, scale * SQUARES.q, scale * SQUARES.c)
+    result = minimize(f, np.zeros(60), method=name, prox=h)
+    assert result.success
+    assert result.fun == pytest.approx(f(want.coef_) + h(want.coef_), rel=1e-8, abs=0)
+    assert_array_equal(result.x == 0, want.coef_ == 0)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_sparse_logistic_regression_matches_scikit_learn():
+    signed = np.sign(B)[:, None] * A
+
+    def loss(w):
+        return np.logaddexp(0, -signed @ w).sum(), -(1 / (1 + np.exp(signed @ w))) @ signed
+
+    model = LogisticRegression(l1_ratio=1, solver="saga", fit_intercept=False, tol=1e-13)
+    if model.get_params().get("penalty") == "l2":
+        model.set_params(penalty="l1")
+    want = model.set_params(max_iter=10**5, random_state=0).fit(A, np.sign(B)).coef_[0]
+    result = minimize(loss, np.zeros(60), jac=True, prox=prox.L1(1.0))
+    assert result.solver == "fista"
+    assert result.fun == pytest.approx(loss(want)[0] + abs(want).sum(), rel=1e-8)
+    assert_array_equal(result.x == 0, want == 0)
+
+
+def test_the_proven_bounds_hold():
+    h, L = prox.L1(0.1), np.linalg.eigvalsh(SQUARES.Q)[-1]
+    best = minimize(SQUARES, np.zeros(60), prox=h)
+    k, distance = np.arange(1, 201), best.x @ best.x
+    for method, bound, extra in (
+        ("ista", L * distance / (2 * k), {}),
+        ("fista", 2 * L * distance / (k + 1) ** 2, {"restart": False}),
+    ):
+        options = {"lipschitz": L, "maxiter": 200, "gtol": 0, "history": True} | extra
+        history = minimize(SQUARES, np.zeros(60), method=method, prox=h, options=options).history
+        assert (np.array([record.fun for record in history[1:]]) - best.fun <= bound).all()
+
+
+def test_prox_with_bounds_is_exact_or_refused():
+    bowl = Quadratic(np.eye(3), [-5, -0.5, 3])
+    result = minimize(bowl, np.zeros(3), prox=prox.L1(1.0), bounds=[(-1, 3)])
+    assert_allclose(result.x, [3, 0, -1])
+    with pytest.raises(ValueError, match="entry by entry"):
+        minimize(bowl, np.zeros(3), prox=prox.L2(), bounds=[(-1, 3)])
+    with pytest.raises(ValueError, match="fista"):
+        minimize(bowl, np.zeros(3), prox=prox.L2(), method="BFGS")
+
+
+def test_any_object_with_the_two_methods_works():
+    class Positive:
+        def __call__(self, x):
+            return bool((x >= 0).all())
+
+        def prox(self, v, t):
+            return np.maximum(v, 0, out=v)
+
+    result = minimize(lambda x: np.sum((x - [1, -1]) ** 2), [-3.0, 2.0], prox=Positive())
+    assert result.success
+    assert result.fun == pytest.approx(1)
+
+
+@pytest.mark.parametrize("rule", ["constant", "diminishing", "polyak"])
+def test_subgradient_keeps_its_best_point_and_needs_evidence(rule):
+    centre = np.array([1.0, -2.0, 0.5])
+    options = {"rule": rule, "maxiter": 2000, "history": True}
+    result = minimize(
+        lambda x: abs(x - centre).sum(),
+        [2.3, 0.4, -1.7],
+        method="subgradient",
+        jac=lambda x: np.sign(x - centre),
+        options=options | ({"f_min": 0} if rule == "polyak" else {}),
+    )
+    assert (np.diff([record.fun for record in result.history]) <= 0).all()
+    assert result.fun < (1e-5 if result.success else 0.05)
+    assert result.success or rule != "polyak"
