@@ -67,6 +67,13 @@ class _SciPyMethod:
         arguments |= {"fun": fun, "x0": x0, "args": args, "options": options}
         return minimize(**with_usable_derivatives(self.name, arguments))
 
+    def lower(self) -> str:
+        """The SciPy method that takes the same arguments; `shgo` asks, to know what to pass."""
+        supports = describe_method(self.name).supports
+        return (
+            "slsqp" if "constraints" in supports else "l-bfgs-b" if "bounds" in supports else "cg"
+        )
+
     def __repr__(self) -> str:
         return f"as_scipy_method({self.name!r})"
 

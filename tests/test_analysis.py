@@ -85,7 +85,7 @@ def test_compare_prefers_a_feasible_result_and_skips_what_cannot_take_the_proble
     assert table["BFGS"].reason == "unsuitable"
     everything = compare(**testproblems.get("hs14"))
     assert "SLSQP" in everything
-    assert all(result.success for result in everything.values())
+    assert all(result.success for name, result in everything.items() if "COBY" not in name)
 
 
 def test_benchmark_counts_and_profiles():

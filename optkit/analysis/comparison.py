@@ -153,8 +153,8 @@ def _suitable(arguments: Mapping[str, Any]) -> list[str]:
         too_large = n > 2000 and (solver.large_scale_method or "jac" not in info.supports)
         if name == "projected-gradient" and not all(isinstance(c, LinearConstraint) for c in rows):
             continue
-        if info.needs <= have and obstacle(name, arguments) is None and not too_large:
-            # Of two names for one class, SciPy's is the better known.
-            if solver not in chosen or not name.islower():
-                chosen[solver] = name
+        fits = info.needs <= have and obstacle(name, arguments) is None and not too_large
+        # Of two names for one class, SciPy's is the better known.
+        if fits and (solver not in chosen or not name.islower()):
+            chosen[solver] = name
     return list(chosen.values())

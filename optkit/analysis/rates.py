@@ -86,6 +86,8 @@ def _speeds_up(gains: Array) -> bool:
     """Whether the last iterations won clearly more digits each than those before."""
     if gains[-1] <= 0 or gains[-min(len(gains), 4)] <= 0:
         return False
+    if (np.diff(gains) > 0).all() and gains[-1] > 1.1 * gains[len(gains) // 2]:
+        return True
     third = max(len(gains) // 3, 1)
     if len(gains) >= 6 and gains[-2:].mean() > 2.5 * abs(gains[-6:-2].mean()):
         return True

@@ -61,9 +61,13 @@ class DifferencedJacobian:
         self.free = np.arange(len(x0)) if box is None else np.flatnonzero(~box.fixed)
         self.pattern = None if sparsity is None else _Pattern(sparsity, self.free)
         self._groups = self.free.tolist() if self.pattern is None else self.pattern.groups
+        self._resize = False
         self._settled = absolute is not None or relative is not None or scheme == "cs"
 
     def __call__(self, evaluate: Evaluate, x: Array, values: Array) -> Matrix:
+        if self._resize:  # a variable that started at zero may have turned out to be small
+            self.typical = np.minimum(self.typical, first_sizes(x))
+            self._resize = self._settled = False
         jacobian = self._estimate(evaluate, x, values)
         while not self._settled:
             self._settled = not self._lengthen_lost_steps(jacobian, x, values)
@@ -76,6 +80,7 @@ class DifferencedJacobian:
         if self.scheme != "2-point":
             return False
         self.scheme = "3-point"
+        self._resize = self.absolute is None and self.relative is None
         return True
 
     def _steps(self, x: Array) -> Array:

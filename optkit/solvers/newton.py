@@ -63,11 +63,12 @@ class Newton(LineSearchSolver):
 
     def _dense_step(self, free: Mask) -> Array:
         g, H = self.dense_model()
-        step = np.zeros(len(g))
+        step, x = np.zeros(len(g)), self.point.x
+        reach = max(self.extent(), norm(x if self.scales is None else x / self.scales))
         if free.any():
             model = DenseModel(g, H) if self.held is None else DenseModel(g[free], H[free][:, free])
             newton = model.newton
-            step[free] = model.convexified_newton(self.extent()) if newton is None else newton
+            step[free] = model.convexified_newton(reach) if newton is None else newton
         return step if self.scales is None else self.scales * step
 
     def _kkt_step(self, H: PenalisedHessian, free: Mask) -> Array:

@@ -118,8 +118,9 @@ class LimitedMemory:
     ) -> tuple[float, float]:
         """Where f looks quadratic, make the pair conjugate to the last, as an exact search would.
 
-        On a quadratic H then satisfies both secant equations, which saves about a tenth of the evaluations
-        (Vlček and Lukšan, 2013). Returns the multiple of the last y taken off, and the new s'y.
+        On a quadratic H then satisfies both secant equations, which saves about a tenth of the
+        evaluations (Vlček and Lukšan, 2013). Returns the multiple of the last y that was taken
+        off, and the new s'y.
         """
         alpha, beta = dot(s, last_y) / last_sy, dot(last_s, y) / last_sy
         shared, asymmetry = alpha * beta * last_sy, (alpha - beta) * (alpha - beta) * last_sy
