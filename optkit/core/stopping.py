@@ -109,7 +109,7 @@ class Gauge:
             return Finding.NEAR if (slight and reach <= xtol) or creeping or spent else Finding.FAR
         flat = promise <= ftol * level and (reach <= 100 * xtol or swing <= xtol * level)
         # A step that f can still resolve is worth taking while the slope is not small.
-        steep = swing > XTOL / 2 * max(abs(f), 1e-3 * drop) and promise > EPS * abs(f) / 100
+        steep = swing > XTOL / 8 * max(abs(f), 1e-3 * drop) and promise > EPS * abs(f) / 100
         if steep or not ((slight and reach <= xtol) or flat):
             return Finding.FAR
         # A model that has not explored some direction sees nothing to gain there.

@@ -204,7 +204,7 @@ class LinearisingSolver(ConstrainedSolver):
         short = reach <= xtol * k and promise <= 1e-10 * k * max(f, self.span)
         # The step is only as good as the model, so the slope must agree, unless the model
         # accounts for all that is left of f.
-        agrees = tilt <= 1e-5 * max(k, 1.0) ** 0.5 * level or promise >= 0.1 * f
+        agrees = tilt <= 3e-6 * max(k, 1.0) ** 0.7 * level or promise >= 0.1 * f
         spent = (
             max(0.1 * f, 1e-3 * self.change) <= promise <= 1e-15 * k * self.span
             and reach <= 1e-3 * k**0.25

@@ -132,9 +132,10 @@ class OuterSolver(ConstrainedSolver):
         gap = max(residuals.complementarity, dot(np.abs(self.v), self.excess))
         # Where f itself goes to zero, only the inner method's own test can say that x has settled.
         floor = 1e-6 * self.span * self.settled
+        rests = self.settled and self.steady
         if not (
             gap <= 1e-8 * k * max(level, floor)
-            and ((self.settled and self.steady) or tilt <= 1e-7 * k * level)
+            and ((rests and tilt <= max(1e-3 * level, floor)) or tilt <= 1e-7 * k * level)
         ):
             return False
         self.loop.evidence = (
