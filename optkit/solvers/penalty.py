@@ -124,6 +124,13 @@ class LinearlyConstrainedLagrangian(OuterSolver):
             # Give way as far as the least infeasible point needs, and no further.
             self.relaxed_to = inner.point.x
             inner = super().solve(merit)
+        x = self.point.x
+        for _ in range(3):
+            if self._is_near_enough(merit.point_at(inner.point.x)):
+                break
+            # Rows that all but conflict meet far away, whatever the weight: ask less of them.
+            self.relaxed_to = x + (inner.point.x - x) / 10
+            inner = super().solve(merit)
         return inner
 
     def arrive(self, merit: Merit, point: Point, inner: Solver) -> None:
