@@ -72,7 +72,5 @@ krylov("gmres", 100, restart=30)
 A, b = poisson(1000), np.ones(10**6)
 product = timed(A.dot, b, repeats=9)[0]
 few, many = (timed(linalg.solve, A, b, "sor", omega=1.5, maxiter=k)[0] for k in (1, 61))
-print(
-    f"\nAt n = 1,000,000 a sweep and residual cost {(many - few) / 60 / product:.1f} products,"
-)
+print(f"\nAt n = 1,000,000 a sweep and residual cost {(many - few) / 60 / product:.1f} products,")
 print(f"after a set-up of {few / product:.0f}.")

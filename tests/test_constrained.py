@@ -184,3 +184,13 @@ def test_the_active_set_method_names_what_is_wrong():
     assert minimize(**call, constraints=apart).reason == "infeasible"
     with pytest.raises(ValueError, match="convex"):
         minimize(**call | {"fun": Quadratic(-np.eye(2), [0, 0])})
+
+
+@each(NONLINEAR)
+@pytest.mark.parametrize("row", [1, 1e9])
+def test_small_variables_that_start_at_zero(name, row):
+    bowl = Quadratic(1e18 * np.eye(2), [-2e9, -1e9])
+    limit = LinearConstraint([row, row], -np.inf, 2e-9 * row)
+    result = minimize(bowl, [0, 0], method=name, constraints=limit)
+    assert result.success
+    assert_allclose(result.x, [1.5e-9, 0.5e-9], rtol=1e-4)

@@ -95,3 +95,12 @@ def test_subgradient_keeps_its_best_point_and_needs_evidence(rule):
     assert (np.diff([record.fun for record in result.history]) <= 0).all()
     assert result.fun < (1e-5 if result.success else 0.05)
     assert result.success or rule != "polyak"
+
+
+@each(PROXIMAL)
+def test_small_variables_and_an_empty_domain(name):
+    weights, want = np.array([1.0, 2, 4]), np.array([2.0, 0, -1.75])
+    bowl = Quadratic(1e18 * np.diag(weights), -1e9 * weights * [3, 0.2, -2])
+    assert_allclose(minimize(bowl, np.zeros(3), method=name, prox=prox.L1(1e9)).x * 1e9, want, 1e-5)
+    apart = minimize(bowl, np.zeros(3), method=name, prox=prox.Box(2, 3), bounds=[(0, 1)])
+    assert apart.reason == "infeasible"

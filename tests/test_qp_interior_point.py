@@ -101,10 +101,10 @@ def test_contradiction_and_ray_are_told_apart(seed, shape):
     apart = LinearConstraint(ones, [1.01, -np.inf], [np.inf, 1])
     assert solve(Q, q, [rows, apart], bounds).reason == "infeasible"
     # Two more variables can grow together for ever, and at a profit.
-    A = sp.block_diag((rows.A, [[1.0, -1.0]]))
+    A = sp.block_diag((sp.csr_array(rows.A), [[1.0, -1.0]]))
     wider = LinearConstraint(A, np.append(rows.lb, 0), np.append(rows.ub, 1))
     box = Bounds(np.append(bounds.lb, [0, 0]), np.append(bounds.ub, [np.inf, np.inf]))
-    result = solve(sp.block_diag((Q, np.zeros((2, 2)))), np.append(q, [1, -1.5]), wider, box)
+    result = solve(sp.block_diag((Q, sp.csr_array((2, 2)))), np.append(q, [1, -1.5]), wider, box)
     assert result.reason == "unbounded"
     assert result.constr_violation < 1e-5 * (1 + np.abs(result.x).max())
 

@@ -73,3 +73,9 @@ def test_differenced_elements_cost_calls_that_do_not_grow_with_n():
     assert result.nfev < 300
     with pytest.raises(ValueError, match=r"uses x\[999\]"):
         minimize(chain, np.zeros(5))
+
+
+@FITTERS
+def test_small_parameters_that_start_at_zero(method):
+    fit = SumOfSquares(lambda p: 1e9 * p[0] * np.exp(-1e9 * p[1] * T) - 2 * np.exp(-T / 2))
+    assert_allclose(minimize(fit, [0, 0], method=method).x, [2e-9, 5e-10], rtol=1e-6)

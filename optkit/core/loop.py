@@ -97,10 +97,14 @@ class Loop:
 
     def converged(self, solver: Solver) -> bool:
         """The solver's own test, with its claim audited."""
+        return self._test(solver, type(solver).converged)
+
+    def _test(self, solver: Solver, converged: Callable[[Solver], bool]) -> bool:
         if self.verdict is None:
             try:
-                if solver.converged():
-                    self.verdict = self._audited(solver, Verdict("converged", *self.evidence))
+                if not converged(solver):
+                    return False
+                self.verdict = self._audited(solver, Verdict("converged", *self.evidence))
             except SolverStopped as stop:
                 self._record(solver, stop)
         return self.verdict is not None and self.verdict.reason == "converged"
@@ -131,7 +135,8 @@ class Loop:
         if self.verdict is not None and self.verdict.reason == "callback":
             self.verdict = None  # a run that its callback ended may be taken up again
         step = getattr(type(solver).step, "unmanaged", type(solver).step)
-        while not self.converged(solver) and self.verdict is None:
+        test = getattr(type(solver).converged, "unmanaged", type(solver).converged)
+        while not self._test(solver, test) and self.verdict is None:
             self._iterate(solver, step)
         return self.reporter.result(solver, self.verdict or _UNFINISHED)
 
@@ -151,7 +156,7 @@ class Loop:
                 budget.check()
             step(solver)
             # The look at x costs a pass over it, and x cannot overflow in a few iterations.
-            if solver.point.f < self.horizon.lowest or not solver.nit % 4:
+            if solver.point.f < self.horizon.lowest or not solver.nit % 8:
                 self.horizon.check(solver)
         except SolverStopped as stop:
             self._record(solver, stop)

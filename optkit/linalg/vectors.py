@@ -7,6 +7,7 @@ BLAS has a thread pool of its own, which would fight the one that the caller's f
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import daxpy, ddot, dnrm2, idamax
@@ -50,6 +51,15 @@ def add_scaled(y: Array, t: float, x: Array) -> None:
         return
     for start in range(0, size, _SHORT):  # in pieces: no threads, and no temporary
         daxpy(x[start : start + _SHORT], y[start : start + _SHORT], a=t)
+
+
+def kernels(n: int) -> tuple[Any, Any]:
+    """``dot(a, b)`` and ``axpy(x, y, n, t)`` for vectors of length n, with no wrapper if short."""
+    return (ddot, daxpy) if n <= _SHORT else (dot, _long_axpy)
+
+
+def _long_axpy(x: Array, y: Array, n: int, t: float) -> None:
+    add_scaled(y, t, x)
 
 
 def is_finite(a: Array) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from optkit.arrays import EPS, Array, Mask, as_floats, describe
+from optkit.arrays import EPS, FLOAT, Array, Mask, as_floats, describe
 from optkit.linalg.vectors import largest, smallest
 
 _WRONG_LENGTH = "The number of bounds is not compatible with the length of `x0`."
@@ -130,7 +130,7 @@ def _side(limits: Any, absent: float, n: int) -> Array:
     array = np.asarray(limits)
     if array.dtype.kind == "O":
         array = np.array([_entry(limit) for limit in array.flat])
-    side = _spread(as_floats(array, "bounds"), n)
+    side = _spread(array if array.dtype is FLOAT else as_floats(array, "bounds"), n)
     if math.isnan(largest(side)):
         side[np.isnan(side)] = absent
     return side

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import EPS, Array, as_floats, as_vector, describe
+from optkit.arrays import EPS, FLOAT, Array, as_floats, as_vector, describe
 from optkit.problem.budget import Budget
 from optkit.problem.precision import Precision
 from optkit.problem.workers import Bound, Workers
@@ -65,7 +65,9 @@ class Objective:
         budget = self.budget
         if self.jac is not None:
             budget.njev += 1
-            return as_vector(budget.call(self.jac, x.copy(), *self.args), len(x), "jac(x)")
+            g = budget.call(self.jac, x.copy(), *self.args)
+            clean = type(g) is np.ndarray and g.dtype is FLOAT and g.shape == x.shape
+            return g.copy() if clean else as_vector(g, len(x), "jac(x)")
         if self.differences is None:
             return self.evaluate(x)[1]  # type: ignore[return-value]
         f = self.evaluate(x)[0] if f is None else f

@@ -61,8 +61,6 @@ class Problem:
         The bounds that were passed.
     box : Box or None
         The bounds that the solver must keep to; None if none is finite.
-    typical : ndarray
-        The natural size of each variable, from the start.
     """
 
     def __init__(
@@ -86,11 +84,15 @@ class Problem:
             raise TypeError(f"fun must be callable; got {describe(fun)}.")
         self.x0 = read_start(x0)
         self.n = n = len(self.x0)
+        if n >= _LONG:
+            # glibc gives freed temporaries back to the system and faults them in again, at a third
+            # of a run's time, until it has seen one larger block freed. This one is never touched.
+            np.empty(min(8 * n, 4_000_000))
         self.fun = fun
         self.prox = prox
         self.budget = Budget()
         self._read_bounds(bounds, use_bounds)
-        self.typical = first_sizes(self.x0)
+        self._typical: Array | None = None
         serial = workers is None or (isinstance(workers, int) and workers == 1)
         self.objective = Objective(
             fun, jac, args, self.budget, None if serial else Workers(workers)
@@ -137,9 +139,20 @@ class Problem:
             elif self.bounds.restricts():
                 self.box = self.bounds
         self.domain = self.box or self._fence  # where the functions may be called
-        self.started_outside = self.domain is not None and not self.domain.contains(self.x0)
-        if self.domain is not None and self.started_outside:
-            self.x0 = self.domain.project(self.x0)
+        given = self.x0
+        self.x0 = given if self.domain is None else self.domain.project(given)
+        self.started_outside = self.x0 is not given and self.x0.tobytes() != given.tobytes()
+
+    @property
+    def typical(self) -> Array:
+        """The natural size of each variable: from x0, until a solver has learnt better."""
+        if self._typical is None:
+            self._typical = first_sizes(self.x0)
+        return self._typical
+
+    @typical.setter
+    def typical(self, sizes: Array) -> None:
+        self._typical = sizes
 
     @property
     def constraints(self) -> Constraints:

@@ -29,7 +29,8 @@ def typical_sizes(x: Array, g: Array, f: float = 0.0) -> Array:
     largest, swing = max_norm(sizes), max(max_norm(sizes * slopes), 1e-2 * abs(f))
     if not (largest > 1e-100 and TINY < swing < np.inf):
         return first_sizes(x)
-    slopes[sizes == 0] = 0.0
+    if not smallest(sizes):
+        slopes[sizes == 0] = 0.0
     slopes += swing / min(largest, 1.0)
     return np.maximum(sizes, np.divide(swing, slopes, out=slopes), out=sizes)
 

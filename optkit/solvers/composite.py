@@ -50,6 +50,11 @@ class CompositeSolver(Solver):
             except SolverStopped:
                 self.point = self.problem.at(x)
                 raise
+            if h.box is not None and h(x) == math.inf:
+                self.point = self.problem.at(x)
+                raise SolverStopped(
+                    "infeasible", "The bounds exclude every point where h is finite."
+                )
         self.h_value = h.value_after_prox(x)
         return self.problem.at(x)
 
@@ -128,7 +133,7 @@ class ProximalSolver(CompositeSolver):
             trial = problem.at(x)
             bend = trial.f - origin.f - dot(origin.g, d)
             if abs(bend - bound) <= noise:  # values cannot tell, but slopes can
-                if t < 1e-4 * first:
+                if t < 1e-4 * first and bound <= 100 * noise:
                     return None
                 bend = dot(trial.g - origin.g, d) / 2
             lower = ceiling is not None and trial.f + self.h(x) < ceiling - 1e-4 * bound - noise

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import EPS, Array, Mask, as_matrix, as_vector
+from optkit.arrays import EPS, Array, as_matrix, as_vector
 from optkit.core.options import option
 from optkit.core.registry import register
 from optkit.errors import SolverStopped
@@ -77,7 +77,7 @@ class PolakRibiere(NormedSolver):
     def well_scaled(self) -> bool:
         return False
 
-    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
+    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
         self.last = *self.planned, old.g
         self.curvature = self.curvature_along(s, old)
 

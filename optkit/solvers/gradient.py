@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 
-from optkit.arrays import Array, Mask
+from optkit.arrays import Array
 from optkit.core.options import option, positive
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, is_finite, norm
@@ -54,7 +54,7 @@ class GradientDescent(LineSearchSolver):
     def well_scaled(self) -> bool:
         return False
 
-    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
+    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
         # Try next the step that would have been exact this time (Barzilai and Borwein).
         curvature = self.curvature_along(s, old)
         self.guess = 1 / curvature if curvature else 0.0

@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.optimize import LbfgsInvHessProduct
 
-from optkit.arrays import Array, Mask
+from optkit.arrays import Array
 from optkit.core.options import count, nonnegative, option
 from optkit.core.registry import register
 from optkit.problem.point import Point
@@ -30,7 +30,7 @@ class LBFGSB(LineSearchSolver):
 
     class Options(LineSearchSolver.Options):
         maxcor: int | None = option(
-            None, "Pairs of vectors kept: 10, or up to 30 where n is small.", count
+            None, "Pairs of vectors kept: 10, or up to 20 where n is small.", count
         )
         ftol: float | None = option(
             None, "Stop when an iteration gains less than this times max(|f|, 1).", nonnegative
@@ -45,7 +45,7 @@ class LBFGSB(LineSearchSolver):
         # While the pairs fit in cache, more of them cost next to nothing and save evaluations.
         self.memory = LimitedMemory(
             n,
-            self.options.maxcor or min(max(3000 // n, 10), 30),
+            self.options.maxcor or min(max(2000 // n, 10), 20),
         )
         self._pairs: tuple[Array, Array] | None = None
 
@@ -61,15 +61,15 @@ class LBFGSB(LineSearchSolver):
             direction = self.memory.descent(self.g)
         else:
             direction = scales * self.memory.descent(scales * self.g)
-        if self.held is not None:
-            direction[self.held] = 0.0
+        if self.free is not None:
+            direction *= self.free
         return direction
 
-    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
+    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
         old_g, new_g = old.g, self.point.g
         y = new_g - old_g
-        if old_held is not None:
-            y[old_held] = 0.0  # the pair then describes the Hessian of the free variables alone
+        if old_free is not None:
+            y *= old_free  # the pair then describes the free variables alone
         if self.scales is None:
             self.memory.add(s, y, old_g, new_g)
         else:

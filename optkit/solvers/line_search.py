@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import Array, Mask
+from optkit.arrays import Array
 from optkit.core.options import count, number, one_of, option, positive
 from optkit.linalg.vectors import dot, max_norm, norm
 from optkit.problem.point import Point
@@ -42,8 +42,8 @@ class LineSearchSolver(SmoothSolver):
     def direction(self) -> Array:
         """A descent direction at the current point. It is asked for once at each point."""
 
-    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
-        """Update the memory after the step s from `old`, where `old_held` were held."""
+    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+        """Update the memory after the step s from `old`, where `free` was `old_free`."""
 
     def first_trial(self, direction: Array, slope: float) -> float:
         """The step that the search tries first."""
@@ -93,7 +93,7 @@ class LineSearchSolver(SmoothSolver):
         return self.first_trial(direction, slope) * direction if slope < 0 else None
 
     def advance(self) -> bool:
-        old, old_held, problem, s = self.point, self.held, self.problem, self._direction
+        old, old_free, problem, s = self.point, self.free, self.problem, self._direction
         if s is None:
             s = self._direction = self.direction()
         new, opening = None, self.fixed_step
@@ -116,7 +116,7 @@ class LineSearchSolver(SmoothSolver):
             s = new.x - old.x
         self.move_to(new)
         self._direction = None
-        self.learn(s, old, old_held)
+        self.learn(s, old, old_free)
         return True
 
     def _second_trial(self, change: float, slope: float) -> float | None:

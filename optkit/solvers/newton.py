@@ -117,15 +117,15 @@ class TruncatedNewton(LineSearchSolver):
 
     def direction(self) -> Array:
         scales = self.scales
-        if self.held is not None:
-            scales = np.where(self.held, 0.0, 1.0 if scales is None else scales)
+        if self.free is not None:
+            scales = self.free if scales is None else self.free * scales
         product = scaled(self.problem.hessian.product(self.point), scales)
         if scales is None:
             return self.solve(product, self.g)
         return scales * self.solve(product, scales * self.g)
 
-    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
-        settled = old_held is None or self.held is None or np.array_equal(old_held, self.held)
+    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+        settled = old_free is None or self.free is None or np.array_equal(old_free, self.free)
         self.last_step = s if settled else None
 
 
@@ -149,8 +149,8 @@ class NewtonCG(TruncatedNewton):
         expected = _mean(self.last_step) * slope / last_slope if xtol and last_slope else math.inf
         return max(super().rtol(), min((xtol or 0.0) / expected / 10 if expected else 1.0, 0.1))
 
-    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
-        super().learn(s, old, old_held)
+    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+        super().learn(s, old, old_free)
         self.last_slope = norm(old.g)
 
     def main_tolerance_given(self) -> bool:
@@ -223,15 +223,15 @@ class TNC(TruncatedNewton):
 
     def _precondition(self, r: Array) -> Array:
         z = -self.memory.descent(r.copy())
-        if self.held is not None:
-            z[self.held] = 0.0
+        if self.free is not None:
+            z *= self.free
         return z
 
-    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
-        super().learn(s, old, old_held)
+    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+        super().learn(s, old, old_free)
         y = self.point.g - old.g
-        if old_held is not None:
-            y[old_held] = 0.0
+        if old_free is not None:
+            y *= old_free
         self.memory.add(*((s, y) if self.scales is None else (s / self.scales, y * self.scales)))
 
     def direction(self) -> Array:

@@ -254,6 +254,12 @@ class OuterSolver(ConstrainedSolver):
         self.keep_if_least(point)
         if self._exact and self.problem.refine_differences():
             self.point, self.settled = point.redone(), False
+        # A start at zero says nothing of the units, but the first answer does.
+        if not self.gauge.x0.any() and not self.nit and 0 < max_norm(point.x) < 1e-3:
+            self.stack.measure(point)
+            self.span = max(self.stack.swing(point), abs(point.f - self.gauge.f0))
+            self.begin_again()
+            self.weight = self.options.weight or self.first_weight
         if not self.options.weight and not 1e-3 < self.stack.swing(point) / self.unit < 1e3:
             self._take_units()
 

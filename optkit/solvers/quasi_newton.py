@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from optkit.arrays import Array, Mask, as_dense, as_matrix
+from optkit.arrays import Array, as_dense, as_matrix
 from optkit.core.options import nonnegative, one_of, option
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, max_norm, norm
@@ -58,7 +58,7 @@ class BFGS(NormedSolver):
             return self.cautious_factor() * self.steepest_descent()
         return self.H.times(self.g, -1.0)
 
-    def learn(self, s: Array, old: Point, old_held: Mask | None) -> None:
+    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
         y = self.g - old.g
         if self.options.xrtol:
             self.step_norm = norm(s)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from optkit.core.options import nonnegative, option
 from optkit.core.solver import Solver
 from optkit.core.stopping import Finding, Gauge
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import max_norm, norm
+from optkit.linalg.vectors import largest, max_norm, norm
 from optkit.problem.point import Point
 from optkit.problem.scales import unit_scales
 from optkit.solvers.recovery import Recovery, leave_saddle, refine_gradient, take_second_opinion
@@ -32,8 +32,9 @@ class SmoothSolver(Solver):
     ----------
     g : ndarray
         The gradient, with zeros for the variables that are held on a bound.
-    held : ndarray of bool or None
-        The variables that are held; None without bounds.
+    held, free : ndarray or None
+        The variables that are held, as a mask, and the others as ones among zeros, by which it is
+        quicker to multiply. None without bounds.
     scales : ndarray or None
         The relative sizes of the variables, if they differ much. Methods work in x / scales.
     gain : float
@@ -73,6 +74,7 @@ class SmoothSolver(Solver):
         self._idle, self._lowest_slope = 0, math.inf
         self._doubted_swing = math.inf
         self.held: Mask | None = None
+        self.free: Any = None
         self.recovery = Recovery()
         self._way_off: Array | None = None
         self._lowest: Point | None = None
@@ -81,9 +83,8 @@ class SmoothSolver(Solver):
     def move_to(self, point: Point) -> None:
         """Make a point the iterate. Its gradient is evaluated before anything changes."""
         old = self.point
-        gain = old.f - point.f
         self.look_at(point)
-        self.gain = gain
+        self.gain = gain = old.f - point.f
         if gain > self.problem.precision.noise(point.f):
             self._idle, self._lowest_slope = 0, math.inf
         elif (slope := max_norm(self.g)) < 0.9 * self._lowest_slope:
@@ -113,11 +114,10 @@ class SmoothSolver(Solver):
         if box is not None:
             projected = box.projected_gradient(point.x, g)
             # A variable is held if it has a slope and the projection leaves nothing of that.
-            self.held = held = np.logical_xor(projected, g)
+            self.held = np.logical_xor(projected, g)
+            self.free = (~self.held).astype(float)
             self._projected_norm = max_norm(projected)
-            del projected  # at the peak of memory, one vector fewer
-            g = g.copy()
-            g[held] = 0.0
+            g = np.multiply(g, self.free, projected)
         self.point, self.g = point, g
 
     def gradient_changed(self) -> None:
@@ -146,7 +146,7 @@ class SmoothSolver(Solver):
     def cautious_factor(self) -> float:
         """The multiple of the scaled gradient that moves x by about the size of one variable."""
         g = self.g if self.scales is None else self.scales * self.g
-        size = float(self.problem.typical.max())
+        size = largest(self.problem.typical)
         if self.scales is None and 0.1 <= size <= 100:
             size = 1.0  # variables of ordinary size get SciPy's first step
         slope = norm(g)
@@ -169,6 +169,11 @@ class SmoothSolver(Solver):
 
     def gradient_norm(self) -> float:
         """The norm that `gtol` limits."""
+        return max_norm(self.g) if self.held is None else self._projected_norm
+
+    def optimality(self) -> float:
+        if not self.loop.ready:
+            return super().optimality()
         return max_norm(self.g) if self.held is None else self._projected_norm
 
     def meets_other_tolerance(self) -> bool:
@@ -274,4 +279,6 @@ def _crawls(old: Point, new: Point) -> bool:
     """Whether a step moved only those digits of x that the gradient cannot speak for."""
     differences = new.problem.objective.differences
     digits = 1e-7 if differences is not None and differences.scheme == "2-point" else 1e-13
+    if abs(new.x.item(0) - old.x.item(0)) > digits * abs(new.x.item(0)):
+        return False  # one entry usually settles it
     return not np.count_nonzero(np.abs(new.x - old.x) > digits * np.abs(new.x))

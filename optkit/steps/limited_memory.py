@@ -6,12 +6,13 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import daxpy, dgemv, dscal
+from scipy.linalg.blas import dgemv
 
 from optkit.arrays import Array
-from optkit.linalg.vectors import add_scaled, dot
+from optkit.linalg.vectors import kernels
 
-_SHORT = 200  # up to this n a pass over the pairs costs less than the calls that would spare it
+_SHORT = 200  # up to this n a pass may as well go over the rows that are still empty
+_LONG = 1500  # above this n a pass costs more than the calls that can spare it
 _BLOCK = 8192  # columns that are reordered at a time
 
 # A vector of length 2m holds its entries for s at even places and those for y at odd ones. These
@@ -49,25 +50,37 @@ class LimitedMemory:
         self.gamma = 1.0
         self.held = self._next = 0
         self._last: tuple[Array, Array, float] | None = None
-        self._rows = 2 * m if n <= _SHORT else 0  # the rows that a pass goes over
         self._g: Array | None = None
         # The products of the pairs with the last gradient and with the last y.
-        self._with_g, self._with_y, self._weights = (
-            np.zeros(2 * m),
-            np.zeros(2 * m),
-            np.zeros(2 * m),
-        )
-        self._make_views()
+        self._with_g, self._with_y, self._weights = np.zeros((3, 2 * m))
+        self._make_views(0)
 
-    def _make_views(self) -> None:
-        rows = self._rows
+    def _make_views(self, slots: int) -> None:
+        m, n = self.m, self.ring.shape[1]
+        self._dot, self._axpy = kernels(n)
+        self._Y_with_y = self._with_y[1::2]
+        self._pass_over(2 * m if n <= _SHORT else 0)
+        # For each place in the ring that has been used: s, y, and its columns of R⁻¹ and Y'Y.
+        self._slots: list[tuple[Array, Array, Array, Array]] = []
+        for _ in range(slots):
+            self._open_slot()
+
+    def _pass_over(self, rows: int) -> None:
         self._pairs = self.ring[:rows]
         self._used = self._with_g[:rows], self._with_y[:rows], self._weights[:rows]
-        self._Y_with_y = self._with_y[1::2]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle would turn the views into copies.
+        return vars(self) | {
+            "_slots": len(self._slots),
+            "_dot": None,
+            "_axpy": None,
+            "_pairs": None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._make_views()  # a pickle turns views into copies
+        self._make_views(state["_slots"])
 
     def clear(self) -> None:
         """Forget all pairs."""
@@ -81,54 +94,47 @@ class LimitedMemory:
         If y is new_g - old_g and `descent` was last asked for old_g, one pass over the pairs
         serves both this update and the next `descent`.
         """
-        sy, yy = dot(s, y), dot(y, y)
+        dot, n = self._dot, len(s)
+        sy, yy, beta = dot(s, y), dot(y, y), 0.0
         if not (sy > 0 and 0 < yy < math.inf and sy / yy > 0):
             return
-        self.gamma = sy / yy
-        k, shortcut = self._next, len(s) > _SHORT and new_g is not None and old_g is self._g
-        if 2 * k == self._rows:
-            self._rows += 2
-            self._make_views()
-        self.ring[2 * k], self.ring[2 * k + 1] = s, y
-        s, y = self.ring[2 * k], self.ring[2 * k + 1]
-        beta = 0.0
+        k, self.gamma, with_y, R_inverse = self._next, sy / yy, self._with_y, self.R_inverse
+        if k == len(self._slots):
+            self._open_slot()
+        self._slots[k][0][...], self._slots[k][1][...] = s, y
+        s, y = self._slots[k][:2]
         if self._last is not None:
-            beta, sy = self._conjugate(s, y, sy, *self._last)
-            yy = dot(y, y) if beta else yy
-        with_y = self._with_y
-        if shortcut:
-            dscal(-beta, with_y)  # it held the products with the last y
-            daxpy(self._with_g, with_y, len(with_y), -1.0)
+            # Where f looks quadratic the pair is made conjugate to the last, as an exact search
+            # would make it. That saves a tenth of the evaluations (Vlček and Lukšan, 2013).
+            last_s, last_y, last_sy = self._last
+            a, b = dot(s, last_y) / last_sy, dot(last_s, y) / last_sy
+            if 0 < a * b * last_sy < 0.99 * sy and (a - b) * (a - b) * last_sy < 1e-3 * sy:
+                self._axpy(last_s, s, n, -a)
+                self._axpy(last_y, y, n, -b)
+                sy, beta = sy - a * b * last_sy, b
+        if n > _LONG and new_g is not None and old_g is self._g:
+            before = self._with_g + beta * with_y  # with_y still belongs to the last y
             self._pairs.dot(new_g, self._used[0])
-            daxpy(self._with_g, with_y)
-            with_y[2 * k], with_y[2 * k + 1] = sy, yy
+            np.subtract(self._with_g, before, with_y)
+            with_y[2 * k], with_y[2 * k + 1], self._g = sy, dot(y, y) if beta else yy, new_g
         else:
             self._pairs.dot(y, self._used[1])
-        self._g = new_g if shortcut else None
-        R_inverse = self.R_inverse
+            self._g = None
         R_inverse[k] = 0.0
-        R_inverse[:, k] = dgemv(-1 / sy, R_inverse, with_y, 0.0, None, 0, 2)
-        self.YY[k] = self.YY[:, k] = self._Y_with_y
-        R_inverse[k, k], self.D[k, k] = 1 / sy, sy
+        _, _, R_column, YY_column = self._slots[k]
+        R_column[...] = dgemv(-1 / sy, R_inverse, with_y, 0.0, None, 0, 2)
+        self.YY[k] = YY_column[...] = self._Y_with_y
+        R_column[k], self.D[k, k] = 1 / sy, sy
         self.held += self.held < self.m
         self._next, self._last = (k + 1) % self.m, (s, y, sy) if self.m > 1 else None
 
-    def _conjugate(
-        self, s: Array, y: Array, sy: float, last_s: Array, last_y: Array, last_sy: float
-    ) -> tuple[float, float]:
-        """Where f looks quadratic, make the pair conjugate to the last, as an exact search would.
-
-        On a quadratic H then satisfies both secant equations, which saves about a tenth of the
-        evaluations (Vlček and Lukšan, 2013). Returns the multiple of the last y that was taken
-        off, and the new s'y.
-        """
-        alpha, beta = dot(s, last_y) / last_sy, dot(last_s, y) / last_sy
-        shared, asymmetry = alpha * beta * last_sy, (alpha - beta) * (alpha - beta) * last_sy
-        if not (0 < shared < 0.99 * sy and asymmetry < 1e-3 * sy):
-            return 0.0, sy
-        add_scaled(s, -alpha, last_s)
-        add_scaled(y, -beta, last_y)
-        return beta, sy - shared
+    def _open_slot(self) -> None:
+        k = len(self._slots)
+        self._slots.append(
+            (self.ring[2 * k], self.ring[2 * k + 1], self.R_inverse[:, k], self.YY[:, k])
+        )
+        if 2 * k == len(self._pairs):
+            self._pass_over(2 * k + 2)
 
     def descent(self, g: Array) -> Array:
         """-Hg, once there is a pair. Pass a copy of an array that changes between calls."""
@@ -141,7 +147,7 @@ class LimitedMemory:
         dgemv(-1 / gamma, self.D, weights, 1.0, inner, *_Y_TO_Y)
         dgemv(1.0, self.R_inverse, inner, 0.0, weights, *_Y_TO_S_TRANSPOSED)
         direction = self._used[2].dot(self._pairs)
-        add_scaled(direction, -gamma, g)
+        self._axpy(g, direction, len(g), -gamma)
         return direction
 
     def in_order(self, in_place: bool = False) -> tuple[Array, Array]:

@@ -37,8 +37,11 @@ class Nonsmooth:
     def __init__(self, problem: Problem, takes_constraints: bool) -> None:
         self.h, self.box, self.budget = problem.prox, problem.box, problem.budget
         self.projector: Projector | None = None
-        if self.h is not None and not (callable(self.h) and callable(getattr(self.h, "prox", 0))):
-            raise TypeError(f"prox must have h(x) and h.prox(v, t); got {describe(self.h)}.")
+        usable = callable(self.h) and callable(getattr(self.h, "prox", None))
+        if self.h is not None and (not usable or isinstance(self.h, type)):
+            raise TypeError(
+                f"prox must be an object with h(x) and h.prox(v, t); got {describe(self.h)}."
+            )
         # Clipping is the exact prox of h within a box only if h treats each entry by itself.
         if self.h is not None and self.box and not getattr(self.h, "separable", False):
             raise ValueError(

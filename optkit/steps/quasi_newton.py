@@ -24,7 +24,7 @@ class InverseHessian:
         """Set H to a diagonal or a symmetric matrix."""
         self.factor = 1.0
         if start.ndim == 2:
-            self.upper[:] = start
+            self.upper[:] = np.triu(start)
         else:
             self.upper.fill(0.0)
             self.upper.ravel("F")[:: len(self.upper) + 1] = start
@@ -35,9 +35,9 @@ class InverseHessian:
 
     def full(self) -> Array:
         """H as a new symmetric array."""
-        full = self.factor * self.upper.T
-        for i in range(len(full) - 1):
-            full[i, i + 1 :] = full[i + 1 :, i]
+        full = self.upper + self.upper.T  # the lower triangle is zero
+        full.flat[:: len(full) + 1] = self.upper.diagonal()
+        full *= self.factor
         return full
 
     def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
@@ -50,7 +50,9 @@ class BFGSInverse(InverseHessian):
 
     def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
         add_scaled(Hy, -(1 + yHy / sy) / 2, s)
-        dsyr2(-1 / sy / self.factor, s, Hy, a=self.upper, overwrite_a=True)
+        # By position, as keywords cost more than the update of a small H: the upper triangle, unit
+        # strides from offset 0, all n entries, in place.
+        dsyr2(-1 / sy / self.factor, s, Hy, False, 1, 0, 1, 0, len(s), self.upper, True)
 
 
 class DFPInverse(InverseHessian):
