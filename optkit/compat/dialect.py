@@ -129,10 +129,8 @@ class Dialect(Reporter):
                 warn(f"Method {self.name} {_UNUSED[name]}", RuntimeWarning)
         if "jac" not in supports and jac is not True:
             jac = None
-        hess, hessp = (
-            (hess if "hess" in supports else None),
-            (hessp if "hessp" in supports else None),
-        )
+        hess = hess if "hess" in supports else None
+        hessp = hessp if "hessp" in supports else None
         if isinstance(call.fun, Structured):
             own = call.fun.derivatives()
             jac = own.get("jac") if jac is None else jac

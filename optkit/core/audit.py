@@ -51,7 +51,7 @@ def audit_success(solver: Solver, claim: Verdict) -> Verdict:
 def worst_violation(point: Point, allowed: float = 0.0) -> str | None:
     """Name the bound or constraint that is most violated, unless all hold to tolerance."""
     problem, x = point.problem, point.x
-    if problem.bounds is not None and not problem.bounds.contains(x):
+    if problem.bounds is not None and not point.inside:
         excess = problem.bounds.excess(x)
         if (excess > np.maximum(allowed, 1e-8 * problem.sizes(x))).any():
             i = int(excess.argmax())

@@ -106,7 +106,7 @@ def known(measure: Callable[[], Any], otherwise: Any) -> Any:
 def violation(point: Point) -> float:
     """The most by which the point lies outside any bound or constraint that was passed."""
     problem, worst = point.problem, 0.0
-    if problem.bounds is not None and not problem.bounds.contains(point.x):
+    if problem.bounds is not None and not point.inside:
         worst = float(problem.bounds.excess(point.x).max())
     if problem.constrained:
         worst = float(problem.constraints.excess(point.c).max(initial=worst))

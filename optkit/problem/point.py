@@ -16,7 +16,7 @@ class Point:
     The arrays are shared with whoever holds the point, so nothing may write to them.
     """
 
-    __slots__ = ("_J", "_c", "_g", "_hessian", "f", "problem", "x")
+    __slots__ = ("_J", "_c", "_g", "_hessian", "_inside", "f", "problem", "x")
 
     def __init__(self, problem: Problem, x: Array, f: float, g: Array | None = None) -> None:
         self.problem = problem
@@ -26,6 +26,7 @@ class Point:
         self._c: Array | None = None
         self._hessian: Matrix = None
         self._J: Matrix = None
+        self._inside: bool | None = None
 
     @property
     def g(self) -> Array:
@@ -60,6 +61,13 @@ class Point:
             self.problem.budget.check_open()
             self._J = self.problem.constraints.jacobian(self.x, self.c)
         return self._J
+
+    @property
+    def inside(self) -> bool:
+        """Whether x satisfies exactly all bounds that were passed."""
+        if self._inside is None:
+            self._inside = self.problem.bounds is None or self.problem.bounds.contains(self.x)
+        return self._inside
 
     @property
     def has_jacobian(self) -> bool:

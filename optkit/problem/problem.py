@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import TINY, Array, as_floats, describe
-from optkit.linalg.vectors import is_finite, largest, scattered
+from optkit.arrays import FLOAT, TINY, Array, as_floats, describe
+from optkit.linalg.vectors import is_finite, largest, scattered, smallest
 from optkit.problem.blocks import Setting, listed, read_block
 from optkit.problem.bounds import Box, read_bounds
 from optkit.problem.budget import Budget
@@ -28,13 +28,13 @@ _LONG = 4096
 
 def read_start(x0: Any) -> Array:
     """x0 as a finite float64 vector of its own."""
-    x = as_floats(x0, "x0")
+    x = x0.copy() if type(x0) is np.ndarray and x0.dtype is FLOAT else as_floats(x0, "x0")
     if x.ndim > 1:
         raise ValueError(f"'x0' must only have one dimension. It has shape {x.shape}.")
     x = x.reshape(-1)
     if not len(x):
         raise ValueError("x0 must have at least one entry; it is empty.")
-    if np.count_nonzero(np.isfinite(x)) < len(x):
+    if not (math.isfinite(largest(x)) and math.isfinite(smallest(x))):
         i = int(np.isfinite(x).argmin())
         raise ValueError(f"x0 must be finite; x0[{i}] is {x[i]}.")
     return x

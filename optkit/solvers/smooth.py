@@ -32,9 +32,8 @@ class SmoothSolver(Solver):
     ----------
     g : ndarray
         The gradient, with zeros for the variables that are held on a bound.
-    held, free : ndarray or None
-        The variables that are held, as a mask, and the others as ones among zeros, by which it is
-        quicker to multiply. None without bounds.
+    free : ndarray or None
+        1 for each variable that is not held and 0 for the others; None without bounds.
     scales : ndarray or None
         The relative sizes of the variables, if they differ much. Methods work in x / scales.
     gain : float
@@ -73,7 +72,6 @@ class SmoothSolver(Solver):
         self.gain = math.inf
         self._idle, self._lowest_slope = 0, math.inf
         self._doubted_swing = math.inf
-        self.held: Mask | None = None
         self.free: Any = None
         self.recovery = Recovery()
         self._way_off: Array | None = None
@@ -114,11 +112,15 @@ class SmoothSolver(Solver):
         if box is not None:
             projected = box.projected_gradient(point.x, g)
             # A variable is held if it has a slope and the projection leaves nothing of that.
-            self.held = np.logical_xor(projected, g)
-            self.free = (~self.held).astype(float)
+            self.free = np.subtract(1.0, np.logical_xor(projected, g))
             self._projected_norm = max_norm(projected)
             g = np.multiply(g, self.free, projected)
         self.point, self.g = point, g
+
+    @property
+    def held(self) -> Mask | None:
+        """The variables that are held on a bound, as a mask; None without bounds."""
+        return None if self.free is None else self.free == 0
 
     def gradient_changed(self) -> None:
         """Drop any prepared step: the point is the same, but its gradient is more accurate."""
@@ -169,12 +171,12 @@ class SmoothSolver(Solver):
 
     def gradient_norm(self) -> float:
         """The norm that `gtol` limits."""
-        return max_norm(self.g) if self.held is None else self._projected_norm
+        return max_norm(self.g) if self.free is None else self._projected_norm
 
     def optimality(self) -> float:
         if not self.loop.ready:
             return super().optimality()
-        return max_norm(self.g) if self.held is None else self._projected_norm
+        return max_norm(self.g) if self.free is None else self._projected_norm
 
     def meets_other_tolerance(self) -> bool:
         """Whether a tolerance other than `gtol` was set by the caller and is met."""

@@ -52,7 +52,8 @@ class LimitedMemory:
         self._last: tuple[Array, Array, float] | None = None
         self._g: Array | None = None
         # The products of the pairs with the last gradient and with the last y.
-        self._with_g, self._with_y, self._weights = np.zeros((3, 2 * m))
+        self._with_g, self._with_y = np.zeros(2 * m), np.zeros(2 * m)
+        self._weights = np.zeros(2 * m)
         self._make_views(0)
 
     def _make_views(self, slots: int) -> None:
