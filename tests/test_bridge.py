@@ -189,6 +189,7 @@ def test_success_outside_ignored_bounds_is_overruled():
     assert bounds.lb.shape == (1,)
 
 
+@pytest.mark.filterwarnings("ignore:'where' used without 'out'")  # in SciPy 1.15's trust-constr
 @pytest.mark.parametrize("name", ["SLSQP", "trust-constr"])
 def test_constrained_optimality_and_infeasibility(name):
     line = LinearConstraint([1, 1], 2, np.inf)

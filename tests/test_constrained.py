@@ -194,3 +194,11 @@ def test_small_variables_that_start_at_zero(name, row):
     result = minimize(bowl, [0, 0], method=name, constraints=limit)
     assert result.success
     assert_allclose(result.x, [1.5e-9, 0.5e-9], rtol=1e-4)
+
+
+@each(NONLINEAR)
+def test_strong_negative_curvature_across_the_constraint(name):
+    line = LinearConstraint([1, 0], 1, 1)
+    result = minimize(lambda x: x[1] ** 2 - 500 * x[0] ** 2, [0, 1], method=name, constraints=line)
+    assert result.success
+    assert_allclose(result.x, [1, 0], atol=5e-3)

@@ -25,6 +25,7 @@ def test_scipys_own_tests_pass(name, tmp_path):
     (tmp_path / "pytest.ini").write_text("[pytest]\n")
     folders = Path(__file__).parent / "scipy_suite", Path(optkit.__file__).parent.parent
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-c", "pytest.ini", "-Werror"]
+    command += ["-Wignore:NumPy warning suppression"]  # which older SciPy's own set-up uses
     run = subprocess.run(
         [*command, "-p", "under_optkit", "-p", "no:cacheprovider", f"--rootdir={THEIRS}", path],
         cwd=tmp_path,

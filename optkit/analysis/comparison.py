@@ -119,7 +119,8 @@ def read_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments that describe a problem; any other is an error now, not in every run."""
     if unknown := arguments.keys() - set(Call._fields):
         raise TypeError(f"A problem takes the arguments of minimize but method; got {unknown}.")
-    return dict(arguments)
+    # An iterator would serve the first run only.
+    return {k: list(v) if isinstance(v, Iterator) else v for k, v in arguments.items()}
 
 
 def read_choices(methods: Any) -> dict[str, dict[str, Any]]:

@@ -31,6 +31,11 @@ class Benchmark(Table):
 
     def _solves(self, problem: str, label: str) -> bool:
         comparison = self[problem]
+        if (
+            any(run.reason == "unbounded" for run in comparison.values())
+            and not comparison.best.success
+        ):
+            return False
         result, best = comparison[label], min(comparison.best.fun, self._known[problem])
         return bool(result.feasible and result.fun <= best + _TOLERANCE * max(1.0, abs(best)))
 

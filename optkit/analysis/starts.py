@@ -13,6 +13,7 @@ from optkit.analysis.comparison import read_arguments
 from optkit.analysis.runs import rank, run_all
 from optkit.api import minimize
 from optkit.arrays import Array, as_floats
+from optkit.pipelines import describe_method
 from optkit.problem.bounds import read_bounds
 from optkit.problem.workers import Bound
 
@@ -51,7 +52,10 @@ def multistart(
     >>> best.x.round(2), len(best.results)
     (array([-1.03]), 6)
     """
-    read_arguments({name: 0 for name in minimize_arguments if name != "method"})
+    method = minimize_arguments.pop("method", None)
+    if isinstance(method, str):
+        describe_method(method)  # a misspelt name is an error now, not in every run
+    minimize_arguments = read_arguments(minimize_arguments) | {"method": method}
     if isinstance(starts, Integral):
         points = _drawn(int(starts), minimize_arguments.get("bounds"), np.random.default_rng(rng))
     else:

@@ -76,7 +76,7 @@ class Bridge(Solver):
         self.answer: OptimizeResult | None = None
         self.history = History() if options.history else None
         self.progress = ProgressBar(PREFIX + self.method) if options.progress else None
-        self.begun = False
+        self.begun = self._announced = False
         self._values: dict[int, float] = {}
         super().__init__(problem, CommonOptions(), reporter)
 
@@ -154,7 +154,12 @@ class Bridge(Solver):
             problem.budget.limit(self.wishes.maxfev, self.wishes.maxtime)
             self._record()
             return
-        lower = math.isfinite(f) and not (f >= self.point.f or problem.constrained)
+        best = self.point
+        if self._announced:
+            self._announced = False
+            self.iterated(x, f)
+            self.point = self.point if problem.constrained else best
+        lower = math.isfinite(f) and not (f >= best.f or problem.constrained)
         if lower and (problem.bounds is None or problem.bounds.contains(x)):
             self.point = Point(problem, x, f)
 
@@ -166,6 +171,10 @@ class Bridge(Solver):
 
     def iterated(self, x: Any, f: Any = math.nan) -> None:
         """Take note of an iteration of SciPy's."""
+        key = hash(np.asarray(x, float).tobytes())
+        if self.method == "COBYLA" and key not in self._values and np.isnan(f):
+            self._announced = True  # before SciPy 1.16 it tells of each point before evaluating it
+            return
         self.point = self.point_at(x, f)
         self.nit += 1
         self._record()

@@ -59,7 +59,10 @@ class HandedOver(Bridge):
         """f for SciPy's vector."""
         point = self.problem.at(self.whole(y))
         self.note(point.x, point.f)
-        return point.f
+        if self.kept is None or not (beyond := y - point.x[self.free]).any():
+            return point.f
+        # Beyond a kept bound f is continued by its mirror image, or it would look flat there.
+        return 2 * point.f - self.problem.at(self.whole(point.x[self.free] - beyond)).f
 
     def _constraint(self, block: Block) -> Any:
         if not isinstance(block, LinearBlock):
@@ -83,7 +86,7 @@ class HandedOver(Bridge):
         if wants_result:
             call(callback, intermediate_result=OptimizeResult(state, x=self.x, fun=self.fun))
         else:
-            call(callback, self.x)
+            call(callback, self.whole(state.x))
 
 
 @register("COBYLA")

@@ -174,7 +174,7 @@ class Verbatim(Bridge):
             self.iterated(getattr(state, "x", state), getattr(state, "fun", math.nan))
             if wants_result and callback:
                 return callback(intermediate_result=state)
-            return callback and callback(self.x)
+            return callback and callback(np.array(getattr(state, "x", state)))
 
         return with_result if wants_result or self.method.startswith("COBY") else plain
 

@@ -114,3 +114,12 @@ class Gauge:
             return Finding.FAR
         # A model that has not explored some direction sees nothing to gain there.
         return Finding.NEAR if swing <= 1e-4 * level else Finding.UNSURE
+
+
+def constrained_level(f: float, span: float, swing: float) -> float:
+    """The size of f that is to be believed under constraints, where f may be 0 on a steep slope.
+
+    `span` is how much f has been seen to vary. A large constant in f does not count, and neither
+    does a slope that only a huge x makes large.
+    """
+    return max(min(abs(f), span), min(0.1 * swing, 1e3 * max(abs(f), span)))

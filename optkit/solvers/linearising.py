@@ -11,7 +11,7 @@ import numpy as np
 from optkit.arrays import Array, as_dense
 from optkit.core.audit import worst_violation
 from optkit.core.options import nonnegative, option
-from optkit.core.stopping import Gauge
+from optkit.core.stopping import Gauge, constrained_level
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.problem.point import Point
@@ -195,8 +195,7 @@ class LinearisingSolver(ConstrainedSolver):
         if plan is None or promise > 1e-7 * k * max(self.span, f) or not self._feasible(k):
             return False
         reach, swing, tilt, bend = self._outlook(plan)
-        # Anything is small beside a large constant in f, which therefore does not count.
-        level = max(min(f, self.span), 0.1 * swing)
+        level = constrained_level(f, self.span, swing)
         # Active constraints pin x more exactly than f alone can; without any the step must.
         xtol = 1e-6 if np.count_nonzero(self.v) else 1e-8
         settled = reach <= (100 * xtol * k**0.5 if xtol > 1e-8 else xtol * k)

@@ -7,6 +7,7 @@ from abc import abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsmr
 
 from optkit.arrays import Array
 from optkit.core.audit import worst_violation
@@ -16,7 +17,7 @@ from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import lookup
 from optkit.core.report import violation
 from optkit.core.solver import Solver
-from optkit.core.stopping import Gauge
+from optkit.core.stopping import Gauge, constrained_level
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.problem.check import check_point
@@ -127,7 +128,7 @@ class OuterSolver(ConstrainedSolver):
             return False
         residuals = kkt_residuals(point, self.v, self.z)
         sizes = np.maximum(self.gauge.sizes(point.x), 1e-2 * stack.units) * stack.movable
-        level = max(min(abs(point.f), self.span), 0.1 * max_norm(point.g * sizes))
+        level = constrained_level(point.f, self.span, max_norm(point.g * sizes))
         tilt = max_norm(residuals.lagrangian_grad * sizes)
         gap = max(residuals.complementarity, dot(np.abs(self.v), self.excess))
         # Where f itself goes to zero, only the inner method's own test can say that x has settled.
@@ -135,7 +136,7 @@ class OuterSolver(ConstrainedSolver):
         rests = self.settled and self.steady
         if not (
             gap <= 1e-8 * k * max(level, floor)
-            and ((rests and tilt <= max(1e-3 * level, floor)) or tilt <= 1e-7 * k * level)
+            and ((rests and tilt <= max(1e-5 * k**0.3 * level, floor)) or tilt <= 1e-7 * k * level)
         ):
             return False
         self.loop.evidence = (
@@ -156,7 +157,11 @@ class OuterSolver(ConstrainedSolver):
             if self._usable(inner, point):
                 break
             self._too_light()
+        rested = self.settled
         self.arrive(merit, point, inner)
+        if rested and self.settled and self.stack.holds(point, self.excess, 1e-7):
+            # Twice at rest and still no solution: the estimate of the curvature may be to blame.
+            self.curvature = Curvature(point, self.stack.units, self.unit)
         if self._at_the_limit(before):
             self._end_or_nudge()
             return
@@ -186,6 +191,8 @@ class OuterSolver(ConstrainedSolver):
         floor = self.point.f - 1e12 * (self.unit + abs(self.point.f))
         try:
             inner = inner_solver(name, problem, options | {"maxiter": 1000 + min(problem.n, 2000)})
+            if merit.curvature is not None and not merit.curvature.source.exact:
+                inner.exact_model = False  # type: ignore[attr-defined]
             while step_inner(inner, self.problem) and inner.point.f > floor:
                 pass
             if merit.interruption is not None:
@@ -247,6 +254,8 @@ class OuterSolver(ConstrainedSolver):
         self._moved = not np.array_equal(point.x, self.point.x)
         self.point, self.excess = point, self.problem.constraints.excess(point.c)
         self.v = merit.multipliers(inner, point)
+        if self._exact and self.stack.holds(point, self.excess, 1e-7):
+            self.v = _polished(point, self.v, self.problem.sizes(point.x))
         self.z = bound_multipliers(point, self.v)
         self.settled = self._exact and reason == "converged"
         self._failures = self._failures + 1 if self._exact and not self.settled else 0
@@ -301,6 +310,23 @@ class OuterSolver(ConstrainedSolver):
         self.curvature = Curvature(self.point, self.stack.units, self.unit)
         self.weight = 1e3 * (self.options.weight or self.first_weight)
         self.v, self.accuracy, self.settled, self._failures = 0 * self.v, 1e-3, False, 0
+
+
+def _polished(point: Point, v: Array, sizes: Array) -> Array:
+    """Multipliers refitted by least squares: a huge weight times a tiny gap has few digits."""
+    if not v.any():
+        return v
+    scales = sizes * (bound_multipliers(point, v) == 0)
+    J, size = point.J, np.abs(v)
+    # In units of each multiplier's own size, so that those of inactive rows stay at zero.
+    pull = LinearOperator(
+        (len(scales), len(v)),
+        lambda d: scales * ((size * d) @ J),
+        lambda r: size * (J @ (scales * r)),
+        dtype=float,
+    )
+    shares = lsmr(pull, -scales * (point.g + v @ J), atol=1e-12, btol=1e-12, maxiter=100)[0]
+    return v + size * shares if max_norm(shares) < 0.5 else v
 
 
 def bound_multipliers(point: Point, v: Array) -> Array:

@@ -27,8 +27,12 @@ class Curvature:
 
     def at(self, point: Point, v: Array) -> Any:
         """The Hessian as `LagrangianHessian` gives it, after learning from the way here."""
-        if point is not self.last:
-            self.source.learn(self.last, point, v)
+        old = self.last
+        if point is not old:
+            # The penalty makes up for negative curvature, which would distort a convex estimate.
+            turn = dot(point.x - old.x, point.g - old.g + v @ point.J - v @ old.J)
+            if turn >= 0 or not self.source.definite:
+                self.source.learn(old, point, v)
             self.last = point
         return self.source.at(point, v)
 

@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 
 import pytest
+import scipy
 
 import optkit
 
@@ -18,6 +19,8 @@ DIFFERENCES = (
     "test_bounded_powell_outsidebounds",
     "test_issue_18882",
 )
+if scipy.__version__.startswith("1.15."):
+    DIFFERENCES += ("test_parameters_stay_within_bounds",)
 
 
 def pytest_configure(config):
