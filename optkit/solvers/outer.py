@@ -221,7 +221,10 @@ class OuterSolver(ConstrainedSolver):
                     "unbounded", "f falls without limit where the constraints hold."
                 )
             return False
-        return self._is_near_enough(point)
+        # A barrier can drive x far out for nothing, to where all slacks are large.
+        adrift = max_norm(point.x) > 1e4 * max_norm(self.problem.sizes(self.point.x))
+        pointless = adrift and point.f > self.point.f and not self.distance()
+        return self._is_near_enough(point) and not pointless
 
     def _too_light(self) -> None:
         if self.heaviness() >= HEAVIEST and not self.feasible_point_known():

@@ -178,6 +178,7 @@ class LogBarrier(OuterSolver):
 
     def weigh_more(self, factor: float) -> None:
         self.stiffness *= factor
+        self.weight /= factor**0.5
 
     def merit(self) -> Merit:
         mu = self.weight * (1.0 if self.options.weight else self.unit)
