@@ -39,6 +39,7 @@ def test_page_runs_and_its_links_hold(path, tmp_path, monkeypatch):
         assert (path.parent / target).exists()
 
 
-def test_the_reference_is_current():
+def test_the_reference_is_current(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     script = [sys.executable, "-X", "utf8", ROOT / "docs" / "make_reference.py", "--check"]
     assert subprocess.run(script, cwd=ROOT).returncode == 0, "run python docs/make_reference.py"

@@ -132,7 +132,7 @@ class OuterSolver(ConstrainedSolver):
         tilt = max_norm(residuals.lagrangian_grad * sizes)
         gap = max(residuals.complementarity, dot(np.abs(self.v), self.excess))
         # Where f itself goes to zero, only the inner method's own test can say that x has settled.
-        floor = 1e-6 * self.span * self.settled
+        floor = 1e-6 * self.span * self.settled * (abs(point.f) <= 1e-5 * self.span)
         rests = self.settled and self.steady
         if not (
             gap <= 1e-8 * k * max(level, floor)
