@@ -77,3 +77,14 @@ def as_dense(matrix: Matrix) -> Array:
     if sp.issparse(matrix):
         return matrix.toarray()
     return np.column_stack([matrix @ column for column in np.eye(matrix.shape[1])])
+
+
+def row_maxima(matrix: Matrix, column_scales: Array) -> Array:
+    """The largest absolute entry in each row of a dense or CSR matrix with scaled columns."""
+    if not sp.issparse(matrix):
+        return np.abs(matrix * column_scales).max(axis=1, initial=0.0)
+    maxima, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    if matrix.nnz:
+        entries = np.abs(matrix.data * column_scales[matrix.indices])
+        maxima[filled] = np.maximum.reduceat(entries, matrix.indptr[:-1][filled])
+    return maxima

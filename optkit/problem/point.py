@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from optkit.arrays import Array, Matrix
+from optkit.linalg.vectors import is_finite
 
 if TYPE_CHECKING:
     from optkit.problem.problem import Problem
@@ -73,6 +77,16 @@ class Point:
     def has_jacobian(self) -> bool:
         """Whether `J` can be read without calling the caller's functions."""
         return self._J is not None or self.problem.constraints.all_linear
+
+    def has_derivatives(self) -> bool:
+        """Evaluate the first derivatives, and say whether they are finite."""
+        if not is_finite(self.g):
+            return False
+        return is_finite(self.J.ravel() if isinstance(self.J, np.ndarray) else self.J.data)
+
+    def is_usable(self) -> bool:
+        """Whether f, the constraints and their first derivatives are all finite."""
+        return math.isfinite(self.f) and is_finite(self.c) and self.has_derivatives()
 
     def redone(self) -> Point:
         """The same point with its differenced derivatives forgotten."""

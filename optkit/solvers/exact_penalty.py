@@ -20,7 +20,6 @@ from optkit.problem.structured import Quadratic
 from optkit.solvers.linearising import LinearisingSolver
 from optkit.solvers.outer import registered_name
 from optkit.steps.active_set import Limits, Solution
-from optkit.steps.barrier_problem import has_derivatives
 from optkit.steps.qp import solve_qp
 from optkit.steps.trust import next_radius
 
@@ -125,7 +124,7 @@ class L1Penalty(LinearisingSolver):
             if second is not None:
                 corrected = self._try(second.d, predicted, noise)
                 ratio, trial, excess = corrected if corrected[0] > ratio else (ratio, trial, excess)
-        if ratio > 0.01 and has_derivatives(trial):
+        if ratio > 0.01 and trial.has_derivatives():
             self.move_to(trial, excess, full=not self.confined)
         elif predicted <= 10 * noise or self.radius < 1e-14:
             return False

@@ -22,7 +22,7 @@ from optkit.solvers.constrained import ConstrainedSolver
 from optkit.steps.barrier import PrimalDual, longest_step
 from optkit.steps.barrier_newton import Iterate, NewtonSteps
 from optkit.steps.barrier_parameter import Schedule
-from optkit.steps.barrier_problem import BarrierProblem, Trial, has_derivatives
+from optkit.steps.barrier_problem import BarrierProblem, Trial
 from optkit.steps.filter import Filter, FilterSearch, Found
 from optkit.steps.lagrangian import LagrangianHessian
 from optkit.steps.restoration import restorations
@@ -78,7 +78,7 @@ class InteriorPoint(ConstrainedSolver):
     def start(self) -> None:
         super().start()
         point, view = self.point, self.view
-        if not has_derivatives(point):
+        if not point.has_derivatives():
             raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
         view.measure(point)
         self.gauge, self.span, self.bend = Gauge(point), view.swing(point), 0.0
@@ -294,7 +294,7 @@ class InteriorPoint(ConstrainedSolver):
                 continue
             point = self.problem.at(trial.x)
             fall = f - point.f - dot(self.v, trial.residual - now.trial.residual)
-            if max(-0.05 * t * t * curvature, least) < fall < math.inf and has_derivatives(point):
+            if max(-0.05 * t * t * curvature, least) < fall < math.inf and point.has_derivatives():
                 self._saddle, self._way_off, self._fallback = f - 1e-3 * fall, None, None
                 self.search.filter, self.schedule.progress = Filter(), Filter()
                 self.schedule.mu = max(self.schedule.mu, 1e-3 * fall) if len(trial.gap) else 0.0
@@ -351,14 +351,14 @@ class InteriorPoint(ConstrainedSolver):
 
     def _redo_derivatives(self) -> None:
         point, now = self.point.redone(), self.now
-        if has_derivatives(point):
+        if point.has_derivatives():
             self._move_to(Iterate(self.view, point, now.trial, self.v, now.state.z))
 
     def _restart(self, point: Point) -> None:
         """Begin again at a point, with the noise and the curvature measured there."""
         problem, view = self.problem, self.view
         self._calls_at_restart = problem.budget.nfev
-        if problem.measure_noise(point) and has_derivatives(redone := point.redone()):
+        if problem.measure_noise(point) and (redone := point.redone()).has_derivatives():
             point = redone
         self._follow_units()
         self.search.filter = Filter()
@@ -369,7 +369,7 @@ class InteriorPoint(ConstrainedSolver):
         if 0 < (reach := max_norm(step.w[: view.n] / view.units[: view.n])) < math.inf:
             length = 1e-3 / reach * longest_step(self.now.state.gap, 1e-3 / reach * step.gap, 0.5)
             trial = view.trial(self.now.state, step, length)
-            if trial.theta < math.inf and has_derivatives(probe := problem.at(trial.x)):
+            if trial.theta < math.inf and (probe := problem.at(trial.x)).has_derivatives():
                 self._learn(probe, self.v)
                 self._linearised = False
         self._restarts, self._restarted_at = self._restarts + 1, self._moves
@@ -389,11 +389,11 @@ class InteriorPoint(ConstrainedSolver):
                 continue
             passes = search.filter.accepts(trial.theta, search.merit(point, trial))
             passes = passes or (last and worst_violation(point) is None)
-            if passes and trial.theta <= theta / 2 and has_derivatives(point):
+            if passes and trial.theta <= theta / 2 and point.has_derivatives():
                 mu = 0.1 * min(trial.theta, 0.1) * view.unit_f if len(trial.gap) else 0.0
                 self.schedule.hold(max(self.schedule.mu, mu))
                 self._begin_at(point, trial)
                 return True
-            if last and violation(point) < self._least_violation and has_derivatives(point):
+            if last and violation(point) < self._least_violation and point.has_derivatives():
                 self.least, self._least_violation = point, violation(point)
         return False

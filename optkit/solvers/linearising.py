@@ -18,7 +18,6 @@ from optkit.problem.point import Point
 from optkit.solvers.constrained import ConstrainedSolver
 from optkit.solvers.recovery import diagnosis
 from optkit.steps.active_set import Solution
-from optkit.steps.barrier_problem import has_derivatives
 from optkit.steps.convexify import convexified, downward_along
 from optkit.steps.lagrangian import LagrangianHessian
 from optkit.steps.linearised import NUDGES, Stack
@@ -82,7 +81,7 @@ class LinearisingSolver(ConstrainedSolver):
     def start(self) -> None:
         super().start()
         point, problem = self.point, self.problem
-        if not has_derivatives(point):
+        if not point.has_derivatives():
             raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
         self.stack, self.gauge = Stack(problem), Gauge(point)
         self.stack.measure(point)
@@ -254,7 +253,7 @@ class LinearisingSolver(ConstrainedSolver):
             if (
                 least < fall < math.inf
                 and self.stack.distance(excess) <= t * t
-                and has_derivatives(trial)
+                and trial.has_derivatives()
             ):
                 self._saddle, self._way_off = point.f - 1e-3 * fall, None
                 self.move_to(trial, excess, full=False)
@@ -269,7 +268,7 @@ class LinearisingSolver(ConstrainedSolver):
         return True
 
     def _redo_derivatives(self) -> None:
-        if has_derivatives(point := self.point.redone()):
+        if (point := self.point.redone()).has_derivatives():
             self.point, self._planned, self._idle, self.change = point, False, 0, math.inf
 
     def _mend(self) -> bool:
@@ -310,7 +309,7 @@ class LinearisingSolver(ConstrainedSolver):
         while self._nudges < len(NUDGES) and not problem.constraints.all_linear:
             trial = problem.at(self.stack.aside(point.x, NUDGES[self._nudges]))
             self._nudges += 1
-            if math.isfinite(trial.f) and is_finite(trial.c) and has_derivatives(trial):
+            if trial.is_usable():
                 self.move_to(trial, problem.constraints.excess(trial.c), full=False)
                 self.stack.measure(trial)
                 self.forget()

@@ -9,14 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dasum
 
-from optkit.arrays import Array, Mask, Product, as_vector
+from optkit.arrays import Array, Mask, Product, as_vector, row_maxima
 from optkit.core.build import refuse_if_too_large
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.line_search import LineSearchSolver
-from optkit.steps.barrier_problem import row_maxima
 from optkit.steps.kkt_system import KKTSystem
 from optkit.steps.limited_memory import LimitedMemory
 from optkit.steps.penalised import PenalisedHessian

@@ -19,12 +19,11 @@ from optkit.core.report import violation
 from optkit.core.solver import Solver
 from optkit.core.stopping import Gauge, constrained_level
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import dot, is_finite, max_norm
+from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.check import check_point
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.solvers.constrained import ConstrainedSolver
-from optkit.steps.barrier_problem import has_derivatives
 from optkit.steps.linearised import NUDGES, Stack
 from optkit.steps.merit import Curvature, Merit
 
@@ -87,7 +86,7 @@ class OuterSolver(ConstrainedSolver):
     def start(self) -> None:
         super().start()
         point = self.point
-        if not has_derivatives(point):
+        if not point.has_derivatives():
             raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
         self.stack, self.gauge = Stack(self.problem), Gauge(point)
         self.stack.measure(point)
@@ -212,7 +211,7 @@ class OuterSolver(ConstrainedSolver):
     def _usable(self, inner: Solver, point: Point) -> bool:
         """False if the subproblem ran away from the constraints because the weight is too small."""
         verdict = inner.loop.verdict
-        if not (math.isfinite(point.f) and is_finite(point.c) and has_derivatives(point)):
+        if not (point.is_usable()):
             return False
         if verdict is None or verdict.reason == "unbounded":
             if worst_violation(point) is None and point.f < self.point.f:
@@ -302,7 +301,7 @@ class OuterSolver(ConstrainedSolver):
             raise self.infeasible(self.least)
         trial = problem.at(self.stack.aside(self.point.x, NUDGES[self._nudges]))
         self._nudges += 1
-        if math.isfinite(trial.f) and is_finite(trial.c) and has_derivatives(trial):
+        if trial.is_usable():
             self.point, self.excess = trial, problem.constraints.excess(trial.c)
             self.stack.measure(trial)
             self.begin_again()

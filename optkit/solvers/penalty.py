@@ -18,7 +18,6 @@ from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.solvers.outer import HEAVIEST, OuterSolver
-from optkit.steps.barrier_problem import has_derivatives
 from optkit.steps.merit import BarrierMerit, DepartureMerit, Merit, SlackMerit
 
 
@@ -208,7 +207,7 @@ class LogBarrier(OuterSolver):
             x = search.point.x
             if self._is_inside(problem.constraints.values(x)):
                 point = problem.at(x)
-                if math.isfinite(point.f) and has_derivatives(point):
+                if math.isfinite(point.f) and point.has_derivatives():
                     self.point, self.excess = point, problem.constraints.excess(point.c)
                     return
         self.keep_if_least(problem.at(x))

@@ -12,7 +12,6 @@ from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.linearising import LinearisingSolver
 from optkit.steps.active_set import Limits, Solution
-from optkit.steps.barrier_problem import has_derivatives
 from optkit.steps.qp import solve_qp
 
 _LEAST_PRICE, _HIGHEST_PRICE = 1e3, 1e11  # of a violation, against the slope of f
@@ -115,7 +114,7 @@ class SQP(LinearisingSolver):
         return False
 
     def _accepts(self, trial: Point) -> bool:
-        return has_derivatives(trial) and not np.array_equal(trial.x, self.point.x)
+        return trial.has_derivatives() and not np.array_equal(trial.x, self.point.x)
 
     def _corrected(self, plan: Solution, x: Array, c: Array, excess: Array) -> tuple[Array, Array]:
         """The full step bent back toward the constraints, if that is a small and useful change."""

@@ -6,9 +6,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from optkit.arrays import EPS, Array, Matrix
+from optkit.arrays import EPS, Array, row_maxima
 from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.problem.blocks import NonlinearBlock
 from optkit.problem.point import Point
@@ -193,26 +192,6 @@ class BarrierProblem:
     def _rounding(self, point: Point) -> Array:
         """For each row, the residual that rounding alone can leave."""
         return 10 * EPS * (abs(point.J) @ np.abs(point.x) + np.abs(point.c))
-
-
-def has_derivatives(point: Point) -> bool:
-    """Evaluate the first derivatives, and say whether they are finite."""
-    return is_finite(point.g) and is_finite(_entries(point.J))
-
-
-def _entries(matrix: Matrix) -> Array:
-    return matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.data
-
-
-def row_maxima(matrix: Matrix, column_scales: Array) -> Array:
-    """The largest absolute entry in each row of a dense or CSR matrix with scaled columns."""
-    if not sp.issparse(matrix):
-        return np.abs(matrix * column_scales).max(axis=1, initial=0.0)
-    maxima, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
-    if matrix.nnz:
-        entries = np.abs(matrix.data * column_scales[matrix.indices])
-        maxima[filled] = np.maximum.reduceat(entries, matrix.indptr[:-1][filled])
-    return maxima
 
 
 def _unit(sizes: Array) -> Array:

@@ -12,7 +12,7 @@ from optkit.arrays import EPS, Array
 from optkit.linalg.vectors import dot, max_norm, norm
 from optkit.problem.point import Point
 from optkit.steps.barrier import PrimalDual, longest_step
-from optkit.steps.barrier_problem import BarrierProblem, Trial, has_derivatives
+from optkit.steps.barrier_problem import BarrierProblem, Trial
 
 _THETA_MARGIN, _PHI_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-6
 _CORRECTIONS = 4
@@ -145,7 +145,7 @@ class FilterSearch:
             good = trial.theta < pair[0] or phi <= pair[1] + noise
         if not (good and self.filter.accepts(trial.theta, phi - self.noise)):
             return None, rise
-        if not has_derivatives(point):
+        if not point.has_derivatives():
             return None, math.inf
         if not lowers_phi:
             self.filter.add(*pair)

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from optkit.arrays import EPS, Array, as_dense
+from optkit.arrays import EPS, Array, as_dense, row_maxima
 from optkit.linalg.vectors import dot, max_norm, scattered
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.steps.active_set import Limits
-from optkit.steps.barrier_problem import row_maxima
 
 # Where the violation is stationary it may be at a saddle or a maximum, so x is moved this far.
 NUDGES = (1e-2, 0.5)

@@ -7,10 +7,9 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from optkit.arrays import Array, Matrix
+from optkit.arrays import Array, Matrix, row_maxima
 from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.steps.barrier import BarrierSystem, Limits, PrimalDual, centring, longest_step
-from optkit.steps.barrier_problem import row_maxima
 from optkit.steps.kkt_system import KKTSystem
 
 _PASSES = 4  # of Ruiz's equilibration
