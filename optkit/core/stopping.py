@@ -56,6 +56,7 @@ class Gauge:
     """
 
     def __init__(self, start: Point) -> None:
+        self.start = start
         self.f0 = start.f
         self.x0 = start.x
         self._milestones: list[tuple[float, float]] = []
@@ -76,6 +77,19 @@ class Gauge:
         """The size of f that is to be believed."""
         rise = outlook.promise / outlook.reach / outlook.reach if outlook and outlook.reach else 0.0
         return min(abs(f), max(self.f0 - f, rise))
+
+    def rests_on_small_x(self, point: Point, g: Array, outlook: Outlook) -> bool:
+        """Whether the slope is slight only because x is, which a start near zero may explain."""
+        slope = max_norm(g)
+        return slope > 1e3 * outlook.swing and slope > XTOL * max(abs(point.f), self.f0 - point.f)
+
+    def suspects_noise(self, point: Point) -> bool:
+        """Whether differences may have found a sharp dip in the noise, or a flat tread of it."""
+        differences = point.problem.objective.differences
+        if differences is None or differences.bends is None:
+            return False
+        rise = max_norm(differences.bends * point.x * point.x)
+        return rise > 1e7 * abs(self.f0 - point.f) or not max_norm(point.g)
 
     def note(self, point: Point) -> None:
         """Keep f at the point if x has doubled; for `ran_off`, every few iterations is enough."""

@@ -93,6 +93,22 @@ class Constraints:
         """How far each row lies outside its limits; zero inside and NaN where c is."""
         return np.abs(values - np.minimum(np.maximum(values, self.lower), self.upper))
 
+    def units(self, values: Array, slopes: Array) -> Array:
+        """Each row's natural unit, from its value and its slope over the size of x."""
+        # A row that is flat here need not be in small units.
+        distance = np.minimum(np.abs(values - self.lower), np.abs(values - self.upper))
+        units = np.maximum(slopes, np.minimum(np.maximum(distance, 1e-6 * np.abs(values)), 1.0))
+        return np.where(units > 1e-100, units, 1.0)
+
+    def keeps(self, x: Array) -> bool:
+        """Whether x violates no row that is marked `keep_feasible`."""
+        return not np.count_nonzero(self.excess(self.values(x))[self.keep_feasible])
+
+    def has_inside(self, x: Array) -> bool:
+        """Whether x meets every inequality strictly."""
+        c = self.values(x)
+        return bool((self.equality | ((self.lower < c) & (c < self.upper))).all())
+
     def split(self, per_row: Array) -> list[Array]:
         """One copy for each of the caller's constraints."""
         return [per_row[rows].copy() for rows in self.slices]

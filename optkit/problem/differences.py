@@ -47,6 +47,26 @@ def central_targets(x: Array, steps: Array, box: Box | None) -> tuple[Array, Arr
     return box.project(first), box.project(second)
 
 
+def allowed_box(
+    x: Array, steps: Array, box: Box | None, allows: Callable[[Array], bool] | None
+) -> Box | None:
+    """The box, narrowed to where each variable alone can go by two steps and pass a test."""
+    if allows is None:
+        return box
+    box = box or Box.everywhere(len(x))
+    sides = [box.project(x + sign * 2 * np.abs(steps)) for sign in (-1, 1)]
+    for i in range(len(x)):
+        for _ in range(12):
+            passes = [side[i] != x[i] and allows(*moved(x, side, [i])) for side in sides]
+            if any(passes):
+                break
+            for side in sides:
+                side[i] = x[i] + (side[i] - x[i]) / 5
+        if sum(passes) == 1:
+            sides[passes.index(False)][i] = x[i]
+    return Box(*sides)
+
+
 def parabola(a: Array, rise_a: Array, b: Array, rise_b: Array) -> tuple[Array, Array]:
     """Slope and second derivative at 0 of the parabola through 0, (a, rise_a), (b, rise_b)."""
     slope_a, slope_b = rise_a / a, rise_b / b

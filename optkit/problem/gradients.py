@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.bounds import Box
 from optkit.problem.differences import (
     Evaluate,
+    allowed_box,
     central_targets,
     complex_rises,
     forward_targets,
@@ -42,7 +44,11 @@ class DifferencedGradient:
     ----------
     central_steps, bends : ndarray or None
         After central differences, each variable's step and second derivative.
+    allows : callable or None
+        A test that every probe should pass, beside the bounds.
     """
+
+    allows: Callable[[Array], bool] | None = None
 
     def __init__(
         self,
@@ -107,7 +113,7 @@ class DifferencedGradient:
 
     def _forward(self, evaluate: Evaluate, x: Array, f: float) -> Array:
         steps = self._steps(x, math.sqrt(self.precision.relative))
-        targets = forward_targets(x, steps, self.box)
+        targets = forward_targets(x, steps, allowed_box(x, steps, self.box, self.allows))
         change = rises(evaluate, x, f, targets, self._groups)
         if not is_finite(change):
             self._turn_round(evaluate, x, f, targets, change)
@@ -143,7 +149,7 @@ class DifferencedGradient:
         slopes, pending = np.full(len(x), np.nan), self.free
         bends = np.zeros(len(x))
         for _ in range(_CALIBRATION_ROUNDS):
-            first, second = central_targets(x, steps, self.box)
+            first, second = central_targets(x, steps, allowed_box(x, steps, self.box, self.allows))
             groups = pending.tolist()
             rise_a, rise_b = (rises(evaluate, x, f, side, groups) for side in (first, second))
             a, b = (first - x)[pending], (second - x)[pending]
@@ -171,16 +177,21 @@ class DifferencedGradient:
 
         A central difference errs by noise/h + h²|f'''|/6. Taking |f'''| = |f''|/|x| puts the least
         error at h³ = 3·noise·|x|/|f''|, where |f'|/|x| stands in for an |f''| that is smaller.
+        A variable far from zero may bend f over much less than |x|, which then takes its place.
         That step vanishes with x, so it is kept long enough for the change to show above noise.
         """
         size, slope = np.abs(x[variables]), np.abs(slope)
         noise = self.precision.noise(f) + TINY
         bend = np.maximum(np.abs(bend), noise / used**2)
-        balanced = np.cbrt(3 * noise * size / np.maximum(bend, slope / (size + used)))
+        level = max(abs(f), self.precision.first_value)
+        length = np.minimum(size, 30 * np.sqrt(level / bend))
+        balanced = np.cbrt(3 * noise * length / np.maximum(bend, slope / (size + used)))
         visible = np.minimum(np.sqrt(_CENTRAL_SIGNAL * noise / bend), 1e9 * noise / (slope + TINY))
         unseen = (slope * used <= noise) & (bend * used**2 <= 2 * noise)
-        best = np.where(unseen, 100 * used, np.maximum(balanced, visible))
+        best = np.clip(np.maximum(balanced, visible), 1e-4 * used, 1e3 * used)
+        # A step that showed nothing may be short by any number of digits.
+        best = np.where(unseen, np.maximum(100 * used, np.sqrt(1e-10 * used)), best)
         typical = self.typical[variables]
         shortest = np.maximum(self.precision.relative**0.75 * size, 1e-18 * typical)
         longest = 0.05 * np.maximum(np.maximum(size, typical), 1.0)
-        return np.clip(np.clip(best, 1e-4 * used, 1e3 * used), shortest, longest)
+        return np.clip(best, shortest, longest)

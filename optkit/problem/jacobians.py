@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from optkit.arrays import EPS, Array, Matrix
 from optkit.problem.bounds import Box
 from optkit.problem.differences import (
     Evaluate,
+    allowed_box,
     central_targets,
     complex_rises,
     forward_targets,
@@ -42,6 +44,7 @@ class DifferencedJacobian:
 
     # Unlike a differenced gradient, it learns nothing of the curvature.
     central_steps = bends = None
+    allows: Callable[[Array], bool] | None = None
 
     def __init__(
         self,
@@ -98,13 +101,14 @@ class DifferencedJacobian:
         if self.scheme == "cs":
             a, rise = self._entries(steps, complex_rises(evaluate, x, steps, groups))
             return self._assemble(rise / a, len(x))
+        box = allowed_box(x, steps, self.box, self.allows)
         if self.scheme == "2-point":
-            targets = forward_targets(x, steps, self.box)
+            targets = forward_targets(x, steps, box)
             a, rise = self._entries(targets - x, rises(evaluate, x, values, targets, groups))
             return self._assemble(rise / a, len(x))
         first, second = (
             self._entries(targets - x, rises(evaluate, x, values, targets, groups))
-            for targets in central_targets(x, np.abs(steps), self.box)
+            for targets in central_targets(x, np.abs(steps), box)
         )
         return self._assemble(parabola(*first, *second)[0], len(x))
 

@@ -23,6 +23,8 @@ class Objective:
     ----------
     differences : DifferencedGradient, DifferencedJacobian or None
         What stands in for a gradient that the caller did not give.
+    allows : callable or None
+        Says where `values` may call f, which counts as NaN elsewhere.
     last_nonfinite : tuple of (int, float)
         The count and the value at the last evaluation that was NaN or infinite.
     """
@@ -43,6 +45,7 @@ class Objective:
         self.workers = workers
         self.precision = Precision()
         self.differences: Any = None
+        self.allows: Callable[[Array], bool] | None = None
         self.last_nonfinite = (0, 0.0)
         self._task = Bound(fun, args)
 
@@ -85,6 +88,16 @@ class Objective:
 
     def values(self, points: Iterable[Array], count: int) -> Array:
         """f at `count` points, which the caller's function may keep or overwrite."""
+        if self.allows is None:
+            return self._values(points, count)
+        points = list(points)
+        allowed = [k for k, x in enumerate(points) if self.allows(x.real)]
+        found = self._values((points[k] for k in allowed), len(allowed))
+        values = np.full(count, np.nan, found.dtype)
+        values[allowed] = found
+        return values
+
+    def _values(self, points: Iterable[Array], count: int) -> Array:
         returned = self.call_at(self._task, points, count)
         if self.returns_gradient:
             self.budget.njev += count

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -28,6 +29,7 @@ class Precision:
         self.relative = EPS
         self._measured = 0.0
         self._level = 0.0
+        self._measured_at = math.inf
         self.first_value = 0.0
 
     def noise(self, f: float) -> float:
@@ -44,12 +46,18 @@ class Precision:
         level = max(self._level, self.first_value)
         return max(self.relative, min(self._measured / level, 1e-4) if level else 0.0)
 
+    def is_measured_at(self, f: float) -> bool:
+        """Whether the noise was last measured at about this value."""
+        return abs(f - self._measured_at) <= 100 * self.noise(f)
+
     def measure(self, values_along: Callable[[Array], Array], f: float, wide: bool = False) -> bool:
         """Measure the noise near a point, and say whether it is far above what was assumed.
 
         ``values_along(t)`` gives f at relative distances t along a line from the point. Over a
         short stretch a smooth function is a parabola, and what a fit leaves over is noise. Over
-        longer ones the misfit grows with the stretch, unless it is noise too.
+        longer ones the misfit grows with the stretch, unless it is noise too. It also stops growing
+        once the stretch spans a whole feature of f, such as a narrow peak far from zero; but that
+        misfit is not slight, beside either f or its change.
         """
         assumed, found, previous = self.noise(f), None, 0.0
         for spacing in _SPACINGS:
@@ -59,6 +67,9 @@ class Precision:
             misfit = _misfit(changes)
             # Repeated values mean that the stretch is below the resolution of f or of its input.
             resolved = len(set(changes.tolist())) > len(_GRID) // 2
+            slight = max(3e-4 * max(abs(f), self.first_value), 0.03 * np.ptp(changes))
+            if found is not None and misfit > slight:
+                break
             if found is None and (resolved or spacing >= 1e-5):
                 found = misfit
             elif found is not None and misfit < 3 * previous:
@@ -66,7 +77,7 @@ class Precision:
             if found is not None and not wide:
                 break
             previous = misfit
-        self._measured, self._level = 3 * (found or 0.0), abs(f)
+        self._measured, self._level, self._measured_at = 3 * (found or 0.0), abs(f), f
         return self._measured > 10 * assumed
 
 

@@ -19,6 +19,7 @@ from optkit.problem.gradients import DifferencedGradient
 from optkit.problem.hessians import read_hessian
 from optkit.problem.objective import Objective
 from optkit.problem.point import Point
+from optkit.problem.probes import needed_growth
 from optkit.problem.scales import first_sizes, typical_sizes
 from optkit.problem.structured import Structured
 from optkit.problem.workers import Workers
@@ -130,15 +131,15 @@ class Problem:
 
     def _read_bounds(self, bounds: Any, use_bounds: bool) -> None:
         self.box: Box | None = None
-        self._fence: Box | None = None
-        self.bounds = None
+        self.bounds = kept = None
         if bounds is not None:
             self.bounds = bounds if isinstance(bounds, Box) else read_bounds(bounds, self.n)
             if not use_bounds:
-                self._fence = self.bounds.kept()
+                kept = self.bounds.kept()
             elif self.bounds.restricts():
                 self.box = self.bounds
-        self.domain = self.box or self._fence  # where the functions may be called
+        self.domain = self.box or kept  # where the functions may be called
+        self._allows: Callable[[Array], bool] | None = None if kept is None else kept.contains
         given = self.x0
         self.x0 = given if self.domain is None else self.domain.project(given)
         self.started_outside = self.x0 is not given and self.x0.tobytes() != given.tobytes()
@@ -166,13 +167,19 @@ class Problem:
         key = x.tobytes() if self.n < _LONG else self._key_of(x)
         if key == self._key and (self.n < _LONG or np.array_equal(x, self._last.x)):
             return self._last
-        if self._fence is not None and not self._fence.contains(x):
+        if self._allows is not None and not self._allows(x):
             self.objective.last_nonfinite = (self.budget.nfev, math.inf)
             return Point(self, x, math.inf, np.full(self.n, np.nan))
         f, g = self.objective.evaluate(x)
         self._key = key
         self._last = point = Point(self, x, f, g)
         return point
+
+    def confine(self, allows: Callable[[Array], bool]) -> None:
+        """From now on evaluate f, differences included, only at points that pass a test."""
+        self._allows = self.objective.allows = allows
+        if self.objective.differences is not None:
+            self.objective.differences.allows = allows
 
     def restart_at(self, point: Point) -> None:
         """Make an evaluated point the start, for another solver that shares this problem."""
@@ -189,7 +196,9 @@ class Problem:
     def learn_sizes(self, point: Point) -> None:
         """Improve `typical` with the gradient at a point."""
         if is_finite(point.g):
-            self.typical = typical_sizes(point.x, point.g, point.f)
+            self.typical = sizes = typical_sizes(point.x, point.g, point.f)
+            if largest(sizes) < 1e-3:
+                self.typical = sizes * needed_growth(point, sizes)
 
     def confirm_sizes(self, point: Point) -> None:
         """Nudge the variables that `typical` calls small, and enlarge those whose slope stays put.
@@ -222,6 +231,8 @@ class Problem:
         """
         x = point.x
         direction = scattered(self.n) * np.maximum(np.abs(x), 1e-3 * self.typical)
+        if self.objective.allows is not None and not self.objective.allows(x + 1e-6 * direction):
+            direction = -direction
         direction = (forward_targets(x, 1e-2 * direction, self.domain) - x) * 1e2
 
         def values_along(distances: Array) -> Array:
@@ -230,6 +241,18 @@ class Problem:
 
         self._key = b""
         return self.precision.measure(values_along, point.f, wide)
+
+    def adapt_to_noise(self, point: Point) -> bool:
+        """Measure the noise, once at each level of f; True if it has spoilt a differenced gradient.
+
+        `Point.redone` then gives a gradient with steps that suit it.
+        """
+        if self.precision.is_measured_at(point.f):
+            return False
+        differenced = self.objective.differences is not None
+        if spoilt := self.measure_noise(point, wide=differenced) and differenced:
+            self.refine_differences()
+        return spoilt
 
     def release(self) -> None:
         """Drop the cached point and end any worker processes. The problem stays usable."""

@@ -10,8 +10,10 @@ from optkit.arrays import Array
 from optkit.core.audit import worst_violation
 from optkit.core.kkt import Residuals, kkt_residuals
 from optkit.core.solver import Solver
+from optkit.core.stopping import Gauge
 from optkit.errors import SolverStopped
 from optkit.problem.point import Point
+from optkit.problem.probes import overlooked
 
 
 class ConstrainedSolver(Solver):
@@ -49,3 +51,73 @@ class ConstrainedSolver(Solver):
             "No feasible point was found; the least infeasible one violates"
             f" {worst_violation(least) or 'a constraint'}. Check them, or start elsewhere.",
         )
+
+
+class NonlinearSolver(ConstrainedSolver):
+    """A method for any smooth constraints, which begins again where its start has misled it.
+
+    Attributes
+    ----------
+    span : float
+        How much f has been seen to vary.
+    lower : Point or None
+        A feasible point below the one that passed for a solution; `step` must go there next.
+    """
+
+    span: float
+
+    def start(self) -> None:
+        super().start()
+        if not self.point.has_derivatives():
+            raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
+        self.gauge = Gauge(self.point)
+        self.lower: Point | None = None
+
+    def restart_at(self, point: Point) -> None:
+        """Take a point for the start, and measure all units anew."""
+        problem, gauge = self.problem, self.gauge
+        problem.restart_at(point)
+        if (first := self.first_point()).is_usable():
+            self.point = first
+            self.start()
+            self.gauge, self.span = gauge, max(self.span, abs(first.f - gauge.f0))
+        self.lower = None
+
+    def adapt_to_noise(self) -> bool:
+        """Measure the noise in f; True if it had spoilt the gradients and all learnt from them."""
+        if spoilt := self.problem.adapt_to_noise(self.point):
+            self.restart_at(self.point.redone())
+        return spoilt
+
+    def in_a_ripple(self) -> bool:
+        """Whether what looks like a solution is one only of the noise."""
+        return self.gauge.suspects_noise(self.point) and self.adapt_to_noise()
+
+    def is_level(self) -> bool:
+        """Whether f has no slope at all, as when it is constant: any feasible point will do."""
+        if np.count_nonzero(self.point.g):
+            return False
+        self.v, self.z = np.zeros_like(self.v), np.zeros_like(self.z)
+        self.loop.evidence = "The constraints hold, and the gradient is zero.", ""
+        return True
+
+    def finds_way_on(self) -> bool:
+        """Whether a last look shows a way down that the slope hides, which `step` then takes."""
+        point = self.point
+        if self.lower is None and self.options.given.isdisjoint(self.tolerances):
+            unopposed = np.abs(self.residuals().lagrangian_grad) > np.abs(point.g) / 2
+            lower = overlooked(point, self.gauge.start, point.g * unopposed)
+            if lower is not None and lower.is_usable() and worst_violation(lower) is None:
+                self.lower = lower
+        return self.lower is not None or self.on_saddle()
+
+    def on_saddle(self) -> bool:
+        """Whether the exact Hessian shows a way down."""
+        return False
+
+    def settle(self, message: str) -> bool:
+        """End with a success that is limited by rounding, unless there is a way on: then False."""
+        self.loop.evidence = message, "rounding"
+        if not self.finds_way_on():
+            raise SolverStopped("converged", message, "rounding")
+        return False

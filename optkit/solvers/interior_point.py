@@ -13,12 +13,11 @@ from optkit.core.audit import worst_violation
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
 from optkit.core.report import violation
-from optkit.core.stopping import Gauge
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.check import check_point
 from optkit.problem.point import Point
-from optkit.solvers.constrained import ConstrainedSolver
+from optkit.solvers.constrained import NonlinearSolver
 from optkit.steps.barrier import PrimalDual, longest_step
 from optkit.steps.barrier_newton import Iterate, NewtonSteps
 from optkit.steps.barrier_parameter import Schedule
@@ -35,7 +34,7 @@ _RESTARTS = 6
 
 
 @register("interior-point")
-class InteriorPoint(ConstrainedSolver):
+class InteriorPoint(NonlinearSolver):
     """Primal-dual interior point with a filter line search, for dense or sparse constraints.
 
     The method of Wächter and Biegler (2006), except that μ follows Mehrotra's rule while that
@@ -44,18 +43,16 @@ class InteriorPoint(ConstrainedSolver):
     Attributes
     ----------
     now : Iterate
-    span : float
-        How much f has been seen to vary.
     bend : float
         The curvature of f along the last step, over the natural units of x.
     stride : float
         The length of the last step.
     """
 
-    supports: ClassVar[frozenset[str]] = ConstrainedSolver.supports | {"hess", "hessp"}
+    supports: ClassVar[frozenset[str]] = NonlinearSolver.supports | {"hess", "hessp"}
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
 
-    class Options(ConstrainedSolver.Options):
+    class Options(NonlinearSolver.Options):
         gtol: float | None = option(
             None,
             "Stop when the KKT residuals are this small, in place of the default.",
@@ -73,15 +70,16 @@ class InteriorPoint(ConstrainedSolver):
 
     def first_point(self) -> Point:
         self.view = view = BarrierProblem(self.problem)
-        return self.problem.at(view.first_x())
+        x, rows = view.first_x(), self.problem.constraints
+        if np.count_nonzero(rows.keep_feasible):
+            self.problem.confine(rows.keeps)
+        return self.problem.at(x)
 
     def start(self) -> None:
         super().start()
         point, view = self.point, self.view
-        if not point.has_derivatives():
-            raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
         view.measure(point)
-        self.gauge, self.span, self.bend = Gauge(point), view.swing(point), 0.0
+        self.span, self.bend = view.swing(point), 0.0
         view.unit_f = self.span / _SLOPE if self.span > 1e-100 else 1.0
         self.newton, self.hessian = NewtonSteps(view), LagrangianHessian(self.problem)
         mu = self.options.initial_barrier_parameter or 0.1 * view.unit_f
@@ -140,7 +138,9 @@ class InteriorPoint(ConstrainedSolver):
             nearly = done or self._near(_LOOSE)
         if nearly and (self._fallback is None or self.now.error() < self._fallback[1]):
             self._fallback = self.now, self.now.error(), self.loop.evidence[0]
-        return done and not self._on_saddle()
+        if done and not trusted and self.in_a_ripple():
+            return False
+        return done and not self.finds_way_on()
 
     def meets_tolerance(self) -> bool:
         """Whether the caller's test is met, or the default one if they set none."""
@@ -201,7 +201,7 @@ class InteriorPoint(ConstrainedSolver):
         )
         return True
 
-    def _on_saddle(self) -> bool:
+    def on_saddle(self) -> bool:
         """Whether the exact Hessian shows a way down, which `step` then takes."""
         if self._way_off is None and self.hessian.exact and self.point.f < self._saddle:
             self.affine_step()
@@ -214,10 +214,13 @@ class InteriorPoint(ConstrainedSolver):
         x = self.point.x
         if self._moves % 10 == 9:
             self._follow_units()
-        while self._way_off is None and not self._advance() and not self._recover():
-            pass
+        while self.lower is None and self._way_off is None:
+            if self._advance() or self._recover():
+                break
         if self._way_off is not None:
             self._leave_saddle(*self._way_off)
+        elif self.lower is not None:
+            self.restart_at(self.lower)
         self._moves += 1
         self.stride, self.radius = norm(self.point.x - x), math.inf
 
@@ -310,14 +313,16 @@ class InteriorPoint(ConstrainedSolver):
     def _recover(self) -> bool:
         """Apply the next remedy, or end the run; True if the remedy was a move."""
         self._idle = 0
+        if self.adapt_to_noise():
+            return False
         if self.problem.refine_differences():
             self._redo_derivatives()
             return False
         if self._fallback is not None:
             self._move_to(self._fallback[0])
-            return self._arrive(self._fallback[2])
+            return self.settle(self._fallback[2])
         if self._near(_LOOSE):
-            return self._arrive(self.loop.evidence[0])
+            return self.settle(self.loop.evidence[0])
         if not self._feasible() and self._restore():
             return True
         if self._restarts < _RESTARTS and self._moves > self._restarted_at + 1:
@@ -329,14 +334,8 @@ class InteriorPoint(ConstrainedSolver):
             raise self.infeasible(self.least)
         (promise, _, _, tilt), noise = self._outlook(), self.problem.precision.noise(self.point.f)
         if self._feasible(_LOOSE) and promise <= 100 * noise and tilt**2 <= 1e3 * noise * self.bend:
-            return self._arrive(f"What is left to gain, {promise:.2g}, is lost in the error of f.")
+            return self.settle(f"What is left to gain, {promise:.2g}, is lost in the error of f.")
         raise self._stalled(promise)
-
-    def _arrive(self, message: str) -> bool:
-        self.loop.evidence = message, "rounding"
-        if not self._on_saddle():
-            raise SolverStopped("converged", message, "rounding")
-        return False
 
     def _stalled(self, promise: float) -> SolverStopped:
         when, value = self.problem.objective.last_nonfinite
@@ -355,11 +354,9 @@ class InteriorPoint(ConstrainedSolver):
             self._move_to(Iterate(self.view, point, now.trial, self.v, now.state.z))
 
     def _restart(self, point: Point) -> None:
-        """Begin again at a point, with the noise and the curvature measured there."""
+        """Begin again at a point, with the curvature measured there."""
         problem, view = self.problem, self.view
         self._calls_at_restart = problem.budget.nfev
-        if problem.measure_noise(point) and (redone := point.redone()).has_derivatives():
-            point = redone
         self._follow_units()
         self.search.filter = Filter()
         least_mu = 1e-7 * view.unit_f * bool(len(view.limits.at))

@@ -11,11 +11,11 @@ import numpy as np
 from optkit.arrays import Array, as_dense
 from optkit.core.audit import worst_violation
 from optkit.core.options import nonnegative, option
-from optkit.core.stopping import Gauge, constrained_level
+from optkit.core.stopping import constrained_level
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.problem.point import Point
-from optkit.solvers.constrained import ConstrainedSolver
+from optkit.solvers.constrained import NonlinearSolver
 from optkit.solvers.recovery import diagnosis
 from optkit.steps.active_set import Solution
 from optkit.steps.convexify import convexified, downward_along
@@ -28,7 +28,7 @@ _PATIENCE = 10
 _RESTARTS = 5
 
 
-class LinearisingSolver(ConstrainedSolver):
+class LinearisingSolver(NonlinearSolver):
     """A method that steps by a QP: a convex model of the Lagrangian, and linearised constraints.
 
     A subclass writes `solve_model` and `advance`, and moves with `move_to`.
@@ -39,15 +39,13 @@ class LinearisingSolver(ConstrainedSolver):
         The violation of each row at the point.
     sides : ndarray
         The last working set.
-    span : float
-        How much f has been seen to vary.
     """
 
-    supports: ClassVar[frozenset[str]] = ConstrainedSolver.supports | {"hess", "hessp"}
+    supports: ClassVar[frozenset[str]] = NonlinearSolver.supports | {"hess", "hessp"}
     tolerances: ClassVar[tuple[str, ...]] = ("ftol",)
     large_scale_method = "interior-point"
 
-    class Options(ConstrainedSolver.Options):
+    class Options(NonlinearSolver.Options):
         ftol: float | None = option(
             None,
             "Stop when the change in f and the summed violation are this small, in place of the"
@@ -81,9 +79,7 @@ class LinearisingSolver(ConstrainedSolver):
     def start(self) -> None:
         super().start()
         point, problem = self.point, self.problem
-        if not point.has_derivatives():
-            raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
-        self.stack, self.gauge = Stack(problem), Gauge(point)
+        self.stack = Stack(problem)
         self.stack.measure(point)
         self.hessian = LagrangianHessian(problem, dense=True)
         self.span, self._nearby_swing, self.promise_before = self.stack.swing(point), 0.0, 0.0
@@ -173,7 +169,9 @@ class LinearisingSolver(ConstrainedSolver):
             # Forward differences have a bias that would pass for a solution.
             if done and self._refine_derivatives():
                 done = self._meets_default()
-        return done and not self._on_saddle()
+            if done and self.in_a_ripple():
+                return False
+        return done and not self.finds_way_on()
 
     def _meets_default(self) -> bool:
         return self._near(1.0 if self.promise(self.plan()) <= _CUSTOMARY_FTOL else _STRICT)
@@ -190,6 +188,8 @@ class LinearisingSolver(ConstrainedSolver):
     def _near(self, k: float) -> bool:
         """The default test, with its tolerances multiplied by k."""
         plan, f = self.plan(), abs(self.point.f)
+        if not self.span and self._feasible(k) and self.is_level():
+            return True
         promise = self.promise(plan)
         if plan is None or promise > 1e-7 * k * max(self.span, f) or not self._feasible(k):
             return False
@@ -219,7 +219,7 @@ class LinearisingSolver(ConstrainedSolver):
     def _feasible(self, k: float = 1.0) -> bool:
         return self.stack.holds(self.point, self.excess, min(1e-8 * k**0.5, 1e-7))
 
-    def _on_saddle(self) -> bool:
+    def on_saddle(self) -> bool:
         """Whether the exact Hessian shows a way down, which `step` then takes."""
         if self._way_off is None and self.hessian.exact and self.point.f < self._saddle:
             stack = self.stack
@@ -233,13 +233,16 @@ class LinearisingSolver(ConstrainedSolver):
     # Stepping, and what to do when the method cannot
 
     def step(self) -> None:
-        while self._way_off is None:
+        while self.lower is None and self._way_off is None:
             plan = self.plan()
-            if (
-                plan is not None and self._idle <= _PATIENCE and self.advance(plan)
-            ) or self._mend():
+            if plan is not None and self._idle <= _PATIENCE and self.advance(plan):
                 return
-        self._leave_saddle(*self._way_off)
+            if self._mend():
+                return
+        if self._way_off is not None:
+            self._leave_saddle(*self._way_off)
+        elif self.lower is not None:
+            self.restart_at(self.lower)
 
     def _leave_saddle(self, direction: Array, curvature: float) -> None:
         point, rows = self.point, self.problem.constraints
@@ -264,26 +267,21 @@ class LinearisingSolver(ConstrainedSolver):
     def _refine_derivatives(self) -> bool:
         if not self.problem.refine_differences():
             return False
-        self._redo_derivatives()
-        return True
-
-    def _redo_derivatives(self) -> None:
         if (point := self.point.redone()).has_derivatives():
             self.point, self._planned, self._idle, self.change = point, False, 0, math.inf
+        return True
 
     def _mend(self) -> bool:
         """Apply the next remedy, or end the run; True if the remedy was a move."""
         problem = self.problem
         if not self.stack.movable.any():
             raise self.infeasible(self.point)
-        if self._refine_derivatives():
+        if self.adapt_to_noise() or self._refine_derivatives():
             return False
         if self._near(_LOOSE):
-            return self._arrive(self.loop.evidence[0])
+            return self.settle(self.loop.evidence[0])
         if self._restarts < _RESTARTS and self.nit > self._restarted_at + 1:
             self._calls = problem.budget.nfev
-            if problem.measure_noise(self.point, wide=problem.objective.differences is not None):
-                self._redo_derivatives()
             self._before_restart = self.promise(self.plan())
             self._restarts, self._restarted_at = self._restarts + 1, self.nit
             self._look_ahead()
@@ -323,7 +321,7 @@ class LinearisingSolver(ConstrainedSolver):
         if self._feasible(_LOOSE) and (plan := self.plan()) and promise <= 100 * noise:
             _, swing, tilt, bend = self._outlook(plan)
             if tilt * tilt <= 1e4 * noise * max(bend, swing, self.span):
-                return self._arrive(
+                return self.settle(
                     f"What is left to gain, {promise:.2g}, is lost in the error of f."
                 )
         stop = diagnosis(self.point, self._calls, promise)
@@ -334,9 +332,3 @@ class LinearisingSolver(ConstrainedSolver):
         if worst_violation(self.point) is not None:
             self.point = self.least
         raise stop
-
-    def _arrive(self, message: str) -> bool:
-        self.loop.evidence = message, "rounding"
-        if not self._on_saddle():
-            raise SolverStopped("converged", message, "rounding")
-        return False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from copy import copy
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,13 +18,13 @@ from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import lookup
 from optkit.core.report import violation
 from optkit.core.solver import Solver
-from optkit.core.stopping import Gauge, constrained_level
+from optkit.core.stopping import constrained_level
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.check import check_point
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
-from optkit.solvers.constrained import ConstrainedSolver
+from optkit.solvers.constrained import NonlinearSolver
 from optkit.steps.linearised import NUDGES, Stack
 from optkit.steps.merit import Curvature, Merit
 
@@ -35,7 +36,7 @@ def registered_name(name: str, value: Any) -> str:
     return lookup(str(value)).name
 
 
-class OuterSolver(ConstrainedSolver):
+class OuterSolver(NonlinearSolver):
     """A method whose step minimises a merit function with another method, from the last point.
 
     A subclass writes `merit` and `update`. Everything is in natural units, in which the slope of
@@ -54,7 +55,7 @@ class OuterSolver(ConstrainedSolver):
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
     first_weight: ClassVar[float] = 10.0
 
-    class Options(ConstrainedSolver.Options):
+    class Options(NonlinearSolver.Options):
         inner: str | None = option(None, "The method that solves the subproblems.", registered_name)
         weight: float | None = option(
             None, "The first μ, in the problem's own units; by default from its slopes.", positive
@@ -86,9 +87,7 @@ class OuterSolver(ConstrainedSolver):
     def start(self) -> None:
         super().start()
         point = self.point
-        if not point.has_derivatives():
-            raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
-        self.stack, self.gauge = Stack(self.problem), Gauge(point)
+        self.stack = Stack(self.problem)
         self.stack.measure(point)
         self.span = self.stack.swing(point)
         self._take_units()
@@ -118,13 +117,15 @@ class OuterSolver(ConstrainedSolver):
         if gtol is not None:
             worst = max(self.residuals()[1:])
             return self.meets("The largest KKT residual", worst, "gtol", gtol)
-        return self.nit > 0 and self._near(1.0)
+        return self.nit > 0 and self._near(1.0) and not self.in_a_ripple()
 
     def _near(self, k: float) -> bool:
         """The default test, with its tolerances multiplied by k."""
         point, stack = self.point, self.stack
         if not stack.holds(point, self.excess, min(1e-8 * k, 1e-7)):
             return False
+        if not self.span and self.is_level():
+            return True
         residuals = kkt_residuals(point, self.v, self.z)
         sizes = np.maximum(self.gauge.sizes(point.x), 1e-2 * stack.units) * stack.movable
         level = constrained_level(point.f, self.span, max_norm(point.g * sizes))
@@ -145,6 +146,18 @@ class OuterSolver(ConstrainedSolver):
         )
         return True
 
+    def _lost_in_noise(self) -> bool:
+        """Whether what is left of the slope could gain no more than the error of f."""
+        point, stack, noise = self.point, self.stack, self.problem.precision.noise(self.point.f)
+        residuals = self.residuals()
+        tilt = max_norm(residuals.lagrangian_grad * self.problem.sizes(point.x) * stack.movable)
+        self.loop.evidence = "The constraints hold, and the rest is lost in the error of f.", ""
+        return (
+            stack.holds(point, self.excess, 1e-7)
+            and residuals.complementarity <= 100 * noise
+            and tilt * tilt <= 1e3 * noise * max(stack.swing(point), abs(point.f - self.gauge.f0))
+        )
+
     # Stepping
 
     def step(self) -> None:
@@ -158,6 +171,8 @@ class OuterSolver(ConstrainedSolver):
             self._too_light()
         rested = self.settled
         self.arrive(merit, point, inner)
+        if (self._failures or not self._moved) and self.adapt_to_noise():
+            return
         if rested and self.settled and self.stack.holds(point, self.excess, 1e-7):
             # Twice at rest and still no solution: the estimate of the curvature may be to blame.
             self.curvature = Curvature(point, self.stack.units, self.unit)
@@ -183,7 +198,7 @@ class OuterSolver(ConstrainedSolver):
         for feature in (feature for feature, present in wanted.items() if present):
             if feature not in lookup(name).solver.supports:
                 raise ValueError(f"The option inner must support {feature} here; {name} does not.")
-        problem.precision.relative = self.problem.precision.relative
+        problem.precision = copy(self.problem.precision)
         self._exact = self.accuracy < 1e-7 or bool(self.options.weight) or not len(self.v)
         slope = max(self.stack.swing(self.point), 1e-3 * self.unit) / max_norm(self.stack.units)
         options = {"gtol": None if self._exact else self.accuracy * slope}
@@ -211,7 +226,7 @@ class OuterSolver(ConstrainedSolver):
     def _usable(self, inner: Solver, point: Point) -> bool:
         """False if the subproblem ran away from the constraints because the weight is too small."""
         verdict = inner.loop.verdict
-        if not (point.is_usable()):
+        if not point.is_usable():
             return False
         if verdict is None or verdict.reason == "unbounded":
             if worst_violation(point) is None and point.f < self.point.f:
@@ -271,7 +286,8 @@ class OuterSolver(ConstrainedSolver):
             self.span = max(self.stack.swing(point), abs(point.f - self.gauge.f0))
             self.begin_again()
             self.weight = self.options.weight or self.first_weight
-        if not self.options.weight and not 1e-3 < self.stack.swing(point) / self.unit < 1e3:
+        outgrown = not 1e-3 < self.stack.swing(point) / self.unit < 1e3
+        if not self.options.weight and (self.stack.outgrown(point) or outgrown):
             self._take_units()
 
     def _at_the_limit(self, before: float) -> bool:
@@ -285,7 +301,7 @@ class OuterSolver(ConstrainedSolver):
 
     def _end_or_nudge(self) -> None:
         problem = self.problem
-        if self._near(1e3):
+        if self._near(1e3) or self._lost_in_noise():
             raise SolverStopped("converged", self.loop.evidence[0], "rounding")
         if not (report := check_point(self.point, most=100)).ok:
             raise SolverStopped("bad-derivative", f"No step makes progress. {report}")

@@ -163,6 +163,12 @@ class LogBarrier(OuterSolver):
     def default_inner(self) -> str:
         return "newton"
 
+    def first_point(self) -> Point:
+        problem = self.problem
+        if problem.constrained and problem.constraints.has_inside(problem.x0):
+            problem.confine(problem.constraints.has_inside)
+        return super().first_point()
+
     def start(self) -> None:
         super().start()
         self.stiffness, self.estimates, self.target = 100.0, self.v, math.inf
@@ -185,29 +191,24 @@ class LogBarrier(OuterSolver):
         return BarrierMerit(self.point, self.estimates, weights, mu)
 
     def step(self) -> None:
-        if not self._is_inside(self.point.c):
+        if not self.problem.constraints.has_inside(self.point.x):
             self._find_interior()
         super().step()
 
-    def _is_inside(self, c: Array) -> bool:
-        rows = self.problem.constraints
-        return bool((rows.equality | ((rows.lower < c) & (c < rows.upper))).all())
-
     def _find_interior(self) -> None:
         """Phase one: push every inequality inside by a margin, with no regard for f."""
-        problem, x = self.problem, self.point.x
+        problem, x, is_inside = self.problem, self.point.x, self.problem.constraints.has_inside
         for margin, nudge in ((0.1, 0), (1e-3, 0), (1e-6, 0), (0.1, 0.01), (1e-3, 0.5), (1e-9, 0)):
             shortfall = _Shortfall(problem, self.stack.weights, margin)
             x = self.stack.aside(x, nudge)
             search = inner_solver("L-BFGS-B", Problem(shortfall, x, jac=True, bounds=problem.box))
-            while step_inner(search, problem) and not (
-                search.fun < 1e-2 and self._is_inside(shortfall.c)
-            ):
-                pass
+            while step_inner(search, problem):
+                if search.fun < 1e-2 and is_inside(search.point.x):
+                    break
             x = search.point.x
-            if self._is_inside(problem.constraints.values(x)):
-                point = problem.at(x)
-                if math.isfinite(point.f) and point.has_derivatives():
+            if is_inside(x):
+                problem.confine(is_inside)
+                if (point := problem.at(x)).is_usable():
                     self.point, self.excess = point, problem.constraints.excess(point.c)
                     return
         self.keep_if_least(problem.at(x))
@@ -230,11 +231,10 @@ class _Shortfall:
     def __init__(self, problem: Problem, weights: Array, margin: float) -> None:
         self.rows = rows = problem.constraints
         self.margins = np.minimum(margin / weights, (rows.upper - rows.lower) / 4)
-        self.c = np.zeros(rows.m)
 
     def __call__(self, x: Array) -> tuple[float, Any]:
         rows, margins = self.rows, self.margins
-        self.c = c = rows.values(x)
+        c = rows.values(x)
         inside = np.minimum(np.maximum(c, rows.lower + margins), rows.upper - margins)
         scales = np.where(rows.equality, 0.0, 1 / margins)
         short = scales * (c - inside)

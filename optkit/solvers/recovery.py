@@ -25,11 +25,11 @@ class Recovery:
     """The cheap remedies, each tried once at any one level of f."""
 
     def __init__(self) -> None:
-        self._measured_at = self._forgot_at = math.inf
+        self._forgot_at = math.inf
 
     def mend(self, solver: SmoothSolver) -> bool:
         """Apply the next remedy; False if none is left."""
-        if self.adapt_to_noise(solver) or refine_gradient(solver):
+        if adapt_to_noise(solver) or refine_gradient(solver):
             return True
         problem, f = solver.problem, solver.point.f
         if f < self._forgot_at - 100 * problem.precision.noise(f):
@@ -39,19 +39,14 @@ class Recovery:
             return True
         return False
 
-    def adapt_to_noise(self, solver: SmoothSolver) -> bool:
-        """Measure the noise in f; True if that has changed a differenced gradient."""
-        problem, f = solver.problem, solver.point.f
-        if not f < self._measured_at - 100 * problem.precision.noise(f):
-            return False
-        differenced = problem.objective.differences is not None
-        noisy = problem.measure_noise(solver.point, wide=differenced)
-        self._measured_at = f
-        if noisy and differenced:
-            problem.refine_differences()
-            _redo_gradient(solver)
-            solver.forget()
-        return noisy and differenced
+
+def adapt_to_noise(solver: SmoothSolver) -> bool:
+    """Measure the noise in f; True if that has changed a differenced gradient."""
+    if not solver.problem.adapt_to_noise(solver.point):
+        return False
+    _redo_gradient(solver)
+    solver.forget()
+    return True
 
 
 def refine_gradient(solver: SmoothSolver) -> bool:
@@ -90,7 +85,7 @@ def take_second_opinion(solver: SmoothSolver) -> None:
     """Ask the true curvature what is left to gain: go there, or end the run with a verdict."""
     point, problem, gauge = solver.point, solver.problem, solver.gauge
     sizes = problem.sizes(point.x)
-    swing = max_norm(solver.g * sizes)
+    swing = max_norm(solver.g * np.maximum(sizes, 1.0))
     if swing <= 1e-7 * gauge.level(point.f) or swing == 0:
         _arrive(solver, f"No step lowers f, and its slope over the size of x is {swing:.2g}.")
         return
@@ -132,7 +127,7 @@ def _descend(solver: SmoothSolver, direction: Array, noise: float) -> bool:
 def _arrive(solver: SmoothSolver, message: str) -> None:
     solver.loop.evidence = message, "rounding"
     solver.check_not_run_off()
-    if not solver.on_saddle():
+    if not solver.finds_way_on():
         raise SolverStopped("converged", message, "rounding")
     solver.step()
 

@@ -15,8 +15,15 @@ from optkit.core.stopping import Finding, Gauge
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import largest, max_norm, norm
 from optkit.problem.point import Point
+from optkit.problem.probes import overlooked
 from optkit.problem.scales import unit_scales
-from optkit.solvers.recovery import Recovery, leave_saddle, refine_gradient, take_second_opinion
+from optkit.solvers.recovery import (
+    Recovery,
+    adapt_to_noise,
+    leave_saddle,
+    refine_gradient,
+    take_second_opinion,
+)
 from optkit.steps.second_order import newton_step, way_off_saddle
 
 _STRICT = 1e-2  # tightens the default test where SciPy's absolute one does not agree
@@ -75,6 +82,7 @@ class SmoothSolver(Solver):
         self.free: Any = None
         self.recovery = Recovery()
         self._way_off: Array | None = None
+        self._lower: Point | None = None
         self._lowest: Point | None = None
         self.look_at(self.point)
 
@@ -194,7 +202,7 @@ class SmoothSolver(Solver):
                 return self.converged()
         else:
             done = self.meets_other_tolerance() or (self._by_default and self._meets_default())
-        return done and not self.on_saddle()
+        return done and not self.finds_way_on()
 
     def _meets_default(self) -> bool:
         if not self._looks_minimal():
@@ -208,13 +216,7 @@ class SmoothSolver(Solver):
         return True
 
     def _in_a_ripple(self) -> bool:
-        """Whether differences have found a sharp dip in the noise, or a flat tread of it."""
-        point, differences = self.point, self.problem.objective.differences
-        if differences is None or differences.bends is None:
-            return False
-        rise = max_norm(differences.bends * point.x * point.x)
-        suspect = rise > 1e7 * (self.gauge.f0 - point.f) or not max_norm(point.g)
-        return suspect and self.recovery.adapt_to_noise(self)
+        return self.gauge.suspects_noise(self.point) and adapt_to_noise(self)
 
     def check_not_run_off(self) -> None:
         """Refuse a success at the far end of a valley that leads to infinity."""
@@ -229,7 +231,7 @@ class SmoothSolver(Solver):
         point, gauge = self.point, self.gauge
         if self.meets_custom():
             strictness = 1.0
-        elif self.gain <= 1e-12 * max(abs(point.f), gauge.f0 - point.f):
+        elif self.gain <= max(1e-12 * abs(point.f), 1e-30 * (gauge.f0 - point.f)):
             strictness = _STRICT
         else:
             return False
@@ -241,6 +243,8 @@ class SmoothSolver(Solver):
             return False
         outlook = gauge.outlook(point.x, self.g, step)
         finding = gauge.judge(point.f, outlook, strictness)
+        if finding is Finding.NEAR and gauge.rests_on_small_x(point, self.g, outlook):
+            finding = Finding.UNSURE
         if finding is Finding.UNSURE and not self.exact_model:
             if outlook.swing > self._doubted_swing:
                 return False
@@ -254,10 +258,16 @@ class SmoothSolver(Solver):
         self.loop.evidence = str(outlook), "gtol"
         return True
 
-    def on_saddle(self) -> bool:
-        """Whether the caller's Hessian shows a way down, which `step` then takes."""
+    def finds_way_on(self) -> bool:
+        """Whether a last look shows a way down that the slope hides, which `step` then takes."""
+        if self._by_default and self._lower is None:
+            self._lower = overlooked(self.point, self.gauge.start, self.g)
+        return self._lower is not None or self._on_saddle()
+
+    def _on_saddle(self) -> bool:
         source = self.problem.hessian
-        if not (source.given and source.exact) or self.supports.isdisjoint(("hess", "hessp")):
+        known = source.exact and (source.given or self.exact_model)
+        if not known or self.supports.isdisjoint(("hess", "hessp")):
             return False
         if self._way_off is None:
             self._way_off = way_off_saddle(self.point, self.held, self.problem.sizes(self.point.x))
@@ -266,6 +276,12 @@ class SmoothSolver(Solver):
     # Stepping, and what to do when the method cannot
 
     def step(self) -> None:
+        if self._lower is not None:
+            self.move_to(self._lower)
+            self._lower = None
+            self.rescale()
+            self.forget()
+            return
         if self._way_off is not None:
             leave_saddle(self, self._way_off)
             self._way_off = None

@@ -74,12 +74,7 @@ class BarrierProblem:
         slopes = row_maxima(point.J, self.units[:n] * limits.in_play[:n])
         if np.count_nonzero(slopes) < len(slopes):  # some rows may hold only fixed variables
             slopes = np.where(slopes > 0, slopes, row_maxima(point.J, self.units[:n]))
-        # A row that is flat here need not be in small units.
-        distance = np.minimum(
-            np.abs(point.c - limits.lower[n:]), np.abs(point.c - limits.upper[n:])
-        )
-        slopes = np.maximum(slopes, np.minimum(np.maximum(distance, 1e-6 * np.abs(point.c)), 1.0))
-        self.units[n:] = _unit(np.where(slopes > 1e-100, slopes, 1.0))
+        self.units[n:] = _unit(self.problem.constraints.units(point.c, slopes))
         self.weights = limits.in_play[n:] / self.units[n:]
         self._damping = _DAMPING * limits.lone / self.units[limits.at]
         self.pull = limits.spread(limits.sign * self._damping)

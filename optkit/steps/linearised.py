@@ -45,11 +45,17 @@ class Stack:
         # Sizes of one order are more likely an accident of the start than a matter of units.
         largest = max_norm(sizes)
         self.units = np.minimum(30 * sizes, largest)
-        slopes = row_maxima(point.J, self.units)
-        # A row that is flat here need not be in small units.
-        slopes = np.maximum(slopes, np.minimum(problem.constraints.excess(point.c), 1.0))
-        self.weights = 1 / np.where(slopes > 1e-100, slopes, 1.0)
+        self.weights = 1 / problem.constraints.units(point.c, row_maxima(point.J, self.units))
         self._spans = np.concatenate((self.units, 1 / self.weights))
+
+    def outgrown(self, point: Point) -> bool:
+        """Measure again, and keep the new units only if a row's differs greatly; say if so."""
+        before = self.units, self.weights, self._spans
+        self.measure(point)
+        if max_norm(np.log10(self.weights / before[1])) > 3:
+            return True
+        self.units, self.weights, self._spans = before
+        return False
 
     def swing(self, point: Point) -> float:
         """The most that f changes, to first order, over the unit of one variable."""

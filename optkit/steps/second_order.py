@@ -22,13 +22,17 @@ def newton_step(point: Point, held: Mask | None, sizes: Array) -> Step:
     if not source.exact:
         source = Differenced(problem.objective, problem.domain, None)
     scales = sizes if held is None else np.where(held, 0.0, sizes)
-    g = scales * point.g
     differenced = problem.objective.differences is not None
     if problem.n <= (1000 if source.has_matrix else 30 if differenced else 100):
-        step = _by_eigenvalues(scales[:, None] * source.dense(point) * scales, g)
+        H = source.dense(point)
+        # A variable that is still near zero may go as far as it takes to bend f.
+        bending = np.fmin(np.sqrt(abs(point.f) / np.abs(H.diagonal())), 1.0)
+        scales = np.where(scales > 0, np.maximum(scales, bending), 0.0)
+        step = _by_eigenvalues(scales[:, None] * H * scales, scales * point.g)
     else:
         products = 15 if differenced else 100
-        step = truncated_cg(scaled(source.product(point), scales), g, 1e-6, products, 1.0)
+        product = scaled(source.product(point), scales)
+        step = truncated_cg(product, scales * point.g, 1e-6, products, 1.0)
     return step._replace(p=scales * step.p)
 
 

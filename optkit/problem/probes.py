@@ -1,0 +1,62 @@
+"""Looking along a slope for how far it holds, where the size of x may be no guide to that."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from optkit.arrays import Array, row_maxima
+from optkit.linalg.vectors import dot, is_finite, largest, max_norm
+from optkit.problem.point import Point
+
+
+def straight_run(point: Point, step: Array, longest: float = np.inf) -> Point:
+    """The farthest of x + step, x + 100·step, ... up to which f falls as its slope says.
+
+    No variable moves by more than `longest`. A fall too small to see is followed only while the
+    move is of ordinary size: f may not be defined far beyond.
+    """
+    problem, reached = point.problem, point
+    noise, ordinary = 2 * problem.precision.noise(point.f), max(max_norm(point.x), 1.0)
+    while (length := max_norm(step)) <= min(longest, 1e20 * ordinary):
+        x = point.x + step if problem.domain is None else problem.domain.project(point.x + step)
+        promised = -dot(point.g, x - point.x)
+        if np.array_equal(x, reached.x) or (promised <= noise and length > ordinary):
+            break
+        trial = problem.at(x)
+        if not abs(point.f - trial.f - promised) <= promised / 2 + noise:
+            break
+        reached, step = trial, 100 * step
+    return reached
+
+
+def overlooked(point: Point, start: Point, g: Array) -> Point | None:
+    """A clearly lower point along the variables whose value and slope the run has not changed.
+
+    Such a variable may be far larger than its start suggests, and so look flat. `g` is the
+    gradient without the variables that are held on a bound.
+    """
+    idle = np.abs(point.x - start.x) <= 1e-3 * np.maximum(np.abs(start.x), 1.0)
+    if not np.count_nonzero(idle):
+        return None
+    idle &= np.abs(g) > 0.1 * np.abs(start.g)
+    if not np.count_nonzero(idle):
+        return None
+    problem = point.problem
+    far = straight_run(point, -1e-2 * np.sign(g) * idle * problem.sizes(point.x))
+    least = max(1e-7 * max(abs(point.f), start.f - point.f), 100 * problem.precision.noise(point.f))
+    return far if point.f - far.f > least and is_finite(far.g) else None
+
+
+def needed_growth(point: Point, sizes: Array) -> float:
+    """The factor by which sizes that are all tiny fall short, if x is near zero only by accident.
+
+    Then the constraints are many such sizes away, or f hardly changes and is straight over many.
+    """
+    problem, size, growth = point.problem, largest(sizes), 1.0
+    if problem.constrained and point.has_jacobian:
+        excess, slopes = problem.constraints.excess(point.c), row_maxima(point.J, sizes)
+        growth = float(np.max(excess / slopes, initial=1.0, where=slopes > 0))
+    if growth < 100 and 0 < max_norm(point.g * sizes) < 1e-4 * abs(point.f):
+        far = straight_run(point, -100 * np.sign(point.g) * sizes, 1.0)
+        growth = max_norm((far.x - point.x) / sizes)
+    return min(growth, 1 / size) if growth >= 100 else 1.0
