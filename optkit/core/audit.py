@@ -43,17 +43,23 @@ def audit_success(solver: Solver, claim: Verdict) -> Verdict:
     if not (math.isfinite(solver.fun) and is_finite(point.x)):
         return Verdict("nonfinite", f"The run ended where f is {solver.fun}.")
     broken = worst_violation(point, solver.feasibility_tolerance())
-    if broken is None:
-        return claim
-    return Verdict("infeasible", f"The run ended at a point that violates {broken}.")
+    if broken is not None:
+        return Verdict("infeasible", f"The run ended at a point that violates {broken}.")
+    if solver.loop.horizon.has_run_off(solver):
+        return Verdict(
+            "unbounded",
+            f"x has run off to {max_norm(point.x):.2g}, and f still falls there; add bounds or a"
+            " penalty on its size.",
+        )
+    return claim
 
 
-def worst_violation(point: Point, allowed: float = 0.0) -> str | None:
+def worst_violation(point: Point, allowed: Array | float = 0.0) -> str | None:
     """Name the bound or constraint that is most violated, unless all hold to tolerance."""
     problem, x = point.problem, point.x
     if problem.bounds is not None and not point.inside:
         excess = problem.bounds.excess(x)
-        if (excess > np.maximum(allowed, 1e-8 * problem.sizes(x))).any():
+        if (excess > np.maximum(np.min(allowed), 1e-8 * problem.sizes(x))).any():
             i = int(excess.argmax())
             return f"the bounds of x[{i}] by {excess[i]:.3g}"
     if not problem.constrained:
@@ -73,12 +79,25 @@ class Horizon:
     """How far x and f can go before the run counts as having left for infinity."""
 
     def __init__(self, x0: Array, f0: float) -> None:
-        self.farthest = 1e20 * max(1.0, max_norm(x0))
+        self.size, self.f0 = max(1.0, max_norm(x0)), f0
+        self.farthest = 1e20 * self.size
         self.lowest = -1e60 * max(1.0, abs(f0)) if math.isfinite(f0) else -1e300
 
     def passed(self, point: Point) -> bool:
         """Whether a point lies beyond the horizon."""
         return point.f < self.lowest or max_norm(point.x) > self.farthest
+
+    def has_run_off(self, solver: Solver) -> bool:
+        """Whether a point short of the horizon passes for a minimum only because it is far out."""
+        point, problem = solver.point, solver.problem
+        size = max_norm(point.x)
+        if size > 1e9 * self.size:  # x has outgrown the digits that would show the slope
+            return point.f < -1e9 * abs(self.f0) and solver.optimality() * size > abs(point.f)
+        if not (size > 10 * self.size and 0 < solver.fun < 1e-40 * self.f0):
+            return False
+        # f has all but underflowed, as the tail of an exponential does.
+        inside = problem.bounds is None or problem.bounds.contains(1.1 * point.x)
+        return inside and not problem.constrained and problem.at(1.1 * point.x).f < point.f / 10
 
     def check(self, solver: Solver) -> None:
         """Raise `SolverStopped` if the solver's point is past the horizon."""
@@ -86,8 +105,12 @@ class Horizon:
         if not self.passed(point):
             return
         where = f"f = {point.f:.3g} with |x| = {max_norm(point.x):.3g}"
-        if "constraints" in solver.supports and (broken := worst_violation(point)):
-            raise SolverStopped("stalled", f"The iterates diverged to {where}, violating {broken}.")
+        if "constraints" in solver.supports and solver.problem.constrained:
+            # So far out, a row holds if it is right to the digits that its terms leave.
+            terms = abs(point.J) @ np.abs(point.x) if point.has_jacobian else 0.0
+            if broken := worst_violation(point, _FEASIBLE * terms):
+                message = f"The iterates diverged to {where}, violating {broken}."
+                raise SolverStopped("stalled", message)
         raise SolverStopped(
             "unbounded", f"The objective fell without limit, to {where}; add bounds or check signs."
         )

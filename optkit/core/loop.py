@@ -178,9 +178,9 @@ class Loop:
     def _audited(self, solver: Solver, claim: Verdict) -> Verdict:
         try:
             self.horizon.check(solver)
+            return audit_success(solver, claim)
         except SolverStopped as stop:
             return Verdict(stop.reason, stop.message)
-        return audit_success(solver, claim)
 
     def _attach_result(self, solver: Solver, error: BaseException) -> None:
         budget = solver.problem.budget

@@ -72,7 +72,7 @@ class Precision:
                 break
             if found is None and (resolved or spacing >= 1e-5):
                 found = misfit
-            elif found is not None and misfit < 3 * previous:
+            elif found is not None and previous / 10 < misfit < 3 * previous:
                 found = max(found, (misfit + previous) / 2)
             if found is not None and not wide:
                 break

@@ -16,6 +16,7 @@ from optkit.core.report import Verdict, known, violation
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.point import Point
+from optkit.steps.predictor_corrector import is_convex
 
 _DENSE = 1000  # above this n an O(n³) iteration no longer pays
 _SMALL = 300  # and above this neither does an O(n²) one beside a limited-memory method
@@ -71,7 +72,9 @@ def _constrained_plan(point: Point, quadratic: bool) -> list[str]:
     problem, form = point.problem, _hessian_form(point)
     rows = problem.constraints
     small = max(problem.n, rows.m / 4) <= _SMALL and not rows.keep_feasible.any()
-    first = ["qp-interior-point"] if quadratic and rows.all_linear and form != "products" else []
+    programme = quadratic and rows.all_linear and form in ("dense", "sparse")
+    convex = programme and is_convex(point.hessian, np.ones(problem.n))
+    first = ["qp-interior-point"] if convex else []
     if not small:
         return [*first, "interior-point", "augmented-lagrangian"]
     if form in ("dense", "sparse") and rows.has_hessians:

@@ -116,6 +116,8 @@ class ProximalSolver(CompositeSolver):
         self.hint = 0.0  # the size of the gradient mapping that the last step showed
         self._lowest, self._lowest_hint, self._idle = self.fun, math.inf, 0
         self._doubted, self._measured = math.inf, False
+        self._before: Point | None = None
+        self._steepest = np.abs(self.point.g)
         self._first_swing, self.straight = max_norm(self.point.g * self.problem.typical), False
 
     def backtrack(self, origin: Point, t: float, ceiling: float | None = None) -> Point | None:
@@ -124,11 +126,14 @@ class ProximalSolver(CompositeSolver):
         With a `ceiling` it is enough for f + h to lie below that.
         """
         problem, first = self.problem, t
+        np.fmax(self._steepest, np.abs(origin.g), out=self._steepest)
+        # A step that must shrink this much starts on the edge of f's domain; see `_retreat`.
+        shortest = 0.0 if self._before is None else 1e-9 * t
         noise = 2 * problem.precision.noise(origin.f)
         for _ in range(100):
             x = self.forward_backward(origin, t)
             d = x - origin.x
-            if not (bound := dot(d, d / self.metric) / (2 * t)) > 0:
+            if t < shortest or not (bound := dot(d, d / self.metric) / (2 * t)) > 0:
                 return None
             trial = problem.at(x)
             bend = trial.f - origin.f - dot(origin.g, d)
@@ -138,11 +143,8 @@ class ProximalSolver(CompositeSolver):
                 bend = dot(trial.g - origin.g, d) / 2
             lower = ceiling is not None and trial.f + self.h(x) < ceiling - 1e-4 * bound - noise
             if math.isfinite(bend) and (bend <= bound or lower or self.options.lipschitz):
-                self.t, self.hint, self.straight = (
-                    t,
-                    max_norm(d / self.metric) / t,
-                    bend < bound / 100,
-                )
+                self.t, self.hint = t, max_norm(d / self.metric) / t
+                self.straight = bend < bound / 100
                 return trial
             t *= min(max(bound / bend, 0.01), 0.5) if 0 < bend < math.inf else 0.25
         return None
@@ -155,7 +157,8 @@ class ProximalSolver(CompositeSolver):
 
     def move_to(self, point: Point) -> None:
         """Make a point that the prox returned the iterate."""
-        self.point, self.h_value = point, self.h.value_after_prox(point.x)
+        self._before, self.point = self.point, point
+        self.h_value = self.h.value_after_prox(point.x)
         noise = self.problem.precision.noise(self._lowest)
         if self.fun < self._lowest - noise or self.hint < 0.9 * self._lowest_hint:
             self._idle, self._lowest_hint = 0, self.hint
@@ -181,17 +184,45 @@ class ProximalSolver(CompositeSolver):
         point, mapping, sizes = self.point, self.mapping(), self.gauge.sizes(self.point.x)
         swing, drop = max_norm(mapping * sizes), self.first_value - self.fun
         self.loop.evidence = f"The gradient mapping over the size of x is {swing:.2g}.", ""
+        if not is_finite(mapping) or (self.h.present and self._lags(mapping, k)):
+            return False
         if swing <= 1e-7 * k * self.level(sizes):
             return self.h.present or swing == 0 or self._confirmed(mapping, swing, k)
         # Where f + h goes to zero there is nothing to compare with but how far it has come.
         reach = self.t * max_norm(self.metric * mapping / sizes)
         vanished = abs(self.fun) <= 1e-14 * k * drop and reach <= 1e-9 * k
+        # After a distant start that is not far enough.
+        vanished &= k > 1 or max_norm(mapping) <= 1e-5 or abs(self.fun) <= 1e-26 * drop
         if self.h.present:
             return vanished or (
                 k > 1
                 and swing**2 <= 1e4 * self.problem.precision.noise(point.f) * self._rise(sizes)
             )
         return (vanished or k > 1) and self._confirmed(mapping, swing, k)
+
+    def _lags(self, mapping: Array, k: float) -> bool:
+        """Whether a variable with a slope is small only because the step is too short for it."""
+        sizes = np.maximum(np.abs(self.point.x), 1.0)
+        steep = np.abs(mapping) > 1e-3 * self._steepest
+        return max_norm(mapping * sizes * steep) > 1e-6 * k * max(
+            abs(self.fun), self.first_value - self.fun
+        )
+
+    def _retreat(self) -> bool:
+        """Go halfway back if the last step ended where the slope of f is all but infinite."""
+        before, point, self._before = self._before, self.point, None
+        if before is None or not self.fun < before.f + self.h.value_after_prox(before.x):
+            return False
+        middle = self.problem.at((before.x + point.x) / 2)
+        if not (math.isfinite(middle.f) and is_finite(middle.g)):
+            return False
+        if is_finite(point.g) and max_norm(point.g - middle.g) <= 10 * max_norm(
+            middle.g - before.g
+        ):
+            return False
+        self.point, self.h_value, self.t = middle, self.h.value_after_prox(middle.x), self.t / 2
+        self._before = before
+        return True
 
     def _rise(self, sizes: Array) -> float:
         """The curvature that the step length stands for, over the size of x."""
@@ -225,7 +256,10 @@ class ProximalSolver(CompositeSolver):
             if self._idle <= _PATIENCE and self.advance():
                 return
             self._idle = 0
+            retreated = self._retreat()
             self.forget()
+            if retreated:
+                return
             if self._refine():
                 continue
             if self._measured or not problem.measure_noise(self.point):

@@ -52,7 +52,7 @@ class L1Penalty(LinearisingSolver):
     def forget(self) -> None:
         super().forget()
         stack = self.stack
-        self.radius, self.weight = 1.0, self.options.weight or 10.0
+        self.radius, self.weight, self.may_widen = 1.0, self.options.weight or 10.0, True
         unit = max(stack.swing(self.point), 1e-4 * self.span) or 1.0
         self.prices = np.ones(len(self.v)) if self.options.weight else unit * stack.weights
 
@@ -87,6 +87,10 @@ class L1Penalty(LinearisingSolver):
             best = self._solve(limits, min(1e4 * self.weight, heaviest))
             least = now if best is None else self._left(best)
             self.hopeless = least > (1 - 1e-5) * now > 1e4 * negligible
+            if self.hopeless and self.may_widen and least < (1 - 1e-12) * now:
+                # It may be only the size of x that keeps the constraints out of reach.
+                self.radius, self.may_widen = self.radius * now / (now - least), False
+                return self.solve_model(B)
             wanted = negligible if least <= negligible else now - 0.3 * (now - least) + negligible
             while plan is not None and self._left(plan) > wanted and self.weight < heaviest:
                 self.weight *= 10

@@ -330,10 +330,10 @@ class InteriorPoint(NonlinearSolver):
             return False
         if not (report := check_point(self.point, most=100)).ok:
             raise SolverStopped("bad-derivative", f"No step makes progress. {report}")
-        if worst_violation(self.least) is not None:
+        if worst_violation(self.least) or not self.view.holds(self.least, 1e-4):
             raise self.infeasible(self.least)
         (promise, _, _, tilt), noise = self._outlook(), self.problem.precision.noise(self.point.f)
-        if self._feasible(_LOOSE) and promise <= 100 * noise and tilt**2 <= 1e3 * noise * self.bend:
+        if self._feasible(_LOOSE) and promise <= 1e3 * noise and tilt**2 <= 1e3 * noise * self.bend:
             return self.settle(f"What is left to gain, {promise:.2g}, is lost in the error of f.")
         raise self._stalled(promise)
 

@@ -318,7 +318,7 @@ class LinearisingSolver(NonlinearSolver):
     def _conclude(self) -> bool:
         promise = min(self.promise(self.plan()), self._before_restart)
         noise = self.problem.precision.noise(self.point.f)
-        if self._feasible(_LOOSE) and (plan := self.plan()) and promise <= 100 * noise:
+        if self._feasible(_LOOSE) and (plan := self.plan()) and promise <= 1e3 * noise:
             _, swing, tilt, bend = self._outlook(plan)
             if tilt * tilt <= 1e4 * noise * max(bend, swing, self.span):
                 return self.settle(

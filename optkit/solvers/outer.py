@@ -8,9 +8,7 @@ from copy import copy
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsmr
 
-from optkit.arrays import Array
 from optkit.core.audit import worst_violation
 from optkit.core.build import inner_solver, step_inner
 from optkit.core.kkt import kkt_residuals
@@ -27,6 +25,7 @@ from optkit.problem.problem import Problem
 from optkit.solvers.constrained import NonlinearSolver
 from optkit.steps.linearised import NUDGES, Stack
 from optkit.steps.merit import Curvature, Merit
+from optkit.steps.polish import bound_multipliers, free_slope, onto_rows, refitted
 
 HEAVIEST = 1e14  # the largest weight, in natural units
 
@@ -133,11 +132,11 @@ class OuterSolver(NonlinearSolver):
         gap = max(residuals.complementarity, dot(np.abs(self.v), self.excess))
         # Where f itself goes to zero, only the inner method's own test can say that x has settled.
         floor = 1e-6 * self.span * self.settled * (abs(point.f) <= 1e-5 * self.span)
-        rests = self.settled and self.steady
-        if not (
-            gap <= 1e-8 * k * max(level, floor)
-            and ((rests and tilt <= max(1e-5 * k**0.3 * level, floor)) or tilt <= 1e-7 * k * level)
-        ):
+        rests = self.settled and self.steady and tilt <= max(1e-5 * k**0.3 * level, floor)
+        if gap > 1e-8 * k * max(level, floor) or not (rests or tilt <= 1e-7 * k * level):
+            return False
+        # A distant start inflates both the level and the floor.
+        if k == 1 and gap > 1e-6 * max(abs(point.f), min(self.span, 1.0)):
             return False
         self.loop.evidence = (
             f"The constraints hold, and the Lagrangian's slope over the size of x is {tilt:.2g},"
@@ -201,14 +200,15 @@ class OuterSolver(NonlinearSolver):
         problem.precision = copy(self.problem.precision)
         self._exact = self.accuracy < 1e-7 or bool(self.options.weight) or not len(self.v)
         slope = max(self.stack.swing(self.point), 1e-3 * self.unit) / max_norm(self.stack.units)
-        options = {"gtol": None if self._exact else self.accuracy * slope}
-        floor = self.point.f - 1e12 * (self.unit + abs(self.point.f))
+        enough = 0.0 if self._exact else self.accuracy * slope
+        self._floor = self.point.f - 1e12 * (self.unit + abs(self.point.f))
         try:
-            inner = inner_solver(name, problem, options | {"maxiter": 1000 + min(problem.n, 2000)})
+            inner = inner_solver(name, problem, {"maxiter": 1000 + min(problem.n, 2000)})
             if merit.curvature is not None and not merit.curvature.source.exact:
                 inner.exact_model = False  # type: ignore[attr-defined]
-            while step_inner(inner, self.problem) and inner.point.f > floor:
-                pass
+            while step_inner(inner, self.problem) and inner.point.f > self._floor:
+                if enough and "jac" in inner.supports and free_slope(inner.point) <= enough:
+                    break
             if merit.interruption is not None:
                 raise merit.interruption
         except BaseException:
@@ -228,7 +228,7 @@ class OuterSolver(NonlinearSolver):
         verdict = inner.loop.verdict
         if not point.is_usable():
             return False
-        if verdict is None or verdict.reason == "unbounded":
+        if inner.point.f <= self._floor or (verdict and verdict.reason == "unbounded"):
             if worst_violation(point) is None and point.f < self.point.f:
                 self.point = point
                 raise SolverStopped(
@@ -263,16 +263,20 @@ class OuterSolver(NonlinearSolver):
 
     def feasible_point_known(self) -> bool:
         """Whether any point so far has met the constraints."""
-        return worst_violation(self.least) is None
+        excess = self.problem.constraints.excess(self.least.c)
+        return worst_violation(self.least) is None and self.stack.holds(self.least, excess, 1e-4)
 
     def arrive(self, merit: Merit, point: Point, inner: Solver) -> None:
         """Move to a subproblem's answer, and take the multipliers that it implies."""
         reason = inner.loop.verdict.reason if inner.loop.verdict else None
         self._moved = not np.array_equal(point.x, self.point.x)
+        before = self.distance()
         self.point, self.excess = point, self.problem.constraints.excess(point.c)
         self.v = merit.multipliers(inner, point)
+        if self._exact and before / 4 < self.distance() < 1e-6:
+            point = self._close_the_gap()
         if self._exact and self.stack.holds(point, self.excess, 1e-7):
-            self.v = _polished(point, self.v, self.problem.sizes(point.x))
+            self.v = refitted(point, self.v, self.problem.sizes(point.x))
         self.z = bound_multipliers(point, self.v)
         self.settled = self._exact and reason == "converged"
         self._failures = self._failures + 1 if self._exact and not self.settled else 0
@@ -289,6 +293,15 @@ class OuterSolver(NonlinearSolver):
         outgrown = not 1e-3 < self.stack.swing(point) / self.unit < 1e3
         if not self.options.weight and (self.stack.outgrown(point) or outgrown):
             self._take_units()
+
+    def _close_the_gap(self) -> Point:
+        """Remove a last violation that is too slight for the merit function to show."""
+        if not self.stack.holds(self.point, self.excess, 1e-8):
+            nearer = self.problem.at(onto_rows(self.point, self.v != 0, self.stack.weights))
+            excess = self.problem.constraints.excess(nearer.c)
+            if nearer.is_usable() and max_norm(excess * self.stack.weights) < self.distance():
+                self.point, self.excess = nearer, excess
+        return self.point
 
     def _at_the_limit(self, before: float) -> bool:
         stuck = self.distance() > 1e-6 and self.distance() > 0.999 * before and self.settled
@@ -328,29 +341,3 @@ class OuterSolver(NonlinearSolver):
         self.curvature = Curvature(self.point, self.stack.units, self.unit)
         self.weight = 1e3 * (self.options.weight or self.first_weight)
         self.v, self.accuracy, self.settled, self._failures = 0 * self.v, 1e-3, False, 0
-
-
-def _polished(point: Point, v: Array, sizes: Array) -> Array:
-    """Multipliers refitted by least squares: a huge weight times a tiny gap has few digits."""
-    if not v.any():
-        return v
-    scales = sizes * (bound_multipliers(point, v) == 0)
-    J, size = point.J, np.abs(v)
-    # In units of each multiplier's own size, so that those of inactive rows stay at zero.
-    pull = LinearOperator(
-        (len(scales), len(v)),
-        lambda d: scales * ((size * d) @ J),
-        lambda r: size * (J @ (scales * r)),
-        dtype=float,
-    )
-    shares = lsmr(pull, -scales * (point.g + v @ J), atol=1e-12, btol=1e-12, maxiter=100)[0]
-    return v + size * shares if max_norm(shares) < 0.5 else v
-
-
-def bound_multipliers(point: Point, v: Array) -> Array:
-    """What the bounds that a point is on can take up of the Lagrangian's gradient."""
-    box = point.problem.box
-    if box is None:
-        return np.zeros(len(point.x))
-    gradient = point.g + v @ point.J
-    return np.where(box.blocks(point.x, -gradient), -gradient, 0.0)

@@ -143,7 +143,8 @@ class LinearlyConstrainedLagrangian(OuterSolver):
 
     def update(self, before: float) -> None:
         # The weight only keeps steps where the linearisation holds; near the end it is a brake.
-        if self.distance() > max(0.9 * before, self.tolerated):
+        tolerated = self.tolerated if self.relaxed_to is None else 0.0
+        if self.distance() > max(0.9 * before, tolerated):
             self.weigh_more(10)
         elif self.distance() < self.tolerated / 10:
             self.weight = max(self.weight / 10, 1e-3 * (self.options.weight or 1.0))

@@ -41,7 +41,9 @@ class Subgradient(CompositeSolver):
         )
         f_min: float | None = option(None, "The least value of f + h, if it is known.", number)
         ftol: float | None = option(
-            None, "The gap that counts as none; by default 1e-6 of the decrease.", nonnegative
+            None,
+            "The gap that counts as none; by default 1e-6 of f or its fall.",
+            nonnegative,
         )
 
         def validate(self) -> None:
@@ -102,7 +104,8 @@ class Subgradient(CompositeSolver):
         sizes = self.problem.sizes(point.x)
         drop = self.first_value - self.fun
         if options.f_min is not None:
-            ftol = 1e-6 * drop if options.ftol is None else options.ftol
+            level = min(abs(options.f_min) or drop, drop)
+            ftol = 1e-6 * level if options.ftol is None else options.ftol
             if self.meets("The gap to f_min", self.fun - options.f_min, "ftol", ftol):
                 return True
         ftol = 1e-6 * min(abs(self.fun), drop) if options.ftol is None else options.ftol

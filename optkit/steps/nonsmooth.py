@@ -9,6 +9,7 @@ import numpy as np
 
 from optkit.arrays import EPS, Array, as_dense, as_vector, describe
 from optkit.errors import SolverStopped
+from optkit.linalg.vectors import is_finite
 from optkit.problem.bounds import Box
 from optkit.problem.problem import Problem
 from optkit.steps.active_set import DualActiveSet, Limits
@@ -59,6 +60,8 @@ class Nonsmooth:
     def __call__(self, x: Array) -> float:
         if self.h is None:
             return 0.0
+        if not is_finite(x):
+            return math.nan
         value = self.budget.call(self.h, x.copy())
         if isinstance(value, (bool, np.bool_)):  # PyProximal's sets say whether x is inside
             return 0.0 if value else math.inf
@@ -71,6 +74,8 @@ class Nonsmooth:
 
     def prox(self, v: Array, t: float) -> Array:
         """The minimiser of this part plus ‖u - v‖²/(2t)."""
+        if not is_finite(v):
+            return v
         if self.h is not None:
             v = as_vector(self.budget.call(self.h.prox, v.copy(), t), len(v), "prox.prox(v, t)")
         elif self.projector is not None:
