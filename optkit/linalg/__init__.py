@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from optkit.linalg.factorisations import low_rank, qr
     from optkit.linalg.krylov import arnoldi, bidiagonalize
     from optkit.linalg.least_squares import lstsq
-    from optkit.linalg.systems import solve, woodbury_solve
+    from optkit.linalg.systems import solve
+    from optkit.linalg.woodbury import woodbury_solve
 
 __all__ = ["arnoldi", "bidiagonalize", "eig", "low_rank", "lstsq", "qr", "solve", "woodbury_solve"]
 
@@ -24,7 +25,7 @@ _HOMES = {
     "lstsq": "least_squares",
     "qr": "factorisations",
     "solve": "systems",
-    "woodbury_solve": "systems",
+    "woodbury_solve": "woodbury",
 }
 
 

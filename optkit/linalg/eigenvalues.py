@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from optkit.arrays import EPS, Array, Matrix, Product
+from optkit.linalg.direct import inverse_of
 from optkit.linalg.krylov import extend_arnoldi, next_direction, unit_start
 from optkit.linalg.operands import (
-    inverse_of,
     need_entries,
     product_with,
     read_count,

@@ -8,15 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import solve_triangular
-from scipy.sparse.linalg import splu
 
-from optkit.arrays import Array, Matrix, Product
+from optkit.arrays import Array, Product
 from optkit.linalg.cg import ConjugateGradients
 from optkit.linalg.krylov import orthogonalise
 from optkit.linalg.vectors import add_scaled, dot, norm
@@ -152,15 +149,3 @@ def stationary(system: System, inverse: Product) -> Iterator[float]:
         r = system.product(system.x)
         np.subtract(system.b, r, r)
         yield norm(r)
-
-
-def lower_sweep(A: Matrix, omega: float) -> Product:
-    """The solve with D/ω + L, for the diagonal D and the strictly lower triangle L of A."""
-    diagonal = A.diagonal() / omega
-    if not sp.issparse(A):
-        lower = np.tril(A, -1) + np.diag(diagonal)
-        return partial(solve_triangular, lower, lower=True, check_finite=False)
-    # Unpermuted, a triangle is its own LU factorisation, and SuperLU sweeps it in compiled code.
-    lower = sp.csr_array(sp.tril(A, -1) + sp.diags_array(diagonal))
-    factor = splu(lower.T, permc_spec="NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1)
-    return partial(factor.solve, trans="T")

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
-from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import EPS, FLOAT, Array, Matrix, Product, as_floats, as_vector, describe
 from optkit.errors import suggestion
@@ -80,17 +77,3 @@ def product_with(A: Any) -> Product:
         return A.__matmul__
     apply = A.matvec if isinstance(A, LinearOperator) else A
     return lambda v: as_vector(apply(v.copy()), getattr(A, "shape", (len(v),))[0], "The product")
-
-
-def inverse_of(A: Matrix, shift: float = 0.0) -> Product | None:
-    """b -> (A - shift·I)⁻¹b from one LU factorisation, or None if that is exactly singular."""
-    n = A.shape[0]
-    if sp.issparse(A):
-        try:
-            return splu((A - shift * sp.eye_array(n)).tocsc()).solve
-        except RuntimeError:
-            return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LinAlgWarning)
-        factors = lu_factor(A - shift * np.eye(n), check_finite=False)
-    return partial(lu_solve, factors, check_finite=False) if factors[0].diagonal().all() else None

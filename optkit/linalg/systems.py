@@ -1,4 +1,4 @@
-"""Square linear systems."""
+"""Square linear systems: choosing the method, running it and judging its answer."""
 
 from __future__ import annotations
 
@@ -9,18 +9,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.linalg import lapack
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator
 
-from optkit.arrays import EPS, Array, Matrix, Product, as_floats
-from optkit.linalg import iterations
+from optkit.arrays import EPS, Array, Product, as_floats
+from optkit.linalg import direct, iterations
 from optkit.linalg.iterations import Breakdown, System
 from optkit.linalg.krylov import spectrum_ends
 from optkit.linalg.operands import (
-    inverse_of,
-    is_symmetric,
     need_entries,
     product_with,
     read_count,
@@ -28,6 +23,7 @@ from optkit.linalg.operands import (
     read_method,
     read_vector,
 )
+from optkit.linalg.stationary import splitting
 from optkit.linalg.vectors import norm
 
 # Each method, with the keywords that only some methods take.
@@ -134,9 +130,10 @@ def solve(
     with np.errstate(all="ignore"):
         if name in ("lu", "cholesky"):
             need_entries(matrix, name)
-            return _directly(system, *(_lu if name == "lu" else _cholesky)(matrix))
+            factorise = direct.lu if name == "lu" else direct.cholesky
+            return _directly(system, *factorise(matrix))
         if name in ("jacobi", "gauss-seidel", "sor"):
-            inverse, omega = _splitting(matrix, name, omega)
+            inverse, omega = splitting(matrix, name, omega)
             method_of = partial(iterations.stationary, inverse=inverse)
             return _iterate(system, method_of, limit)._replace(omega=omega)
         return _iterate(system, _krylov(system, name, restart, spectrum, directions), limit)
@@ -200,30 +197,6 @@ def _iterate(system: System, method: Callable[[System], Iterator[float]], limit:
     return Solution(x, converged, len(norms) - 1, np.array(norms), message.strip())
 
 
-def _splitting(A: Matrix, name: str, omega: float | None) -> tuple[Product, float]:
-    need_entries(A, name)
-    diagonal = A.diagonal()
-    if not diagonal.all():
-        row = int(np.argmin(diagonal != 0))
-        raise ValueError(f"Method {name} needs a diagonal with no zero; A[{row}, {row}] is 0.")
-    if omega is None:
-        omega = _best_omega(A, diagonal) if name == "sor" else 1.0
-    if not 0 < omega < 2:
-        raise ValueError(f"omega must lie between 0 and 2; got {omega}.")
-    if name == "jacobi":
-        return partial(np.multiply, omega / diagonal), omega
-    return iterations.lower_sweep(A, omega), omega
-
-
-def _best_omega(A: Matrix, diagonal: Array) -> float:
-    """Young's formula, which is exact for a consistently ordered symmetric matrix; else 1."""
-    if not (is_symmetric(A) and (diagonal * diagonal[0] > 0).all()):
-        return 1.0
-    sign = math.copysign(1.0, diagonal[0])
-    low, _ = spectrum_ends(lambda v: sign * (A @ v), len(diagonal), lambda r: sign * r / diagonal)
-    return 2 / (1 + math.sqrt(low * (2 - low))) if 0 < low < 1 else 1.0
-
-
 def _directly(system: System, inverse: Product, determinant: float) -> Solution:
     b = system.b
     x = inverse(b)
@@ -237,92 +210,3 @@ def _directly(system: System, inverse: Product, determinant: float) -> Solution:
     cause = "" if converged else "A is too ill conditioned for this rtol. "
     message = f"{cause}The residual is {norm(r):.2g}, against a target of {system.target:.2g}."
     return Solution(x, converged, 1, np.array([norm(b), norm(r)]), message, determinant)
-
-
-def _product_of(pivots: Array) -> float:
-    return float(np.prod(np.sign(pivots)) * np.exp(np.log(np.abs(pivots)).sum()))
-
-
-def _parity(permutation: Any) -> int:
-    n = len(permutation)
-    cycles = connected_components(sp.csr_array((np.ones(n), permutation, np.arange(n + 1))))[0]
-    return (-1) ** (n - cycles)
-
-
-def _lu(A: Matrix) -> tuple[Product, float]:
-    singular = np.linalg.LinAlgError("A is singular; for a least-norm answer use lstsq.")
-    if sp.issparse(A):
-        try:
-            lu = splu(A.tocsc())
-        except RuntimeError:
-            raise singular from None
-        return lu.solve, _parity(lu.perm_r) * _parity(lu.perm_c) * _product_of(lu.U.diagonal())
-    factors, pivots, info = lapack.dgetrf(A)
-    if info:
-        raise singular
-    sign = (-1) ** np.count_nonzero(pivots != np.arange(len(A)))
-    return lambda b: lapack.dgetrs(factors, pivots, b)[0], sign * _product_of(factors.diagonal())
-
-
-def _cholesky(A: Matrix) -> tuple[Product, float]:
-    indefinite = np.linalg.LinAlgError("A is not symmetric positive definite; use lu.")
-    if not is_symmetric(A):
-        raise indefinite
-    if not sp.issparse(A):
-        factor, info = lapack.dpotrf(A)
-        if info:
-            raise indefinite
-        return lambda b: lapack.dpotrs(factor, b)[0], _product_of(factor.diagonal() ** 2)
-    try:  # without pivoting, SuperLU's factors are the LDL' form of Cholesky's
-        lu = splu(A.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        raise indefinite from None
-    if (lu.perm_r != lu.perm_c).any() or (lu.U.diagonal() <= 0).any():
-        raise indefinite
-    return lu.solve, _product_of(lu.U.diagonal())
-
-
-def woodbury_solve(A: Any, U: Any, V: Any, b: Any) -> Array:
-    """Solve (A + UV')x = b with solves by A alone (Sherman, Morrison and Woodbury).
-
-    Parameters
-    ----------
-    A : array_like, sparse matrix or callable
-        An n-by-n matrix, the vector of its diagonal, or a function that returns A⁻¹r.
-    U, V : array_like, shape (n, k) or (n,)
-    b : array_like, shape (n,)
-
-    Raises
-    ------
-    numpy.linalg.LinAlgError
-        If A or the updated matrix is singular.
-
-    Examples
-    --------
-    >>> woodbury_solve([1, 1], [1, 0], [1, 0], [4, 3])
-    array([2., 3.])
-    """
-    rhs = read_vector(b, np.size(b), "b")
-    n = len(rhs)
-    left, right = (as_floats(part, "U and V") for part in (U, V))
-    if left.shape != right.shape or left.ndim not in (1, 2) or len(left) != n:
-        raise ValueError(f"U and V must have one shape, ({n}, k); got {left.shape}, {right.shape}.")
-    left, right = read_matrix(left.reshape(n, -1), "U"), read_matrix(right.reshape(n, -1), "V")
-    inverse: Product | None = product_with(A)
-    if isinstance(A, LinearOperator) or not callable(A):
-        diagonal = not hasattr(A, "matvec") and np.ndim(A) == 1
-        matrix = read_matrix(sp.diags_array(as_floats(A, "A")) if diagonal else A, square=True)
-        need_entries(matrix, "woodbury_solve")
-        if matrix.shape[0] != n:
-            raise ValueError(f"A must have shape ({n}, {n}); got shape {matrix.shape}.")
-        inverse = inverse_of(matrix)
-    if inverse is None:
-        raise np.linalg.LinAlgError("A is singular, and the formula needs its inverse.")
-    solved, x = np.column_stack([inverse(column) for column in left.T]), inverse(rhs)
-    inner = right.T @ solved
-    capacitance = np.eye(len(inner)) + inner
-    if not np.isfinite(x).all() or not np.isfinite(inner).all():
-        raise np.linalg.LinAlgError("A is singular to working precision.")
-    if np.linalg.svd(capacitance, compute_uv=False)[-1] <= 4 * EPS * (1 + np.abs(inner).max()):
-        raise np.linalg.LinAlgError("A + UV' is singular.")
-    return x - solved @ np.linalg.solve(capacitance, x @ right)

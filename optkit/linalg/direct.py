@@ -1,0 +1,72 @@
+"""Factorisations of dense and sparse square matrices, as functions that solve with them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from optkit.arrays import Array, Matrix, Product
+from optkit.linalg.operands import is_symmetric
+
+
+def _product_of(pivots: Array) -> float:
+    return float(np.prod(np.sign(pivots)) * np.exp(np.log(np.abs(pivots)).sum()))
+
+
+def _parity(permutation: Any) -> int:
+    n = len(permutation)
+    cycles = connected_components(sp.csr_array((np.ones(n), permutation, np.arange(n + 1))))[0]
+    return (-1) ** (n - cycles)
+
+
+def lu(A: Matrix) -> tuple[Product, float]:
+    """b -> A⁻¹b and the determinant, by elimination with partial pivoting."""
+    singular = np.linalg.LinAlgError("A is singular; for a least-norm answer use lstsq.")
+    if sp.issparse(A):
+        try:
+            factors = splu(A.tocsc())
+        except RuntimeError:
+            raise singular from None
+        sign = _parity(factors.perm_r) * _parity(factors.perm_c)
+        return factors.solve, sign * _product_of(factors.U.diagonal())
+    factors, pivots, info = lapack.dgetrf(A)
+    if info:
+        raise singular
+    sign = (-1) ** np.count_nonzero(pivots != np.arange(len(A)))
+    return lambda b: lapack.dgetrs(factors, pivots, b)[0], sign * _product_of(factors.diagonal())
+
+
+def cholesky(A: Matrix) -> tuple[Product, float]:
+    """b -> A⁻¹b and the determinant, for a symmetric positive definite A."""
+    indefinite = np.linalg.LinAlgError("A is not symmetric positive definite; use lu.")
+    if not is_symmetric(A):
+        raise indefinite
+    if not sp.issparse(A):
+        factor, info = lapack.dpotrf(A)
+        if info:
+            raise indefinite
+        return lambda b: lapack.dpotrs(factor, b)[0], _product_of(factor.diagonal() ** 2)
+    try:  # without pivoting, SuperLU's factors are the LDL' form of Cholesky's
+        factors = splu(A.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        raise indefinite from None
+    if (factors.perm_r != factors.perm_c).any() or (factors.U.diagonal() <= 0).any():
+        raise indefinite
+    return factors.solve, _product_of(factors.U.diagonal())
+
+
+def inverse_of(A: Matrix, shift: float = 0.0) -> Product | None:
+    """b -> (A - shift·I)⁻¹b from one LU factorisation, or None if that is exactly singular."""
+    n = A.shape[0]
+    if sp.issparse(A):
+        try:
+            return splu((A - shift * sp.eye_array(n)).tocsc()).solve
+        except RuntimeError:
+            return None
+    factors, pivots, info = lapack.dgetrf(A - shift * np.eye(n))
+    return None if info else lambda b: lapack.dgetrs(factors, pivots, b)[0]
