@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError, norm
 from numpy.testing import assert_allclose
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from optkit import linalg
 
@@ -230,3 +230,18 @@ def test_arnoldi_bidiagonalisation_and_woodbury(rng):
     assert_allclose(linalg.woodbury_solve(A, U, V, b), np.linalg.solve(A + U @ V.T, b))
     with pytest.raises(LinAlgError, match="singular"):
         linalg.woodbury_solve(np.eye(2), [1, 0], [-1, 0], [1, 1])
+
+
+def test_a_run_that_is_undone_leaves_x_and_its_residual_in_step():
+    starts = []
+
+    def product(v):  # the identity, but for a spoiled first product
+        starts.append(v.copy())
+        return v * (1e-9 if len(starts) == 1 else 1.0)
+
+    b = np.array([3.0, 4.0])
+    found = linalg.solve(LinearOperator((2, 2), product, dtype=float), b, "cg")
+    assert not found.converged
+    assert "diverges" in found.message
+    assert found.residuals[-1] == norm(b - found.x) == 5
+    assert len(starts) == 2

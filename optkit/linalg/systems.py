@@ -39,6 +39,9 @@ _METHODS = {
     "gauss-seidel": (),
     "sor": ("omega",),
 }
+_DIVERGES = "The iteration diverges: this method does not suit A."
+
+_Iteration = Callable[[System], Iterator[float]]
 
 
 class Solution(NamedTuple):
@@ -165,36 +168,52 @@ def _krylov(system: System, name: str, restart: Any, spectrum: Any, directions: 
     return iterations.conjugate_gradients if name == "cg" else iterations.steepest_descent
 
 
-def _iterate(system: System, method: Callable[[System], Iterator[float]], limit: int) -> Solution:
+def _iterate(system: System, method: _Iteration, limit: int) -> Solution:
     """Run an iteration, and start it again until the true residual agrees with its own."""
-    x, target, cause = system.x, system.target, ""
+    x, cause = system.x, ""
     if not system.b.any():
         x[:] = 0.0
     r = system.b - system.product(x) if x.any() else system.b.copy()
-    norms, best = [norm(r)], x.copy()
-    while norms[-1] > target and len(norms) <= limit and not cause:
-        before = norms[-1]
-        try:
-            with closing(method(system._replace(r=r))) as steps:  # type: ignore[type-var]
-                for size in steps:
-                    norms.append(size)
-                    if not size <= 1e15 * norms[0]:
-                        raise Breakdown("The iteration diverges: this method does not suit A.")
-                    if size <= max(target, EPS * before / 10) or len(norms) > limit:
-                        break
-        except Breakdown as breakdown:
-            cause = str(breakdown)
+    norms = [norm(r)]
+    while norms[-1] > system.target and len(norms) <= limit and not cause:
+        start, before = x.copy(), norms[-1]
+        cause = _run(system._replace(r=r), method, norms, limit)
         r = system.b - system.product(x)
         norms[-1] = norm(r)
         if not norms[-1] <= 1e6 * before:
-            x[:], norms[-1] = best, before
+            # Another run from the same start would end the same way, so this one is the last.
+            x[:], norms[-1] = start, before
+            cause = cause or _DIVERGES
         elif not norms[-1] < before and len(norms) <= limit:
             cause = cause or "The residual no longer falls: A is singular or ill conditioned."
-        best = x.copy()
-    converged = bool(norms[-1] <= target)
-    cause = "" if converged else cause or f"The limit of {limit} iterations was reached."
-    message = f"{cause} The residual is {norms[-1]:.2g}, against a target of {target:.2g}."
-    return Solution(x, converged, len(norms) - 1, np.array(norms), message.strip())
+    return _verdict(system, x, norms, cause or f"The limit of {limit} iterations was reached.")
+
+
+def _run(system: System, method: _Iteration, norms: list[float], limit: int) -> str:
+    """Iterate while the method's own residuals, added to `norms`, can be believed.
+
+    Returns the cause of a breakdown, if there was one.
+    """
+    target = max(system.target, EPS * norms[-1] / 10)
+    try:
+        with closing(method(system)) as steps:  # type: ignore[type-var]
+            for size in steps:
+                norms.append(size)
+                if not size <= 1e15 * norms[0]:
+                    return _DIVERGES
+                if size <= target or len(norms) > limit:
+                    break
+    except Breakdown as breakdown:
+        return str(breakdown)
+    return ""
+
+
+def _verdict(system: System, x: Array, norms: list[float], cause: str) -> Solution:
+    """The solution, with `cause` in its message if the last residual misses the target."""
+    converged = bool(norms[-1] <= system.target)
+    measured = f"The residual is {norms[-1]:.2g}, against a target of {system.target:.2g}."
+    message = measured if converged else f"{cause} {measured}"
+    return Solution(x, converged, len(norms) - 1, np.array(norms), message)
 
 
 def _directly(system: System, inverse: Product, determinant: float) -> Solution:
