@@ -245,3 +245,15 @@ def test_a_run_that_is_undone_leaves_x_and_its_residual_in_step():
     assert "diverges" in found.message
     assert found.residuals[-1] == norm(b - found.x) == 5
     assert len(starts) == 2
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_cholesky_takes_asymmetry_that_is_only_rounding(form, rng):
+    X, w = rng.normal(size=(60, 20)).astype("f4"), rng.random(60).astype("f4")
+    for A in ((X.T * w) @ X, np.linalg.inv(scipy.linalg.hilbert(6) + 1e-5 * np.eye(6))):
+        b = rng.normal(size=len(A))
+        found = linalg.solve(form(A), b, "cholesky", rtol=1e-10)
+        assert found.converged
+        assert_allclose(found.x, np.linalg.solve(A.astype(float), b), rtol=1e-7)
+    with pytest.raises(LinAlgError, match="not symmetric"):
+        linalg.solve(form([[1e12, 0, 0], [0, 2, 1], [0, 0, 2]]), np.ones(3), "cholesky")

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from optkit.arrays import Array, Matrix, Product
-from optkit.linalg.operands import is_symmetric
+from optkit.linalg.operands import is_nearly_symmetric
 
 
 def _product_of(pivots: Array) -> float:
@@ -42,10 +42,14 @@ def lu(A: Matrix) -> tuple[Product, float]:
 
 
 def cholesky(A: Matrix) -> tuple[Product, float]:
-    """b -> A⁻¹b and the determinant, for a symmetric positive definite A."""
-    indefinite = np.linalg.LinAlgError("A is not symmetric positive definite; use lu.")
-    if not is_symmetric(A):
+    """b -> S⁻¹b and the determinant, for the symmetric part S of a positive definite A."""
+    indefinite = np.linalg.LinAlgError("A is not positive definite; use lu.")
+    if not (A.diagonal() > 0).all():
         raise indefinite
+    if (A != A.T).sum():
+        if not is_nearly_symmetric(A):
+            raise np.linalg.LinAlgError("A is not symmetric; use lu.")
+        A = A / 2 + A.T / 2
     if not sp.issparse(A):
         factor, info = lapack.dpotrf(A)
         if info:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from optkit.arrays import EPS, FLOAT, Array, Matrix, Product, as_floats, as_vector, describe
+from optkit.arrays import FLOAT, Array, Matrix, Product, as_floats, as_vector, describe
 from optkit.errors import suggestion
 
 
@@ -66,9 +66,14 @@ def need_entries(A: Matrix, method: str, dense: bool = False) -> None:
         raise ValueError(f"Method {method} needs {wanted} use an iterative method.")
 
 
-def is_symmetric(A: Matrix) -> bool:
-    """Whether a dense or sparse matrix is symmetric to rounding."""
-    return bool(abs(A - A.T).max() <= 100 * EPS * abs(A).max())
+def is_nearly_symmetric(A: Matrix) -> bool:
+    """Whether A, whose diagonal holds no zero, is symmetric but for errors in computing it.
+
+    Single precision and inversion leave errors far above EPS. Each entry is measured against the
+    diagonal entries of its row and column, so that the units of the variables do not matter.
+    """
+    scaling = sp.diags_array(np.abs(A.diagonal()) ** -0.5)
+    return bool(abs(scaling @ (A - A.T) @ scaling).max() <= 1e-4)
 
 
 def product_with(A: Any) -> Product:

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from optkit.arrays import Array, Matrix, Product
 from optkit.linalg.krylov import spectrum_ends
-from optkit.linalg.operands import is_symmetric, need_entries
+from optkit.linalg.operands import is_nearly_symmetric, need_entries
 
 
 def splitting(A: Matrix, name: str, omega: float | None) -> tuple[Product, float]:
@@ -33,7 +33,7 @@ def splitting(A: Matrix, name: str, omega: float | None) -> tuple[Product, float
 
 def _best_omega(A: Matrix, diagonal: Array) -> float:
     """Young's formula, which is exact for a consistently ordered symmetric matrix; else 1."""
-    if not (is_symmetric(A) and (diagonal * diagonal[0] > 0).all()):
+    if not (is_nearly_symmetric(A) and (diagonal * diagonal[0] > 0).all()):
         return 1.0
     sign = math.copysign(1.0, diagonal[0])
     low, _ = spectrum_ends(lambda v: sign * (A @ v), len(diagonal), lambda r: sign * r / diagonal)

@@ -222,10 +222,13 @@ def _directly(system: System, inverse: Product, determinant: float) -> Solution:
     if not np.isfinite(x).all():
         raise np.linalg.LinAlgError("A is singular to working precision.")
     r = b - system.product(x)
-    if norm(r) > system.target:  # one step of refinement mends growth in the factors
-        x += inverse(r)
-        r = b - system.product(x)
-    converged = norm(r) <= system.target
-    cause = "" if converged else "A is too ill conditioned for this rtol. "
-    message = f"{cause}The residual is {norm(r):.2g}, against a target of {system.target:.2g}."
-    return Solution(x, converged, 1, np.array([norm(b), norm(r)]), message, determinant)
+    for _ in range(30):  # refinement mends growth in the factors, and asymmetry that they ignore
+        if norm(r) <= system.target:
+            break
+        refined = x + inverse(r)
+        rest = b - system.product(refined)
+        if not norm(rest) < 0.9 * norm(r):
+            break
+        x, r = refined, rest
+    solution = _verdict(system, x, [norm(b), norm(r)], "A is too ill conditioned for this rtol.")
+    return solution._replace(determinant=determinant)
