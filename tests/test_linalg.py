@@ -257,3 +257,17 @@ def test_cholesky_takes_asymmetry_that_is_only_rounding(form, rng):
         assert_allclose(found.x, np.linalg.solve(A.astype(float), b), rtol=1e-7)
     with pytest.raises(LinAlgError, match="not symmetric"):
         linalg.solve(form([[1e12, 0, 0], [0, 2, 1], [0, 0, 2]]), np.ones(3), "cholesky")
+
+
+@pytest.mark.parametrize("least", [1e-8, 1e-12, 1e-14, 1e-16, 1e-30])
+@pytest.mark.parametrize("form", [np.asarray, np.diag, lambda d: lambda r: r / d])
+def test_woodbury_is_accurate_or_says_that_it_cannot_be(least, form, rng):
+    d, U, b = np.append(least, np.ones(49)), rng.normal(size=(50, 2)), rng.normal(size=50)
+    want = np.linalg.solve(np.diag(d) + U @ U.T, b)
+    try:
+        found = linalg.woodbury_solve(form(d), U * [1e9, 1], U * [1e-9, 1], b)
+    except LinAlgError as error:
+        assert least < 1e-15
+        assert "ill conditioned" in str(error)
+    else:
+        assert norm(found - want) <= 1e-11 * norm(want)

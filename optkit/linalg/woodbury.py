@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from optkit.arrays import EPS, Array, Product, as_floats
+from optkit.arrays import EPS, Array, Matrix, Product, as_floats
 from optkit.linalg.direct import inverse_of
 from optkit.linalg.operands import need_entries, product_with, read_matrix, read_vector
+from optkit.linalg.vectors import norm
+
+_UNSOLVED = "A + UV' is singular, or A is too ill conditioned for the formula; use solve."
 
 
+@np.errstate(all="ignore")
 def woodbury_solve(A: Any, U: Any, V: Any, b: Any) -> Array:
     """Solve (A + UV')x = b with solves by A alone (Sherman, Morrison and Woodbury).
 
@@ -26,7 +32,8 @@ def woodbury_solve(A: Any, U: Any, V: Any, b: Any) -> Array:
     Raises
     ------
     numpy.linalg.LinAlgError
-        If A or the updated matrix is singular.
+        If A or the updated matrix is singular, or A is so ill conditioned that refinement cannot
+        make the answer accurate.
 
     Examples
     --------
@@ -34,26 +41,81 @@ def woodbury_solve(A: Any, U: Any, V: Any, b: Any) -> Array:
     array([2., 3.])
     """
     rhs = read_vector(b, np.size(b), "b")
-    n = len(rhs)
-    left, right = (as_floats(part, "U and V") for part in (U, V))
-    if left.shape != right.shape or left.ndim not in (1, 2) or len(left) != n:
-        raise ValueError(f"U and V must have one shape, ({n}, k); got {left.shape}, {right.shape}.")
-    left, right = read_matrix(left.reshape(n, -1), "U"), read_matrix(right.reshape(n, -1), "V")
-    inverse: Product | None = product_with(A)
-    if isinstance(A, LinearOperator) or not callable(A):
-        diagonal = not hasattr(A, "matvec") and np.ndim(A) == 1
-        matrix = read_matrix(sp.diags_array(as_floats(A, "A")) if diagonal else A, square=True)
-        need_entries(matrix, "woodbury_solve")
-        if matrix.shape[0] != n:
-            raise ValueError(f"A must have shape ({n}, {n}); got shape {matrix.shape}.")
-        inverse = inverse_of(matrix)
+    left, right = _read_update(U, V, len(rhs))
+    if callable(A) and not isinstance(A, LinearOperator):
+        return _with_solver(product_with(A), left, right, rhs)
+    return _with_matrix(_read_base(A, len(rhs)), left, right, rhs)
+
+
+def _read_update(U: Any, V: Any, n: int) -> tuple[Array, Array]:
+    """U and V as matrices, with each pair of columns balanced so that their units cancel."""
+    U, V = as_floats(U, "U"), as_floats(V, "V")
+    if U.shape != V.shape or U.ndim not in (1, 2) or len(U) != n:
+        raise ValueError(f"U and V must have one shape, ({n}, k); got {U.shape}, {V.shape}.")
+    U, V = read_matrix(U.reshape(n, -1), "U"), read_matrix(V.reshape(n, -1), "V")
+    excess = np.frexp(np.abs(U).max(axis=0))[1] - np.frexp(np.abs(V).max(axis=0))[1]
+    return np.ldexp(U, -(excess // 2)), np.ldexp(V, excess // 2)
+
+
+def _read_base(A: Any, n: int) -> Matrix:
+    if not isinstance(A, LinearOperator) and np.ndim(A) == 1:
+        A = sp.diags_array(as_floats(A, "A"))
+    matrix = read_matrix(A, square=True)
+    need_entries(matrix, "woodbury_solve")
+    if matrix.shape[0] != n:
+        raise ValueError(f"A must have shape ({n}, {n}); got shape {matrix.shape}.")
+    return matrix
+
+
+def _formula(inverse: Product, U: Array, V: Array) -> Product:
+    """The map from A⁻¹r to (A + UV')⁻¹r."""
+    solved = np.column_stack([inverse(column) for column in U.T])
+    inner = V.T @ solved
+    if not np.isfinite(inner).all():
+        raise np.linalg.LinAlgError("A is singular to working precision.")
+    capacitance = np.eye(len(inner)) + inner
+    if np.linalg.svd(capacitance, compute_uv=False)[-1] <= 4 * EPS * (1 + np.abs(inner).max()):
+        raise np.linalg.LinAlgError(_UNSOLVED)
+    return lambda y: y - solved @ np.linalg.solve(capacitance, y @ V)
+
+
+def _with_matrix(A: Matrix, U: Array, V: Array, b: Array) -> Array:
+    """Refine until the residual is rounding in the terms that make it."""
+    inverse = inverse_of(A)
     if inverse is None:
         raise np.linalg.LinAlgError("A is singular, and the formula needs its inverse.")
-    solved, x = np.column_stack([inverse(column) for column in left.T]), inverse(rhs)
-    inner = right.T @ solved
-    capacitance = np.eye(len(inner)) + inner
-    if not np.isfinite(x).all() or not np.isfinite(inner).all():
-        raise np.linalg.LinAlgError("A is singular to working precision.")
-    if np.linalg.svd(capacitance, compute_uv=False)[-1] <= 4 * EPS * (1 + np.abs(inner).max()):
-        raise np.linalg.LinAlgError("A + UV' is singular.")
-    return x - solved @ np.linalg.solve(capacitance, x @ right)
+    update, size_A, size_U, size_V = _formula(inverse, U, V), abs(A), abs(U), abs(V)
+
+    def correct(x: Array) -> tuple[Array, float]:
+        r = b - A @ x - U @ (x @ V)
+        terms = abs(b) + size_A @ abs(x) + size_U @ (abs(x) @ size_V)
+        return update(inverse(r)), norm(r) / (norm(terms) or 1.0)
+
+    return _refined(update(inverse(b)), correct, 100 * EPS * math.sqrt(len(b)))
+
+
+def _with_solver(inverse: Product, U: Array, V: Array, b: Array) -> Array:
+    """Without A the residual r is unknown, but A⁻¹r = A⁻¹(b - UV'x) - x is not."""
+    update = _formula(inverse, U, V)
+
+    def correct(x: Array) -> tuple[Array, float]:
+        step = update(inverse(b - U @ (x @ V)) - x)
+        return step, norm(step) / (norm(x) or 1.0)
+
+    # The caller's solver may be inexact, and its errors stay in every correction.
+    return _refined(update(inverse(b)), correct, 1e-6)
+
+
+def _refined(x: Array, correct: Callable[[Array], tuple[Array, float]], tolerance: float) -> Array:
+    """Apply corrections while the error that comes with them falls."""
+    step, error = correct(x)
+    for _ in range(100):
+        if error <= EPS:
+            break
+        next_step, next_error = correct(x + step)
+        if not next_error < 0.9 * error:
+            break
+        x, step, error = x + step, next_step, next_error
+    if not error <= tolerance:
+        raise np.linalg.LinAlgError(_UNSOLVED)
+    return x
