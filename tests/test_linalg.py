@@ -271,3 +271,11 @@ def test_woodbury_is_accurate_or_says_that_it_cannot_be(least, form, rng):
         assert "ill conditioned" in str(error)
     else:
         assert norm(found - want) <= 1e-11 * norm(want)
+
+
+@pytest.mark.parametrize("n", [6, 10, 14, 40])
+def test_gram_schmidt_reproduces_a_wide_ill_conditioned_matrix(n, rng):
+    A = np.hstack((scipy.linalg.hilbert(n), rng.normal(size=(n, 3))))
+    Q, R = linalg.qr(A, "mgs")
+    assert_allclose(Q @ R, A, rtol=0, atol=1e-13)
+    assert_allclose(Q.T @ Q, np.eye(n), atol=1e-13)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from optkit.arrays import Array, Matrix
-from optkit.linalg.krylov import next_direction
+from optkit.linalg.krylov import next_direction, orthogonalise
 from optkit.linalg.operands import need_entries, read_count, read_matrix, read_method
 from optkit.linalg.vectors import norm
 
@@ -22,7 +22,8 @@ def qr(A: Any, method: str = "householder") -> tuple[Array, Array]:
     A : array_like, shape (m, n)
     method : str
         ``householder``; ``givens``, which skips entries that are already zero; or ``mgs``
-        (modified Gram-Schmidt), whose Q loses orthogonality in proportion to the condition number.
+        (modified Gram-Schmidt), whose Q loses orthogonality in proportion to the condition number
+        unless A is wide.
 
     Returns
     -------
@@ -54,6 +55,10 @@ def _gram_schmidt(A: Array) -> tuple[Array, Array]:
     k, columns = min(A.shape), A.T.copy()
     R = np.zeros((k, A.shape[1]))
     for j in range(k):
+        if k < len(columns):
+            # The columns after the k-th get no direction of their own to hold what an inexact Q
+            # leaves of them, so a second pass keeps Q orthogonal.
+            R[:j, j] += orthogonalise(columns[:j], columns[j])[0]
         length = norm(columns[j])
         if length > 1e-15 * norm(A[:, j].copy()):
             columns[j], R[j, j] = columns[j] / length, length
