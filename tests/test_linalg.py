@@ -279,3 +279,25 @@ def test_gram_schmidt_reproduces_a_wide_ill_conditioned_matrix(n, rng):
     Q, R = linalg.qr(A, "mgs")
     assert_allclose(Q @ R, A, rtol=0, atol=1e-13)
     assert_allclose(Q.T @ Q, np.eye(n), atol=1e-13)
+
+
+@pytest.mark.parametrize("method", ["svd", "blendenpik", "tikhonov"])
+def test_rank_does_not_depend_on_the_units_of_the_columns(method):
+    t = np.linspace(0, 1e4, 2000)
+    A, b = np.vander(t, 5), np.sin(t / 2e3)
+    want = np.polyfit(t, b, 4)
+    extra = {"damp": 1e-9} if method == "tikhonov" else {}
+    fit = linalg.lstsq(A, b, method, **extra)
+    assert fit.rank == 5
+    assert_allclose(fit.x, want, rtol=1e-8)
+    repeated = linalg.lstsq(np.column_stack((A, A[:, 4], 0 * t)), b, method, **extra)
+    assert repeated.rank == 5
+    assert repeated.residual_norm == pytest.approx(norm(A @ want - b))
+    assert_allclose(repeated.x[4:], [want[4] / 2, want[4] / 2, 0], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["svd", "blendenpik"])
+def test_least_norm_is_measured_in_the_callers_units(method, rng):
+    A, b = rng.normal(size=(4, 9)) * np.logspace(-2, 2, 9), rng.normal(size=4)
+    assert_allclose(linalg.lstsq(A, b, method).x, np.linalg.pinv(A) @ b)
+    assert not linalg.lstsq(0 * A, b, method).x.any()

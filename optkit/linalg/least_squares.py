@@ -90,22 +90,29 @@ def lstsq(
             raise ValueError(f"{keyword} must be given to method {owner}, and to no other.")
     if damp is not None and not 0 <= damp < math.inf:
         raise ValueError(f"damp must be a number that is not negative; got {damp}.")
+    if rank is not None:
+        rank = read_count(rank, "rank", min(matrix.shape))
     if name in ("sketch", "blendenpik"):
-        rows = (
-            16 * n if sketch_size is None else read_count(sketch_size, "sketch_size", math.inf, n)
-        )
-        fit, s = _sketched(matrix, rhs, rows, np.random.default_rng(rng), name == "blendenpik")
+        wanted = 16 * n if sketch_size is None else sketch_size
+        rows = read_count(wanted, "sketch_size", math.inf, n)
+        fit, R = _sketched(matrix, rhs, rows, np.random.default_rng(rng), name == "blendenpik")
     else:
-        need_entries(matrix, name, dense=name not in ("normal", "tikhonov"))
-        if name == "normal" or sp.issparse(matrix):
-            x, used = _normal(matrix, rhs, damp or 0.0), n
-        elif name == "qr":
-            x, used = _by_qr(matrix, rhs), n
-        else:
-            kept = None if rank is None else read_count(rank, "rank", min(matrix.shape))
-            x, used = _by_svd(matrix, rhs, kept, damp or 0.0)
-        fit, s = Fit(x, norm(matrix @ x - rhs), used), None
-    return _with_conditions(fit, matrix, rhs, s) if condition else fit
+        fit, R = _factorised(matrix, rhs, name, rank, damp or 0.0), None
+    return _with_conditions(fit, matrix, rhs, R) if condition else fit
+
+
+def _factorised(A: Matrix, b: Array, name: str, rank: int | None, damp: float) -> Fit:
+    need_entries(A, name, dense=name not in ("normal", "tikhonov"))
+    used = A.shape[1]
+    if name == "normal" or sp.issparse(A):
+        x = _normal(A, b, damp)
+    elif name == "qr":
+        x = _by_qr(A, b)
+    elif rank is not None:
+        x, used = _by_truncated_svd(A, b, rank)
+    else:
+        x, used = _by_svd(A, b, damp)
+    return Fit(x, norm(A @ x - b), used)
 
 
 def _dependent(name: str) -> np.linalg.LinAlgError:
@@ -139,10 +146,59 @@ def _by_qr(A: Array, b: Array) -> Array:
     return lapack.dtrtrs(R, rotated)[0]
 
 
-def _by_svd(A: Array, b: Array, rank: int | None, damp: float) -> tuple[Array, int]:
+class _Reduced(NamedTuple):
+    """A = U·diag(s)·Vt·diag(scales), without the singular values that are only rounding.
+
+    The scales make the columns alike in size, so that the rank does not depend on their units.
+    """
+
+    U: Array
+    s: Array
+    Vt: Array
+    scales: Array
+
+    def solve(self, C: Array, damp: float = 0.0) -> Array:
+        """For each column c, the x of least norm that minimises ‖Ax - Uc‖² + damp²·‖x‖²."""
+        rank, n = self.Vt.shape
+        if not rank:
+            return np.zeros((n, C.shape[1]))
+        if rank == n and not damp:
+            return (self.Vt.T / self.s) @ C / self.scales[:, None]
+        # x lies in the row space, so x = Qy for diag(scales)·V = QR, and then Ax = U·diag(s)·R'y.
+        # With the rows sorted and the columns pivoted, QR keeps the small rows accurate too.
+        order = np.argsort(-self.scales)
+        rows = (self.Vt * self.scales).T[order]
+        Q, R, pivots = scipy.linalg.qr(rows, mode="economic", pivoting=True)
+        s, C = self.s[pivots, None], C[pivots]
+        if damp:
+            left, right = np.linalg.qr(np.vstack((s * R.T, damp * np.eye(rank))))
+            Y = scipy.linalg.solve_triangular(right, left[:rank].T @ C)
+        else:
+            Y = scipy.linalg.solve_triangular(R, C / s, trans="T")
+        return (Q @ Y)[np.argsort(order)]
+
+
+def _reduce(A: Array, cutoff: float) -> _Reduced:
+    scales = np.abs(A).max(axis=0)
+    U, s, Vt = scipy.linalg.svd(A / np.where(scales, scales, 1.0), full_matrices=False)
+    rank = np.count_nonzero(s > cutoff * s[0])
+    return _Reduced(U[:, :rank], s[:rank], Vt[:rank], scales)
+
+
+def _rounding(A: Array) -> float:
+    """The share of the largest singular value that the SVD's own errors can reach."""
+    return 4 * math.sqrt(max(A.shape)) * EPS
+
+
+def _by_svd(A: Array, b: Array, damp: float) -> tuple[Array, int]:
+    reduced = _reduce(A, _rounding(A))
+    return reduced.solve((b @ reduced.U)[:, None], damp)[:, 0], len(reduced.s)
+
+
+def _by_truncated_svd(A: Array, b: Array, rank: int) -> tuple[Array, int]:
     U, s, Vt = scipy.linalg.svd(A, full_matrices=False, check_finite=False)
-    kept = min(int(np.count_nonzero(s > max(A.shape) * EPS * s[0])), rank or len(s))
-    return ((b @ U[:, :kept]) / (s[:kept] + damp * (damp / s[:kept]))) @ Vt[:kept], kept
+    kept = min(int(np.count_nonzero(s > _rounding(A) * s[0])), rank)
+    return ((b @ U[:, :kept]) / s[:kept]) @ Vt[:kept], kept
 
 
 def _sketch(rows: int, m: int, rng: np.random.Generator) -> Matrix:
@@ -159,29 +215,39 @@ def _sketch(rows: int, m: int, rng: np.random.Generator) -> Matrix:
 def _sketched(
     A: Matrix, b: Array, rows: int, rng: np.random.Generator, iterate: bool
 ) -> tuple[Fit, Array]:
-    """The sketched problem's answer, refined by CG with the sketch as the preconditioner."""
+    """The sketched problem's answer, refined if `iterate`, and the R of the sketch's QR."""
     S, n = _sketch(rows, len(b), rng), A.shape[1]
     if isinstance(A, np.ndarray) or sp.issparse(A):
         small = as_dense(S @ A)
     else:
         small = np.column_stack([S @ (A @ column) for column in np.eye(n)])
     R: Any = np.linalg.qr(np.column_stack((small, S @ b)), mode="r")
-    U, s, Vt = np.linalg.svd(R[:n, :n], full_matrices=False)
-    rank = int(np.count_nonzero(s > 10 * n * EPS * s[0]))
-    P = Vt[:rank].T / s[:rank]  # AP has nearly orthonormal columns
-    x, nit, converged = P @ (R[:n, n] @ U[:, :rank]), 0, True
+    reduced = _reduce(R[:n, :n], 10 * n * EPS)
+    rank = len(reduced.s)
+    P = reduced.solve(np.eye(rank))  # AP has nearly orthonormal columns
+    x, nit, converged = P @ (R[:n, n] @ reduced.U), 0, True
+    if iterate and rank:
+        x, nit, converged = _refine_sketch(A, b, x, P, reduced)
+    return Fit(x, norm(b - A @ x), rank, converged, nit), R[:n, :n]
+
+
+def _refine_sketch(
+    A: Matrix, b: Array, x: Array, P: Array, sketch: _Reduced
+) -> tuple[Array, int, bool]:
+    """CG on the normal equations of AP; returns x, the iterations and whether it converged."""
+    s, nit = sketch.s, 0
     # A second round from the true residual makes the answer as accurate as QR's.
-    for tolerance in (1e-6, 0.0) if iterate and rank else ():
+    for tolerance in (1e-6, 0.0):
         r = b - A @ x
         size = norm(r) or 1.0
         cg = ConjugateGradients(lambda p: _gram_product(A, P @ p) @ P, ((r / size) @ A) @ P)
-        floor = EPS * (s[0] * norm(x) / size + 0.01 * s[0] / s[rank - 1])
+        floor = EPS * (s[0] * norm(sketch.scales * x) / size + 0.01 * s[0] / s[-1])
         target = max(tolerance**2 * cg.rho, floor**2)
-        while cg.rho > target and nit < 500 + 2 * n:
+        while cg.rho > target and nit < 500 + 2 * len(x):
             cg.advance(cg.rho / cg.curvature())
             nit += 1
-        x, converged = x + size * (P @ cg.x), bool(cg.rho <= target)
-    return Fit(x, norm(b - A @ x), rank, converged, nit), s[:rank]
+        x = x + size * (P @ cg.x)
+    return x, nit, bool(cg.rho <= target)
 
 
 def _gram_product(A: Matrix, v: Array) -> Array:
@@ -197,16 +263,11 @@ def _gram_product(A: Matrix, v: Array) -> Array:
 
 def _with_conditions(fit: Fit, A: Matrix, b: Array, sketched: Array | None) -> Fit:
     """κ + κ²·tan θ/η and κ/(η·cos θ), as in Trefethen and Bau, lecture 18."""
-    if isinstance(A, np.ndarray):
-        s = scipy.linalg.svdvals(A)[: fit.rank]
-    else:
-        s = (
-            _sketched(A, b, 100 * A.shape[1], np.random.default_rng(0), False)[1]
-            if sketched is None
-            else sketched
-        )
-    size = norm(fit.x)
-    if not (len(s) and size):
+    dense = A if isinstance(A, np.ndarray) else sketched
+    if dense is None:
+        dense = _sketched(A, b, 100 * A.shape[1], np.random.default_rng(0), False)[1]
+    s, size = scipy.linalg.svdvals(dense)[: fit.rank], norm(fit.x)
+    if not (len(s) and s[-1] and size):
         return fit._replace(condition_A=math.inf, condition_b=math.inf)
     kappa = float(s[0] / s[-1])
     to_A = kappa + kappa * kappa * fit.residual_norm / (s[0] * size)
