@@ -301,3 +301,24 @@ def test_least_norm_is_measured_in_the_callers_units(method, rng):
     A, b = rng.normal(size=(4, 9)) * np.logspace(-2, 2, 9), rng.normal(size=4)
     assert_allclose(linalg.lstsq(A, b, method).x, np.linalg.pinv(A) @ b)
     assert not linalg.lstsq(0 * A, b, method).x.any()
+
+
+@pytest.mark.parametrize("damp", [1.0, 1e-4, 1e-8, 1e-12])
+@pytest.mark.parametrize("kind", ["wide", "tall", "ill conditioned"])
+def test_sparse_tikhonov_agrees_with_the_filtered_svd(kind, damp, rng):
+    A = rng.normal(size=(10, 50)) * (rng.random((10, 50)) < 0.3)
+    if kind != "wide":
+        A = A.T if kind == "tall" else with_singular_values(rng, 80, np.logspace(0, -8, 12))
+    b = rng.normal(size=len(A))
+    U, s, Vt = np.linalg.svd(A, full_matrices=False)
+    want = (b @ U * s / (s**2 + damp**2)) @ Vt
+    fit = linalg.lstsq(sp.csr_array(A), b, "tikhonov", damp=damp)
+    assert fit.converged
+    assert norm(fit.x - want) <= 1e-6 * norm(want)
+
+
+def test_advice_for_dependent_sparse_columns_can_be_followed():
+    A = sp.csr_array(np.ones((3, 2)))
+    with pytest.raises(LinAlgError, match="use blendenpik"):
+        linalg.lstsq(A, [1, 2, 3], "normal")
+    assert_allclose(linalg.lstsq(A, [1, 2, 3], "blendenpik").x, [1, 1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +11,17 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from optkit.arrays import EPS, Array, Matrix, as_dense
+from optkit.arrays import EPS, Array, Matrix, Product, as_dense
 from optkit.linalg.cg import ConjugateGradients
+from optkit.linalg.direct import cholesky, inverse_of
 from optkit.linalg.operands import need_entries, read_count, read_matrix, read_method, read_vector
-from optkit.linalg.systems import solve
 from optkit.linalg.vectors import norm, scattered
 
 _METHODS = ("normal", "qr", "svd", "truncated-svd", "tikhonov", "sketch", "blendenpik")
 _NONZEROS = 4  # in each column of the sketching matrix
 _CACHED = 2**16  # entries of A that stay in cache from one product to the next
+
+_Correction = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Fit(NamedTuple):
@@ -103,9 +106,11 @@ def lstsq(
 
 def _factorised(A: Matrix, b: Array, name: str, rank: int | None, damp: float) -> Fit:
     need_entries(A, name, dense=name not in ("normal", "tikhonov"))
+    if sp.issparse(A) and damp:
+        return _sparse_tikhonov(A, b, damp)
     used = A.shape[1]
     if name == "normal" or sp.issparse(A):
-        x = _normal(A, b, damp)
+        x = _normal(A, b, name)
     elif name == "qr":
         x = _by_qr(A, b)
     elif rank is not None:
@@ -115,34 +120,90 @@ def _factorised(A: Matrix, b: Array, name: str, rank: int | None, damp: float) -
     return Fit(x, norm(A @ x - b), used)
 
 
-def _dependent(name: str) -> np.linalg.LinAlgError:
+def _dependent(A: Matrix, name: str) -> np.linalg.LinAlgError:
+    remedy = "blendenpik, or tikhonov with a larger damp" if sp.issparse(A) else "svd"
     return np.linalg.LinAlgError(
-        f"The columns of A are dependent, as far as method {name} can tell; use svd."
+        f"The columns of A are dependent, as far as method {name} can tell; use {remedy}."
     )
 
 
-def _normal(A: Matrix, b: Array, damp: float) -> Array:
+def _gram_inverse(A: Matrix, damp: float) -> Product | None:
+    """The solve with A'A + damp²·I, or None if that is singular to working precision."""
     n = A.shape[1]
     gram = A.T @ A + damp**2 * (sp.eye_array(n) if sp.issparse(A) else np.eye(n))
     try:
-        x = solve(gram, b @ A, "cholesky").x
+        inverse = cholesky(gram)[0]
     except np.linalg.LinAlgError:
-        raise _dependent("normal") from None
+        return None
     # Cholesky may survive on a pivot that is only rounding, which then magnifies any vector.
     lengths = np.sqrt(gram.diagonal())
-    if norm(lengths * solve(gram, lengths * scattered(n), "cholesky").x) > 1e-3 / EPS:
-        raise _dependent("normal")
-    return x
+    return inverse if norm(lengths * inverse(lengths * scattered(n))) <= 1e-3 / EPS else None
+
+
+@np.errstate(all="ignore")
+def _normal(A: Matrix, b: Array, name: str) -> Array:
+    inverse = _gram_inverse(A, 0.0)
+    if inverse is None:
+        raise _dependent(A, name)
+    return inverse(b @ A)
+
+
+@np.errstate(all="ignore")
+def _sparse_tikhonov(A: Matrix, b: Array, damp: float) -> Fit:
+    """Refinement on the equations damp·y + Ax = b and A'y = damp·x."""
+    correct = _by_elimination(A, damp) or _by_augmented_system(A, damp)
+    y, x = np.zeros(A.shape[0]), np.zeros(A.shape[1])
+    change = math.inf
+    for _ in range(10):
+        dy, dx = correct(b - damp * y - A @ x, damp * x - y @ A)
+        if not norm(dx) < change / 2:
+            break
+        y, x, change = y + dy, x + dx, norm(dx)
+        if change <= 10 * EPS * norm(x):
+            break
+    return Fit(x, norm(A @ x - b), len(x), converged=norm(dx) <= 1e-6 * norm(x))
+
+
+def _by_elimination(A: Matrix, damp: float) -> _Correction | None:
+    """Solves damp·y + Ax = f and A'y - damp·x = g by the smaller Gram matrix, if that is fit to."""
+    tall = A.shape[0] >= A.shape[1]
+    inverse = _gram_inverse(A if tall else A.T, damp)
+    if inverse is None:
+        return None
+
+    def correct(f: Array, g: Array) -> tuple[Array, Array]:
+        if tall:
+            x = inverse(f @ A - damp * g)
+            return (f - A @ x) / damp, x
+        y = inverse(damp * f + A @ g)
+        return y, (y @ A - g) / damp
+
+    return correct
+
+
+def _by_augmented_system(A: Matrix, damp: float) -> _Correction:
+    """Solves the same equations as they stand, which does not square their condition number."""
+    m, n = A.shape
+    K = sp.block_array([[damp * sp.eye_array(m), A], [A.T, -damp * sp.eye_array(n)]])
+    inverse = inverse_of(K)
+    if inverse is None:
+        raise _dependent(A, "tikhonov")
+
+    def correct(f: Array, g: Array) -> tuple[Array, Array]:
+        both = inverse(np.concatenate((f, g)))
+        return both[:m], both[m:]
+
+    return correct
 
 
 def _by_qr(A: Array, b: Array) -> Array:
     m, n = A.shape
     if m < n:
-        raise _dependent("qr")
+        raise _dependent(A, "qr")
     rotated, R = scipy.linalg.qr_multiply(A, b, mode="right")
     lengths = np.abs(R).max(axis=0)
     if not (lengths.all() and lapack.dtrcon(R / lengths)[0] > n * EPS):
-        raise _dependent("qr")
+        raise _dependent(A, "qr")
     return lapack.dtrtrs(R, rotated)[0]
 
 
