@@ -322,3 +322,33 @@ def test_advice_for_dependent_sparse_columns_can_be_followed():
     with pytest.raises(LinAlgError, match="use blendenpik"):
         linalg.lstsq(A, [1, 2, 3], "normal")
     assert_allclose(linalg.lstsq(A, [1, 2, 3], "blendenpik").x, [1, 1])
+
+
+ONE_WAY = LinearOperator((3, 3), lambda v: v, dtype=float)
+SPOILED = LinearOperator((3, 3), lambda v: v * np.nan, lambda v: v * np.nan, dtype=float)
+EYE, ONES = np.eye(3), np.ones(3)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: linalg.low_rank(ONE_WAY, 1, "randomized"), "rmatvec"),
+        (lambda: linalg.lstsq(ONE_WAY, ONES, "blendenpik"), "rmatvec"),
+        (lambda: linalg.bidiagonalize(ONE_WAY), "rmatvec"),
+        (lambda: linalg.solve(SPOILED, ONES, "cg"), "with A is not finite"),
+        (lambda: linalg.solve(SPOILED, ONES, "chebyshev"), "with A is not finite"),
+        (lambda: linalg.solve(EYE, ONES, "gmres", M=SPOILED), "with M is not finite"),
+        (lambda: linalg.lstsq(SPOILED, ONES, "sketch"), "with A is not finite"),
+        (lambda: linalg.low_rank(SPOILED, 1, "randomized"), "with A is not finite"),
+        (lambda: linalg.eig(SPOILED, "arnoldi"), "with A is not finite"),
+        (lambda: linalg.solve(EYE, ONES, rtol=None), "rtol must be"),
+        (lambda: linalg.solve(EYE, ONES, "sor", omega="best"), "omega must be"),
+        (lambda: linalg.solve(EYE, ONES, "chebyshev", spectrum=1), "spectrum must"),
+        (lambda: linalg.eig(EYE, "power", rtol=None), "rtol must be"),
+        (lambda: linalg.eig(EYE, "inverse", shift=1j), "shift must be"),
+        (lambda: linalg.lstsq(EYE, ONES, "tikhonov", damp=-1), "damp must be"),
+    ],
+)
+def test_bad_operators_and_numbers_are_named(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()

@@ -18,6 +18,7 @@ from optkit.linalg.operands import (
     read_count,
     read_matrix,
     read_method,
+    read_number,
 )
 from optkit.linalg.vectors import dot, norm, scattered
 
@@ -83,8 +84,8 @@ def eig(
     n = matrix.shape[0]
     most = n if name in ("qr", "subspace", "arnoldi") else 1
     k = (n if name == "qr" else 1) if k is None else read_count(k, f"k, for {name},", most)
-    if shift is not None and not (np.isrealobj(shift) and math.isfinite(shift)):
-        raise ValueError(f"shift must be a finite real number; got {shift}.")
+    shift = None if shift is None else read_number(shift, "shift")
+    rtol = read_number(rtol, "rtol", 0)
     if name == "qr":
         return _by_schur(matrix, k, shift)
     x, limit = unit_start(x0, n, "x0"), read_count(maxiter, "maxiter", math.inf)

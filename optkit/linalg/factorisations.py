@@ -10,7 +10,14 @@ import scipy.linalg
 
 from optkit.arrays import Array, Matrix
 from optkit.linalg.krylov import next_direction, orthogonalise
-from optkit.linalg.operands import need_entries, read_count, read_matrix, read_method
+from optkit.linalg.operands import (
+    finite_product,
+    need_entries,
+    need_transpose,
+    read_count,
+    read_matrix,
+    read_method,
+)
 from optkit.linalg.vectors import norm
 
 
@@ -133,19 +140,25 @@ def low_rank(
         need_entries(matrix, name, dense=True)
         U, s, Vt = scipy.linalg.svd(matrix, full_matrices=False, check_finite=False)
         return U[:, :k].copy(), s[:k], Vt[:k].copy()
+    need_transpose(matrix, "Method randomized")
     width = min(k + read_count(oversampling, "oversampling", math.inf, 0), *matrix.shape)
-    sample = matrix @ np.random.default_rng(rng).standard_normal((matrix.shape[1], width))
-    for _ in range(read_count(power_steps, "power_steps", math.inf, 0)):
-        sample = matrix @ _well_conditioned(_transposed_product(matrix, _well_conditioned(sample)))
-    if not np.isfinite(sample).all():
-        raise ValueError("The product with A is not finite.")
-    Q = np.linalg.qr(sample)[0]
+    steps = read_count(power_steps, "power_steps", math.inf, 0)
+    Q = _sampled_range(matrix, width, steps, np.random.default_rng(rng))
     V, s, Ut = np.linalg.svd(_transposed_product(matrix, Q), full_matrices=False)
     return Q @ Ut[:k].T, s[:k], V[:, :k].T
 
 
+def _sampled_range(A: Matrix, width: int, power_steps: int, rng: np.random.Generator) -> Array:
+    """Orthonormal columns that nearly span the leading left singular vectors."""
+    sample = finite_product(A @ rng.standard_normal((A.shape[1], width)))
+    for _ in range(power_steps):
+        back = _transposed_product(A, _well_conditioned(sample))
+        sample = finite_product(A @ _well_conditioned(back))
+    return np.linalg.qr(sample)[0]
+
+
 def _transposed_product(A: Matrix, X: Array) -> Array:
-    return (X.T @ A).T if isinstance(A, np.ndarray) else A.T @ X
+    return (X.T @ A).T if isinstance(A, np.ndarray) else finite_product(A.T @ X, "A'")
 
 
 def _well_conditioned(X: Array) -> Array:

@@ -9,7 +9,13 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from optkit.arrays import EPS, Array, Product
 from optkit.linalg.cg import ConjugateGradients
-from optkit.linalg.operands import product_with, read_count, read_matrix, read_vector
+from optkit.linalg.operands import (
+    need_transpose,
+    product_with,
+    read_count,
+    read_matrix,
+    read_vector,
+)
 from optkit.linalg.vectors import norm, scattered
 
 
@@ -112,7 +118,8 @@ def bidiagonalize(A: Any, b: Any = None, k: int | None = None) -> tuple[Array, A
     matrix = read_matrix(A)
     m, n = matrix.shape
     k = min(m, n) if k is None else read_count(k, "k", min(m, n))
-    forward, backward = product_with(matrix), product_with(matrix.T)
+    need_transpose(matrix, "bidiagonalize")
+    forward, backward = product_with(matrix), product_with(matrix.T, "A'")
     U, V, B = np.zeros((min(k + 1, m), m)), np.zeros((k, n)), np.zeros((min(k + 1, m), k))
     first = forward(scattered(n)) if b is None else b
     U[0] = unit_start(None if b is None and not np.any(first) else first, m, "b")

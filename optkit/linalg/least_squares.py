@@ -14,7 +14,16 @@ from scipy.linalg import lapack
 from optkit.arrays import EPS, Array, Matrix, Product, as_dense
 from optkit.linalg.cg import ConjugateGradients
 from optkit.linalg.direct import cholesky, inverse_of
-from optkit.linalg.operands import need_entries, read_count, read_matrix, read_method, read_vector
+from optkit.linalg.operands import (
+    finite_product,
+    need_entries,
+    need_transpose,
+    read_count,
+    read_matrix,
+    read_method,
+    read_number,
+    read_vector,
+)
 from optkit.linalg.vectors import norm, scattered
 
 _METHODS = ("normal", "qr", "svd", "truncated-svd", "tikhonov", "sketch", "blendenpik")
@@ -91,8 +100,7 @@ def lstsq(
     for keyword, value, owner in (("rank", rank, "truncated-svd"), ("damp", damp, "tikhonov")):
         if (value is None) == (name == owner):
             raise ValueError(f"{keyword} must be given to method {owner}, and to no other.")
-    if damp is not None and not 0 <= damp < math.inf:
-        raise ValueError(f"damp must be a number that is not negative; got {damp}.")
+    damp = 0.0 if damp is None else read_number(damp, "damp", 0)
     if rank is not None:
         rank = read_count(rank, "rank", min(matrix.shape))
     if name in ("sketch", "blendenpik"):
@@ -100,7 +108,7 @@ def lstsq(
         rows = read_count(wanted, "sketch_size", math.inf, n)
         fit, R = _sketched(matrix, rhs, rows, np.random.default_rng(rng), name == "blendenpik")
     else:
-        fit, R = _factorised(matrix, rhs, name, rank, damp or 0.0), None
+        fit, R = _factorised(matrix, rhs, name, rank, damp), None
     return _with_conditions(fit, matrix, rhs, R) if condition else fit
 
 
@@ -281,7 +289,7 @@ def _sketched(
     if isinstance(A, np.ndarray) or sp.issparse(A):
         small = as_dense(S @ A)
     else:
-        small = np.column_stack([S @ (A @ column) for column in np.eye(n)])
+        small = finite_product(np.column_stack([S @ (A @ column) for column in np.eye(n)]))
     R: Any = np.linalg.qr(np.column_stack((small, S @ b)), mode="r")
     reduced = _reduce(R[:n, :n], 10 * n * EPS)
     rank = len(reduced.s)
@@ -296,12 +304,14 @@ def _refine_sketch(
     A: Matrix, b: Array, x: Array, P: Array, sketch: _Reduced
 ) -> tuple[Array, int, bool]:
     """CG on the normal equations of AP; returns x, the iterations and whether it converged."""
+    need_transpose(A, "Method blendenpik")
     s, nit = sketch.s, 0
     # A second round from the true residual makes the answer as accurate as QR's.
     for tolerance in (1e-6, 0.0):
         r = b - A @ x
         size = norm(r) or 1.0
-        cg = ConjugateGradients(lambda p: _gram_product(A, P @ p) @ P, ((r / size) @ A) @ P)
+        slope = finite_product((r / size) @ A, "A'")
+        cg = ConjugateGradients(lambda p: _gram_product(A, P @ p) @ P, slope @ P)
         floor = EPS * (s[0] * norm(sketch.scales * x) / size + 0.01 * s[0] / s[-1])
         target = max(tolerance**2 * cg.rho, floor**2)
         while cg.rho > target and nit < 500 + 2 * len(x):

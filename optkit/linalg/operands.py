@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -59,6 +60,32 @@ def read_count(value: Any, name: str, most: float, least: int = 1) -> int:
     return int(value)
 
 
+def read_number(value: Any, name: str, least: float = -math.inf) -> float:
+    """A finite real number that is no less than `least`."""
+    number = np.asarray(value)
+    if number.ndim or number.dtype.kind not in "fiu" or not np.isfinite(number):
+        raise ValueError(f"{name} must be a finite real number; got {describe(value)}.")
+    if number < least:
+        raise ValueError(f"{name} must be at least {least:g}; got {value}.")
+    return float(number)
+
+
+def finite_product(image: Array, name: str = "A") -> Array:
+    """The result of a product, which only an operator or an overflow can make NaN or inf."""
+    if not np.isfinite(image).all():
+        raise ValueError(f"The product with {name} is not finite.")
+    return image
+
+
+def need_transpose(A: Matrix, method: str) -> None:
+    """Refuse an operator that cannot multiply by its transpose."""
+    if isinstance(A, LinearOperator):
+        try:
+            A.rmatvec(np.zeros(A.shape[0]))
+        except NotImplementedError:
+            raise ValueError(f"{method} needs products with A'; give A an rmatvec.") from None
+
+
 def need_entries(A: Matrix, method: str, dense: bool = False) -> None:
     """Refuse an operator, and if `dense` also a sparse matrix, rather than fill it in."""
     if isinstance(A, LinearOperator) or (dense and sp.issparse(A)):
@@ -76,9 +103,18 @@ def is_nearly_symmetric(A: Matrix) -> bool:
     return bool(abs(scaling @ (A - A.T) @ scaling).max() <= 1e-4)
 
 
-def product_with(A: Any) -> Product:
+def product_with(A: Any, name: str = "A") -> Product:
     """v -> Av as a new float64 vector, for a matrix, an operator or a function."""
     if isinstance(A, np.ndarray) or sp.issparse(A):
         return A.__matmul__
-    apply = A.matvec if isinstance(A, LinearOperator) else A
-    return lambda v: as_vector(apply(v.copy()), getattr(A, "shape", (len(v),))[0], "The product")
+    is_operator = isinstance(A, LinearOperator)
+    apply, label = A.matvec if is_operator else A, f"The product with {name}"
+
+    def product(v: Array) -> Array:
+        image = as_vector(apply(v.copy()), A.shape[0] if is_operator else len(v), label)
+        # An iteration that has overflowed is not the operator's fault.
+        if not np.isfinite(image).all() and np.isfinite(v).all():
+            raise ValueError(f"{label} is not finite.")
+        return image
+
+    return product

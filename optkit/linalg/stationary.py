@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from optkit.arrays import Array, Matrix, Product
 from optkit.linalg.krylov import spectrum_ends
-from optkit.linalg.operands import is_nearly_symmetric, need_entries
+from optkit.linalg.operands import is_nearly_symmetric, need_entries, read_number
 
 
 def splitting(A: Matrix, name: str, omega: float | None) -> tuple[Product, float]:
@@ -24,7 +24,7 @@ def splitting(A: Matrix, name: str, omega: float | None) -> tuple[Product, float
         raise ValueError(f"Method {name} needs a diagonal with no zero; A[{row}, {row}] is 0.")
     if omega is None:
         omega = _best_omega(A, diagonal) if name == "sor" else 1.0
-    if not 0 < omega < 2:
+    if not 0 < read_number(omega, "omega") < 2:
         raise ValueError(f"omega must lie between 0 and 2; got {omega}.")
     if name == "jacobi":
         return partial(np.multiply, omega / diagonal), omega

@@ -21,6 +21,7 @@ from optkit.linalg.operands import (
     read_count,
     read_matrix,
     read_method,
+    read_number,
     read_vector,
 )
 from optkit.linalg.stationary import splitting
@@ -116,56 +117,79 @@ def solve(
     """
     name, matrix = read_method(method, _METHODS), read_matrix(A, square=True)
     n = matrix.shape[0]
-    extras = {"M": M, "omega": omega, "restart": restart, "spectrum": spectrum}
-    for keyword, value in (extras | {"directions": directions}).items():
-        if value is not None and keyword not in _METHODS[name]:
-            raise ValueError(f"Method {name} does not take {keyword}.")
-    if not rtol >= 0:
-        raise ValueError(f"rtol must not be negative; got {rtol}.")
-    rhs, x = read_vector(b, n, "b"), np.zeros(n) if x0 is None else read_vector(x0, n, "x0")
+    _check_keywords(
+        name, M=M, omega=omega, restart=restart, spectrum=spectrum, directions=directions
+    )
+    rhs = read_vector(b, n, "b")
+    x = np.zeros(n) if x0 is None else read_vector(x0, n, "x0")
     limit = max(10 * n, 10_000) if maxiter is None else read_count(maxiter, "maxiter", math.inf, 0)
-    if M is not None and (isinstance(M, LinearOperator) or not callable(M)):
-        M = read_matrix(M, "M", square=True)
-        if M.shape != matrix.shape:
-            raise ValueError(f"M must have shape {matrix.shape}; got shape {M.shape}.")
-    precondition = None if M is None else product_with(M)
-    system = System(product_with(matrix), precondition, rhs, x, rhs, rtol * norm(rhs))
     with np.errstate(all="ignore"):
+        target = read_number(rtol, "rtol", 0) * norm(rhs)
+        system = System(product_with(matrix), _preconditioner(M, n), rhs, x, rhs, target)
         if name in ("lu", "cholesky"):
             need_entries(matrix, name)
             factorise = direct.lu if name == "lu" else direct.cholesky
             return _directly(system, *factorise(matrix))
         if name in ("jacobi", "gauss-seidel", "sor"):
             inverse, omega = splitting(matrix, name, omega)
-            method_of = partial(iterations.stationary, inverse=inverse)
-            return _iterate(system, method_of, limit)._replace(omega=omega)
+            sweeps = partial(iterations.stationary, inverse=inverse)
+            return _iterate(system, sweeps, limit)._replace(omega=omega)
         return _iterate(system, _krylov(system, name, restart, spectrum, directions), limit)
 
 
-def _krylov(system: System, name: str, restart: Any, spectrum: Any, directions: Any) -> Any:
+def _check_keywords(name: str, **given: Any) -> None:
+    for keyword, value in given.items():
+        if value is not None and keyword not in _METHODS[name]:
+            raise ValueError(f"Method {name} does not take {keyword}.")
+
+
+def _preconditioner(M: Any, n: int) -> Product | None:
+    if M is None:
+        return None
+    if isinstance(M, LinearOperator) or not callable(M):
+        M = read_matrix(M, "M", square=True)
+        if M.shape != (n, n):
+            raise ValueError(f"M must have shape {(n, n)}; got shape {M.shape}.")
+    return product_with(M, "M")
+
+
+def _krylov(system: System, name: str, restart: Any, spectrum: Any, directions: Any) -> _Iteration:
     n = len(system.b)
     if name == "gmres":
-        cycle = (
-            (n if n <= 100 else 30) if restart is None else read_count(restart, "restart", math.inf)
-        )
+        default = n if n <= 100 else 30
+        cycle = default if restart is None else read_count(restart, "restart", math.inf)
         return partial(iterations.gmres, restart=min(cycle, n))
     if name == "chebyshev":
-        if spectrum is None:  # an end that is estimated from inside must be moved out
-            low, high = spectrum_ends(system.product, n, system.precondition)
-            return partial(iterations.chebyshev, low=0.95 * low, high=1.03 * high)
-        if not 0 < spectrum[0] <= spectrum[1]:
-            raise ValueError(f"spectrum must be (low, high) with 0 < low <= high; got {spectrum}.")
-        return partial(iterations.chebyshev, low=spectrum[0], high=spectrum[1])
+        low, high = _interval(system, spectrum)
+        return partial(iterations.chebyshev, low=low, high=high)
     if name == "conjugate-directions":
-        if directions is None:
-            return lambda now: iterations.conjugate_directions(
-                now, (np.eye(1, n, i)[0] for i in range(n))
-            )
-        columns = as_floats(read_matrix(directions, "directions"), "directions")
-        if len(columns) != n:
-            raise ValueError(f"directions must have {n} rows; got shape {columns.shape}.")
-        return partial(iterations.conjugate_directions, directions=columns.T)
+        return _along(directions, n)
     return iterations.conjugate_gradients if name == "cg" else iterations.steepest_descent
+
+
+def _interval(system: System, spectrum: Any) -> tuple[float, float]:
+    """The caller's bounds on the eigenvalues, or estimates."""
+    if spectrum is None:
+        low, high = spectrum_ends(system.product, len(system.b), system.precondition)
+        return 0.95 * low, 1.03 * high  # they are estimated from inside
+    low, high = read_vector(spectrum, 2, "spectrum").tolist()
+    if not 0 < low <= high:
+        raise ValueError(f"spectrum must be (low, high) with 0 < low <= high; got {spectrum}.")
+    return low, high
+
+
+def _along(directions: Any, n: int) -> _Iteration:
+    """Conjugate directions from the caller's columns, or from the unit vectors."""
+
+    def along_axes(system: System) -> Iterator[float]:
+        return iterations.conjugate_directions(system, (np.eye(1, n, i)[0] for i in range(n)))
+
+    if directions is None:
+        return along_axes
+    columns = as_floats(read_matrix(directions, "directions"), "directions")
+    if len(columns) != n:
+        raise ValueError(f"directions must have {n} rows; got shape {columns.shape}.")
+    return partial(iterations.conjugate_directions, directions=columns.T)
 
 
 def _iterate(system: System, method: _Iteration, limit: int) -> Solution:

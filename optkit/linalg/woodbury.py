@@ -43,7 +43,7 @@ def woodbury_solve(A: Any, U: Any, V: Any, b: Any) -> Array:
     rhs = read_vector(b, np.size(b), "b")
     left, right = _read_update(U, V, len(rhs))
     if callable(A) and not isinstance(A, LinearOperator):
-        return _with_solver(product_with(A), left, right, rhs)
+        return _with_solver(product_with(A, "the inverse of A"), left, right, rhs)
     return _with_matrix(_read_base(A, len(rhs)), left, right, rhs)
 
 
