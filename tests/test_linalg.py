@@ -352,3 +352,41 @@ EYE, ONES = np.eye(3), np.ones(3)
 def test_bad_operators_and_numbers_are_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def path_laplacian(n):
+    steps = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+    return sp.csr_array(steps.T @ steps)
+
+
+@pytest.mark.parametrize("shift", [None, 0.0])
+@pytest.mark.parametrize("k", [1, 2, 3, 6, 10])
+@pytest.mark.parametrize(
+    "A",
+    [poisson(10), poisson(20), path_laplacian(60), sp.block_diag([path_laplacian(40)] * 4)],
+    ids=["poisson-10", "poisson-20", "singular", "fourfold"],
+)
+def test_arnoldi_finds_repeated_and_zero_eigenvalues(A, k, shift):
+    values = np.linalg.eigvalsh(A.toarray())
+    found = linalg.eig(A, "arnoldi", k=k, shift=shift)
+    assert found.converged, found.message
+    assert_allclose(found.values, (values[::-1] if shift is None else values)[:k], atol=1e-11)
+    assert_allclose(found.vectors.T @ found.vectors, np.eye(k), atol=1e-10)
+
+
+def test_arnoldi_with_a_shift_at_an_eigenvalue_of_an_unsymmetric_matrix(rng):
+    rates = rng.random((80, 80)) * (rng.random((80, 80)) < 0.2)
+    A = rates - np.diag(rates.sum(axis=1))
+    for matrix in (A, scipy.linalg.block_diag(A, A)):
+        found = linalg.eig(matrix, "arnoldi", k=4, shift=0)
+        assert found.converged
+        assert_allclose(abs(found.values), np.sort(abs(np.linalg.eigvals(matrix)))[:4], atol=1e-9)
+
+
+def test_arnoldi_claims_nothing_before_its_fresh_start():
+    A, first = sp.diags_array(np.arange(1.0, 201)), np.eye(200)[0]
+    assert linalg.eig(A, "arnoldi", x0=first).values == pytest.approx([200])
+    whole = linalg.eig(poisson(20), "arnoldi", k=3)
+    cut_short = linalg.eig(poisson(20), "arnoldi", k=3, maxiter=whole.nit - 1)
+    assert not cut_short.converged
+    assert "fresh start" in cut_short.message

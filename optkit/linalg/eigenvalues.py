@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ import scipy.linalg
 
 from optkit.arrays import EPS, Array, Matrix, Product
 from optkit.linalg.direct import inverse_of
-from optkit.linalg.krylov import extend_arnoldi, next_direction, unit_start
+from optkit.linalg.krylov import unit_start
+from optkit.linalg.krylov_schur import Goal, locked_arnoldi
 from optkit.linalg.operands import (
+    finite_product,
     need_entries,
     product_with,
     read_count,
@@ -90,54 +93,72 @@ def eig(
         return _by_schur(matrix, k, shift)
     x, limit = unit_start(x0, n, "x0"), read_count(maxiter, "maxiter", math.inf)
     shift = 0.0 if shift is None and name == "inverse" else shift
-    product = product_with(matrix)
-    size = norm(product(scattered(n))) / math.sqrt(n)
     if name != "power" and (shift is not None or name == "rayleigh"):
         need_entries(matrix, f"{name}, with a shift,")
-    if name == "rayleigh":
-        steps = _rayleigh(matrix, x, shift, size)
-    elif name == "power":
-        steps = _subspace(lambda v: product(v) - (shift or 0.0) * v, x, 1)
-    else:
-        apply = product if shift is None else _near_inverse(matrix, shift, size)
-        spare = min(n, k + 2 + k // 2) if name == "subspace" else 1
-        steps = _arnoldi(apply, x, k) if name == "arnoldi" else _subspace(apply, x, spare)
     with np.errstate(all="ignore"):
-        return _converge(matrix, steps, k, shift, rtol, limit, size)
+        size = norm(product_with(matrix)(scattered(n))) / math.sqrt(n)
+        goal = Goal(matrix, k, shift, rtol, size)
+        return _converge(goal, _bases(goal, name, x), limit)
+
+
+def _bases(goal: Goal, name: str, x: Array) -> Iterator[tuple[Array, bool]]:
+    """A method's orthonormal bases, each with whether the method would stop at it if accurate."""
+    A, k, shift, _, size = goal
+    product = product_with(A)
+    if name == "rayleigh":
+        bases = _rayleigh(A, x, shift, size)
+    elif name == "power":
+        bases = _subspace(lambda v: product(v) - (shift or 0.0) * v, x, 1)
+    else:
+        apply = product if shift is None else _near_inverse(A, shift, size)
+        if name == "arnoldi":
+            return locked_arnoldi(goal, apply, x)
+        bases = _subspace(apply, x, min(len(x), k + 2 + k // 2) if name == "subspace" else 1)
+    return ((basis, True) for basis in bases)
 
 
 def _order(values: Any, shift: float | None) -> Any:
     return np.argsort(-np.abs(values) if shift is None else np.abs(values - shift), kind="stable")
 
 
-def _small_eig(H: Array) -> tuple[Any, Any]:
-    symmetric = np.abs(H - H.T).max() <= 1e-12 * np.abs(H).max()
-    return np.linalg.eigh(H) if symmetric else np.linalg.eig(H)
+def _unbalanced_eig(H: Array) -> tuple[Any, Any]:
+    """LAPACK's eigenpairs, with a heavy diagonal that leaves its balancing nothing to do.
+
+    Balancing would magnify a row or column that is only rounding, as that of a zero eigenvalue is
+    in a Schur basis, and the vectors would lose half their digits.
+    """
+    offset = 2 * np.abs(H).max()
+    values, vectors = np.linalg.eig(H + offset * np.eye(len(H)))
+    return values - offset, vectors
 
 
-def _converge(
-    A: Matrix, bases: Iterator[Array], k: int, shift: Any, rtol: float, limit: int, size: float
-) -> Eigenpairs:
-    """Take the Ritz pairs of A in each orthonormal basis, until their true residuals are small."""
+def _ritz_pairs(goal: Goal, basis: Array) -> tuple[Any, Any, Array]:
+    """The wanted Ritz values and vectors of A in an orthonormal basis, and their true residuals."""
+    images = finite_product(np.asarray(goal.A @ basis, float))
+    H = basis.T @ images
+    symmetric = np.abs(H - H.T).max() <= max(1e-12 * np.abs(H).max(), 10 * EPS * goal.size)
+    values, small = np.linalg.eigh(H) if symmetric else _unbalanced_eig(H)
+    wanted = _order(values, goal.shift)[: goal.k]
+    values, small = values[wanted], small[:, wanted]
+    vectors, unit = basis @ small, goal.size or 1.0  # in this unit the squares do not overflow
+    errors = unit * np.linalg.norm((images @ small - vectors * values) / unit, axis=0)
+    return values, vectors, errors
+
+
+def _converge(goal: Goal, bases: Iterator[tuple[Array, bool]], limit: int) -> Eigenpairs:
+    """Take the Ritz pairs in each basis, until their true residuals are small."""
     residuals = []
-    for basis in bases:
-        images = np.asarray(A @ basis, float)
-        if not np.isfinite(images).all():
-            raise ValueError("The product with A is not finite.")
-        values, small = _small_eig(basis.T @ images)
-        wanted = _order(values, shift)[:k]
-        values, vectors = values[wanted], basis @ small[:, wanted]
-        errors = np.linalg.norm(
-            (images @ small[:, wanted] - vectors * values) / (size or 1), axis=0
-        )
-        residuals.append(errors.max() * size)
-        floor = 20 * EPS * math.sqrt(len(basis))
-        converged = bool((errors <= np.maximum(rtol * np.abs(values) / (size or 1), floor)).all())
-        if converged or len(residuals) >= limit:
+    for basis, complete in islice(bases, limit):
+        values, vectors, errors = _ritz_pairs(goal, basis)
+        residuals.append(errors.max())
+        accurate = bool((errors <= goal.tolerance(values)).all())
+        if converged := accurate and complete:
             break
     message = f"The largest residual is {residuals[-1]:.2g}."
-    if not converged:
+    if not accurate:
         message += " The eigenvalues that compete are too close in size, or a complex pair."
+    elif not converged:
+        message += " maxiter was reached before a fresh start showed that no value was missed."
     if not np.any(values.imag):
         values, vectors = values.real, vectors.real
     return Eigenpairs(values, vectors, converged, len(residuals), np.array(residuals), message)
@@ -156,9 +177,7 @@ def _subspace(apply: Product, x: Array, width: int) -> Iterator[Array]:
     basis = np.column_stack((x, np.random.default_rng(0).standard_normal((len(x), width - 1))))
     while True:
         images = np.column_stack([apply(np.ascontiguousarray(column)) for column in basis.T])
-        if not np.isfinite(images).all():
-            raise ValueError("The product with A is not finite.")
-        basis = np.linalg.qr(images if images.any() else basis)[0]
+        basis = np.linalg.qr(images if finite_product(images).any() else basis)[0]
         yield basis
 
 
@@ -170,35 +189,6 @@ def _rayleigh(A: Matrix, x: Array, shift: float | None, size: float) -> Iterator
         x = inverse(x * (size or 1.0))
         x /= norm(x)
         yield x[:, None]
-
-
-def _arnoldi(apply: Product, x: Array, k: int) -> Iterator[Array]:
-    """Arnoldi with thick restarts, which keep the span of the best Ritz vectors."""
-    n = len(x)
-    width, kept = min(n, max(2 * k + 10, 30)), 0
-    V, H = np.zeros((width + 1, n)), np.zeros((width + 1, width))
-    V[0] = x
-    while True:
-        while (kept := extend_arnoldi(apply, V, H, kept)) < width:
-            V[kept] = next_direction(V[:kept], np.zeros(n))[0]  # the span was invariant
-        values, small = _small_eig(H[:width])
-        best = small[:, _order(values, None)]
-        yield V[:width].T @ _real_span(best[:, :k])
-        if width == n or not H[width, width - 1]:
-            return
-        Y = _real_span(best[:, : (k + width) // 2 - 1])
-        kept = Y.shape[1]
-        restarted = np.vstack((Y.T @ H[:width] @ Y, H[width] @ Y))
-        V[:kept], V[kept] = Y.T @ V[:width], V[width]
-        H[:] = 0.0
-        H[: kept + 1, :kept] = restarted
-
-
-def _real_span(vectors: Any) -> Array:
-    """An orthonormal real basis of some vectors and their conjugates."""
-    if np.isrealobj(vectors):
-        return np.linalg.qr(vectors)[0]
-    return scipy.linalg.orth(np.hstack((vectors.real, vectors.imag)), 1e-13)
 
 
 def _by_schur(A: Matrix, k: int, shift: float | None) -> Eigenpairs:

@@ -118,7 +118,8 @@ def gmres(system: System, restart: int) -> Iterator[float]:
     try:
         for k in range(restart):
             w = system.product(system.preconditioned(V[k]))
-            weights, length = orthogonalise(V[: k + 1], w)
+            # A cycle is short and ends in a true residual, so it can spare most second passes.
+            weights, length = orthogonalise(V[: k + 1], w, enough=0.1)
             column = weights.tolist()
             for i, (c, s) in enumerate(rotations):
                 column[i : i + 2] = (

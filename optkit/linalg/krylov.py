@@ -19,16 +19,17 @@ from optkit.linalg.operands import (
 from optkit.linalg.vectors import norm, scattered
 
 
-def orthogonalise(basis: Array, w: Array) -> tuple[Array, float]:
+def orthogonalise(basis: Array, w: Array, enough: float = 0.7) -> tuple[Array, float]:
     """Take the orthonormal rows of `basis` out of w, in place; returns their weights and ‖w‖.
 
-    Classical Gram-Schmidt, repeated if it cancelled much. A w in the span gets the length 0.
+    Classical Gram-Schmidt, repeated unless the share `enough` of w is left: below 0.7 the errors
+    in a basis can grow from row to row. A w in the span gets the length 0.
     """
     before = norm(w)
     weights = basis @ w
     w -= weights @ basis
     length = norm(w)
-    if length < 0.1 * before:
+    if length < enough * before:
         again = basis @ w
         w -= again @ basis
         weights, length = weights + again, norm(w)
