@@ -158,3 +158,33 @@ def test_conjugates_have_their_known_values(rng):
 def test_bad_parameters_are_refused_when_built(kind, arguments, words):
     with pytest.raises(ValueError, match=words):
         kind(*arguments)
+
+
+def test_polyhedron_with_orthogonal_rows_is_a_box():
+    assert_array_equal(prox.Polyhedron(np.eye(2), [1, 1]).prox([3, 2]), [1, 1])
+    assert_array_equal(prox.Polyhedron(np.eye(2), [0, 1e12]).prox([1e-3, 0]), [0, 0])
+
+
+@pytest.mark.parametrize("angle", [1e-4, 1e-6, 1e-8, 1e-10])
+def test_polyhedron_finds_the_edge_of_a_thin_wedge(angle):
+    wedge = prox.Polyhedron([[1, 0, 0], [-1, angle, 0]], [1, -1 - angle])
+    assert_allclose(wedge.prox([0, 0, 5]), [1, -1, 5], atol=1e-15 / angle)
+
+
+@pytest.mark.parametrize("shape", [(8, 3), (3, 3), (2, 5)])
+def test_projection_onto_a_cone_lies_in_it_even_at_the_apex(shape, rng):
+    rows = rng.normal(size=shape)
+    cone = prox.Polyhedron(rows, np.zeros(len(rows)))
+    for offset in np.repeat([0, 1e-12, 1e-8, 1], 10):
+        v = rng.random(len(rows)) @ rows + offset * rng.normal(size=shape[1])
+        polar_part = scipy.optimize.nnls(rows.T, v)[0] @ rows
+        assert_allclose(cone.prox(v), v - polar_part, atol=1e-11)
+        assert cone(cone.prox(v)) == 0
+
+
+@pytest.mark.parametrize("kind", [prox.Halfspace, prox.Hyperplane])
+def test_projection_along_the_normal_lies_in_the_set(kind, rng):
+    for a in rng.normal(size=(30, 3)):
+        h = kind(a, 0)
+        assert h(h.prox(1.7 * a)) == 0
+        assert_allclose(h.prox(1.7 * a), 0, atol=1e-14)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -123,7 +124,29 @@ def _rows(A: Any, b: Any) -> tuple[Array, Array]:
     return matrix / lengths[:, None], limits / lengths
 
 
-class Affine(Set):
+class _Linear(Set):
+    """A set whose projection adds a step to v. A subclass writes `_stepped`."""
+
+    def _project(self, v: Array) -> Array:
+        u, size = self._stepped(v), norm(v)
+        # A step that cancels most of v leaves errors that are large beside u, and may put it
+        # outside. Each further step cuts them down, until only the origin can be meant.
+        before = size
+        while norm(u) < 1e-3 * before and not self._contains(u):
+            origin = np.zeros(len(u))
+            if norm(u) <= 100 * EPS * size and self._contains(origin):
+                return origin
+            u, before = self._stepped(u), norm(u)
+        return u
+
+    def _contains(self, x: Array) -> Any:
+        return norm(self._stepped(x) - x) <= SLACK * norm(x)
+
+    @abstractmethod
+    def _stepped(self, v: Array) -> Array: ...
+
+
+class Affine(_Linear):
     """The set Ax = b. Rows may repeat or depend on others, if they agree.
 
     Examples
@@ -141,7 +164,7 @@ class Affine(Set):
             raise ValueError("The set is empty: Ax = b has no solution.")
         self._normals, self._levels, self.size = Vt[:rank], along / s[:rank], matrix.shape[1]
 
-    def _project(self, v: Array) -> Array:
+    def _stepped(self, v: Array) -> Array:
         for _ in range(2):  # the second pass removes what cancellation left of a distant v
             v = v - (self._normals @ v - self._levels) @ self._normals
         return v
@@ -160,7 +183,7 @@ class Hyperplane(Affine):
         super().__init__(finite(a, "a").reshape(1, -1), b)
 
 
-class Halfspace(Set):
+class Halfspace(_Linear):
     """The set a'x <= b.
 
     Examples
@@ -175,15 +198,15 @@ class Halfspace(Set):
         if self._b < 0 and not self._a.any():
             raise ValueError("The set is empty: a is zero and b is negative.")
 
-    def _project(self, v: Array) -> Array:
+    def _stepped(self, v: Array) -> Array:
         return v - max(self._a @ v - self._b, 0.0) * self._a
 
 
-class Polyhedron(Set):
+class Polyhedron(_Linear):
     """The set Ax <= b, projected onto by an active-set QP.
 
-    With fewer rows than variables the QP is posed in the span of the rows, from their Gram
-    matrix, so that its cost hardly depends on the number of variables.
+    With fewer rows than variables the QP is posed in the span of the rows, from their QR
+    factors, so that its cost hardly depends on the number of variables.
 
     Examples
     --------
@@ -194,27 +217,27 @@ class Polyhedron(Set):
     def __init__(self, A: Any, b: Any) -> None:
         self._A, self._b = _rows(A, b)
         m, self.size = self._A.shape
-        # With AA' = LL', a step A'w has length ‖L'w‖ and changes the rows by L(L'w).
-        self._gram: Array | None = None
+        # With A' = QR, a step Qd has length ‖d‖ and changes the rows by R'd.
+        self._span: Array | None = None
+        self._normals = self._A
         if m < self.size:
-            values, vectors = np.linalg.eigh(self._A @ self._A.T)
-            kept = values > 100 * m * EPS * values[-1]
-            self._gram = vectors[:, kept] * np.sqrt(values[kept]) if kept.any() else None
-        self._project(np.zeros(self.size))
+            self._span, R = np.linalg.qr(self._A.T)
+            self._normals = R.T
+        self.prox(np.zeros(self.size))  # raises if the set is empty
 
     def _contains(self, x: Array) -> Any:
         return (self._A @ x - self._b <= SLACK * (norm(x) + np.abs(self._b))).all()
 
-    def _project(self, v: Array) -> Array:
+    def _stepped(self, v: Array) -> Array:
         room = self._b - self._A @ v
         if (room >= 0).all():
             return v
-        rows = self._A if self._gram is None else self._gram
-        m, n = rows.shape
-        upper = np.concatenate((np.full(n, np.inf), room))
-        slack = np.full(n + m, 100 * EPS * (norm(v) + np.abs(self._b).max()))
-        limits = Limits(rows, np.full(n + m, -np.inf), upper, np.full(n + m, np.inf), slack)
-        solution = DualActiveSet(np.eye(n), rows).solve(np.zeros(n), limits)
+        m, n = self._normals.shape
+        unlimited = np.full(n + m, np.inf)
+        upper = np.concatenate((unlimited[:n], room))
+        slack = np.concatenate((np.zeros(n), 100 * EPS * (norm(v) + np.abs(self._b))))
+        limits = Limits(self._normals, -unlimited, upper, unlimited, slack)
+        solution = DualActiveSet(np.eye(n), self._normals).solve(np.zeros(n), limits)
         if not solution.feasible:
             raise ValueError("The set is empty: Ax <= b has no solution.")
-        return v + solution.d if self._gram is None else v - solution.multipliers[n:] @ self._A
+        return v + (solution.d if self._span is None else self._span @ solution.d)

@@ -241,6 +241,7 @@ class DualActiveSet:
         low, high = self._ranges()
         ends = np.where(change > 0, high, low)
         moves = np.abs(change) * self._lengths[self.active] > 1e-13 * self._lengths[i]
-        room = np.where(moves, (ends - self.multipliers[self.active]) / change, np.inf)
+        room = np.where(moves, ends - self.multipliers[self.active], np.inf)
+        np.divide(room, change, out=room, where=moves)
         place = int(room.argmin())
         return max(float(room[place]), 0.0), place, float(ends[place])
