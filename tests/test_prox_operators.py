@@ -188,3 +188,34 @@ def test_projection_along_the_normal_lies_in_the_set(kind, rng):
         h = kind(a, 0)
         assert h(h.prox(1.7 * a)) == 0
         assert_allclose(h.prox(1.7 * a), 0, atol=1e-14)
+
+
+@each_operator
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_nan_and_inf_are_refused(h, bad):
+    v = np.ones(N)
+    v[4] = bad
+    for call in (h, h.prox):
+        with pytest.raises(ValueError, match=f"must be finite; entry 4 is {bad}"):
+            call(v)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.parametrize(
+    "h",
+    [
+        prox.GroupL2([[0, 4], [1, 2, 8], [5]]),
+        prox.ElasticNet(1, 0),
+        prox.L2(),
+        prox.LInf(),
+        prox.ExponentialCone(),
+        prox.SecondOrderCone(),
+        prox.Polyhedron(A, np.zeros(3)),
+        prox.Halfspace(1e200 * A[0], 0),
+    ],
+    ids=lambda h: type(h).__name__,
+)
+def test_homogeneous_operators_scale_without_overflow(h, scale, rng):
+    v = 2 * rng.normal(size=N)
+    assert_allclose(h.prox(scale * v, scale) / scale, h.prox(v), atol=1e-12)
+    assert h(scale * v) / scale == pytest.approx(h(v))

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from optkit.arrays import FLOAT, Array, as_floats, describe
+from optkit.linalg.vectors import is_finite, norm
 
 SLACK = 1e-9  # how far outside a set, relative to the terms involved, still counts as inside
 
@@ -27,16 +29,16 @@ class Operator(ABC):
     separable = False
     size: int | None = None
 
+    @np.errstate(all="ignore")
     def __call__(self, x: Any) -> float:
         """The value at x; inf outside the domain."""
         return float(self._value(self._read(x, "x")))
 
+    @np.errstate(all="ignore")
     def prox(self, v: Any, t: float = 1.0) -> Array:
         """The u that minimises h(u) + ‖u - v‖²/(2t), as a new array shaped like v."""
-        if not 0 < t < math.inf:
-            raise ValueError(f"t must be a positive number; got {t}.")
         flat = self._read(v, "v")
-        u = self._prox(flat, float(t))
+        u = self._prox(flat, _read_step(t))
         return (u.copy() if np.may_share_memory(u, flat) else u).reshape(np.shape(v))
 
     def _read(self, x: Any, name: str) -> Array:
@@ -45,6 +47,11 @@ class Operator(ABC):
         if self.size not in (None, len(flat)):
             kind = type(self).__name__
             raise ValueError(f"This {kind} takes {self.size} entries; {name} has {len(flat)}.")
+        if not len(flat):
+            raise ValueError(f"{name} must not be empty.")
+        if not is_finite(flat):
+            entry = int(np.isfinite(flat).argmin())
+            raise ValueError(f"{name} must be finite; entry {entry} is {flat[entry]}.")
         return flat
 
     @abstractmethod
@@ -61,13 +68,20 @@ class Set(Operator):
         return 0.0 if self._contains(x) else math.inf
 
     def _contains(self, x: Array) -> Any:
-        return np.linalg.norm(self._project(x) - x) <= SLACK * np.linalg.norm(x)
+        return norm(self._project(x) - x) <= SLACK * norm(x)
 
     def _prox(self, v: Array, t: float) -> Array:
         return self._project(v)
 
     @abstractmethod
     def _project(self, v: Array) -> Array: ...
+
+
+def _read_step(t: Any) -> float:
+    with suppress(TypeError, ValueError):
+        if 0 < t < math.inf:
+            return float(t)
+    raise ValueError(f"t must be a positive number; got {describe(t)}.")
 
 
 def finite(value: Any, name: str) -> Array:

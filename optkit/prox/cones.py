@@ -40,27 +40,29 @@ class ExponentialCone(Set):
     array([-1.,  0.,  2.])
     """
 
-    @np.errstate(all="ignore")
     def _project(self, v: Array) -> Array:
         if len(v) % 3:
             raise ValueError(f"ExponentialCone takes triples; the vector has {len(v)} entries.")
-        points = v.reshape(-1, 3)
+        # A cone looks alike at every scale, and near 1 no squared distance overflows or vanishes.
+        exponents = np.frexp(np.abs(v).reshape(-1, 3).max(axis=1, keepdims=True))[1]
+        points = np.ldexp(v.reshape(-1, 3), -exponents)
         x, y, z = points.T
-        inside = (y > 0) & (y * np.exp(x / y) <= z)
+        height = np.where(y > 0, y * np.exp(x / y), np.inf)
         # The nearest point is on the flat face, on a ray of the curved side, or just above v.
-        rho = self._ray(x, y, z)
-        ray = (
-            np.column_stack((rho, np.ones(len(x)), np.ones(len(x))))
-            * np.exp(-np.maximum(rho, 0))[:, None]
-        )
-        ray[:, 2] = np.exp(np.minimum(rho, 0))
-        curved = ray * np.maximum((points * ray).sum(1) / (ray * ray).sum(1), 0)[:, None]
         flat = np.column_stack((np.minimum(x, 0), np.zeros(len(x)), np.maximum(z, 0)))
-        above = np.column_stack((x, y, np.where(y > 0, np.maximum(z, y * np.exp(x / y)), np.inf)))
-        candidates = np.array([flat, curved, above])
-        distances = np.nan_to_num(np.square(candidates - points).sum(2), nan=np.inf, posinf=np.inf)
-        nearest = candidates[distances.argmin(0), np.arange(len(x))]
-        return np.where(inside[:, None], points, nearest).ravel()
+        above = np.column_stack((x, y, np.maximum(z, height)))
+        candidates = np.array([flat, self._onto_ray(points), above])
+        distances = np.square(candidates - points).sum(axis=2)
+        distances[np.isnan(distances)] = np.inf
+        nearest = candidates[distances.argmin(axis=0), np.arange(len(x))]
+        return np.ldexp(np.where((height <= z)[:, None], points, nearest), exponents).ravel()
+
+    def _onto_ray(self, points: Array) -> Array:
+        rho = self._ray(*points.T)
+        shrink = np.exp(-np.maximum(rho, 0))  # keeps exp ρ finite
+        ray = np.column_stack((rho * shrink, shrink, np.exp(np.minimum(rho, 0))))
+        along = (points * ray).sum(axis=1) / (ray * ray).sum(axis=1)
+        return ray * np.maximum(along, 0)[:, None]
 
     @staticmethod
     def _ray(x: Array, y: Array, z: Array) -> Array:

@@ -60,7 +60,6 @@ class Entrywise(Operator):
             else math.inf
         )
 
-    @np.errstate(all="ignore")
     def _prox(self, v: Array, t: float) -> Array:
         def excess(u: Array) -> Array:  # increasing in u, and zero at the prox
             return u - v + t * np.asarray(self._slope(u.copy()), float)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from optkit.arrays import Array, as_dense, as_floats, describe
-from optkit.linalg.vectors import norm
+from optkit.linalg.vectors import dot, norm
 from optkit.problem.structured import Quadratic
 from optkit.prox.base import Operator, common_size, scalar_weight, water_level, weights
 from optkit.steps.predictor_corrector import is_convex
@@ -32,7 +32,7 @@ class ElasticNet(Operator):
         self.size = common_size(self._l1, self._l2)
 
     def _value(self, x: Array) -> float:
-        return _weighted_sum(self._l1, np.abs(x)) + _weighted_sum(self._l2, x * x) / 2
+        return _weighted_sum(self._l1, np.abs(x)) + dot(self._l2 * x, x) / 2
 
     def _prox(self, v: Array, t: float) -> Array:
         return _shrunk(v, t * self._l1) / (1 + t * self._l2)
@@ -177,7 +177,10 @@ class GroupL2(Operator):
         if len(x) < self._needed:
             raise ValueError(f"The groups use {self._needed} entries; the vector has {len(x)}.")
         entries = x[self._members]
-        return entries, np.sqrt(np.add.reduceat(entries * entries, self._starts))
+        norms = np.sqrt(np.add.reduceat(entries * entries, self._starts))
+        if not 1e-140 < norms.max() < math.inf:  # the squares have overflowed or vanished
+            norms = np.hypot.reduceat(np.abs(entries), self._starts)
+        return entries, norms
 
     def _value(self, x: Array) -> float:
         return _weighted_sum(self._weight, self._norms(x)[1])

@@ -70,9 +70,13 @@ class Simplex(Set):
         return max(-x.min(), abs(x.sum() - self._total)) <= SLACK * self._total
 
     def _project(self, v: Array) -> Array:
-        u = v - v.max()  # so that a large common offset costs no accuracy
-        u -= water_level(u, self._total)
-        return np.maximum(u, 0.0, out=u)
+        return _onto_simplex(v, self._total)
+
+
+def _onto_simplex(v: Array, total: float) -> Array:
+    u = v - v.max()  # so that a large common offset costs no accuracy
+    u -= water_level(u, total)
+    return np.maximum(u, 0.0, out=u)
 
 
 class L1Ball(Set):
@@ -92,9 +96,9 @@ class L1Ball(Set):
 
     def _project(self, v: Array) -> Array:
         sizes = np.abs(v)
-        return (
-            v if sizes.sum() <= self._radius else np.copysign(Simplex(self._radius).prox(sizes), v)
-        )
+        if sizes.sum() <= self._radius:
+            return v
+        return np.copysign(_onto_simplex(sizes, self._radius), v)
 
 
 class L2Ball(Set):
@@ -119,7 +123,7 @@ def _rows(A: Any, b: Any) -> tuple[Array, Array]:
     matrix, limits = np.atleast_2d(finite(A, "A")), finite(b, "b").ravel()
     if matrix.ndim != 2 or len(matrix) != len(limits):
         raise ValueError(f"b must have one entry for each row of A; A has shape {matrix.shape}.")
-    lengths = np.linalg.norm(matrix, axis=1)
+    lengths = np.hypot.reduce(matrix, axis=1, initial=0.0)  # squares might overflow
     lengths[lengths == 0] = 1.0
     return matrix / lengths[:, None], limits / lengths
 
