@@ -219,3 +219,20 @@ def test_homogeneous_operators_scale_without_overflow(h, scale, rng):
     v = 2 * rng.normal(size=N)
     assert_allclose(h.prox(scale * v, scale) / scale, h.prox(v), atol=1e-12)
     assert h(scale * v) / scale == pytest.approx(h(v))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e12])
+def test_sublevel_set_at_the_least_value_holds_the_minimisers(scale):
+    v = scale * np.array([1.0, 2.0])
+    for h, level, want in [
+        (prox.SquaredL2(), 0, [0, 0]),
+        (prox.SquaredL2([3, 0]), 0, [0, v[1]]),
+        (prox.Translated(prox.SquaredL2(), [0, 5]), 0, [0, 5]),
+        (prox.ConvexQuadratic(np.diag([3, 7]), [-1, -1]), -5 / 21, [1 / 3, 1 / 7]),
+    ]:
+        points = prox.SublevelSet(h, level)
+        assert_allclose(points.prox(v), want, rtol=1e-7)
+        assert points(points.prox(v)) == 0
+    for h, level in [(prox.SquaredL2(), -1e-20), (prox.Entrywise(np.exp, np.exp), 0)]:
+        with pytest.raises(ValueError, match="empty"):
+            prox.SublevelSet(h, level).prox(v / max(scale, 1))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import Array
+from optkit.arrays import EPS, Array
 from optkit.linalg.vectors import norm
 from optkit.prox.base import SLACK, Set, finite, operator, value_of
 
@@ -82,15 +82,18 @@ class ExponentialCone(Set):
         return np.sinh((low + high) / 2)
 
 
+def _endless(guess: float) -> float:
+    """A multiplier so large that the prox has gone as far as it ever will."""
+    return min(1e48 * max(guess, 1.0), 1e300)
+
+
 def _least_multiplier(too_small: Callable[[float], bool], guess: float) -> float:
     """The least λ > 0 that is not too small, by doubling and then bisection; inf if none is."""
     high = guess
-    for _ in range(40):
-        if not too_small(high):
-            break
+    while too_small(high):
+        if high >= _endless(guess):
+            return math.inf
         high *= 16
-    else:
-        return math.inf
     low = 0.0
     for _ in range(200):
         middle = (low + high) / 2 if low else high / 16
@@ -114,21 +117,34 @@ class SublevelSet(Set):
         self._h, self._level = operator(h), float(finite(level, "level"))
         self.size = getattr(h, "size", None)
         if self.size is not None:
-            self._project(np.zeros(self.size))
+            self.prox(np.zeros(self.size))  # raises if the set is empty
 
     def _contains(self, x: Array) -> Any:
-        return value_of(self._h, x) <= self._level + SLACK * abs(self._level) or super()._contains(
-            x
-        )
+        if value_of(self._h, x) <= self._level + SLACK * abs(self._level):
+            return True
+        return super()._contains(x)
 
     def _project(self, v: Array) -> Array:
         h = self._h
-        if value_of(h, v) <= self._level:
+        if self._excess(v) <= 0:
             return v
-        t = _least_multiplier(lambda t: value_of(h, h.prox(v, t)) > self._level, norm(v) or 1.0)
-        if t == math.inf:
+        t = _least_multiplier(lambda t: self._excess(h.prox(v, t)) > 0, norm(v) or 1.0)
+        return self._onto_minimisers(v) if t == math.inf else np.array(h.prox(v, t), float)
+
+    def _excess(self, x: Array) -> float:
+        return value_of(self._h, x) - self._level
+
+    def _onto_minimisers(self, v: Array) -> Array:
+        """The limit of the prox, which is the projection if the level is the least value of h."""
+        t = _endless(norm(v))
+        before, u = (np.array(self._h.prox(v, step), float) for step in (t / 16, t))
+        rounding, excess = EPS * max(norm(v), norm(u)), self._excess(u)
+        # Above a level that h never reaches, the excess stops falling or the point never rests.
+        vanishes = excess <= max(self._excess(before) / 2, 100 * EPS * abs(self._level))
+        if not (vanishes and excess < math.inf and norm(u - before) <= 100 * rounding):
             raise ValueError(f"The set is empty: h never falls to {self._level:g}.")
-        return np.array(h.prox(v, t), float)
+        cleaned = np.where(np.abs(u) <= rounding, 0.0, u)
+        return cleaned if self._excess(cleaned) <= excess else u
 
 
 class Epigraph(Set):
