@@ -236,3 +236,19 @@ def test_sublevel_set_at_the_least_value_holds_the_minimisers(scale):
     for h, level in [(prox.SquaredL2(), -1e-20), (prox.Entrywise(np.exp, np.exp), 0)]:
         with pytest.raises(ValueError, match="empty"):
             prox.SublevelSet(h, level).prox(v / max(scale, 1))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-8, 1, 1e9, 1e30])
+def test_conjugates_have_their_known_values_at_any_scale(scale):
+    for h, y, want in [
+        (prox.Support(prox.L2Ball(scale)), [3, 4], 5 * scale),
+        (prox.Support(prox.L2Ball()), [3 * scale, 4 * scale], 5 * scale),
+        (prox.Support(prox.Box(-scale, scale)), [1, -1e-6], (1 + 1e-6) * scale),
+        (prox.Support(prox.Simplex(scale)), [1, 3, 2], 3 * scale),
+        (prox.Conjugate(prox.SquaredL2(scale)), [1], 0.5 / scale),
+        (prox.Conjugate(prox.NegLog()), [-scale], -1 - np.log(scale)),
+        (prox.Conjugate(prox.NegLog(scale)), [0], np.inf),
+        (prox.Conjugate(prox.L1(scale)), [1.001 * scale], np.inf),
+        (prox.Support(prox.Halfspace([1, 1], scale)), [1, 2], np.inf),
+    ]:
+        assert h(y) == pytest.approx(want, rel=1e-8, abs=0)

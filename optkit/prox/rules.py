@@ -12,6 +12,9 @@ from optkit.arrays import Array
 from optkit.linalg.vectors import norm
 from optkit.prox.base import Operator, common_size, finite, operator, scalar_weight, value_of
 
+# The factors between a conjugate's steps: small at first, since too long a step costs digits.
+_GROWTH = (10.0,) * 12 + (100.0,) * 44
+
 
 class SeparableSum(Operator):
     """The sum of some operators, each on its own block of consecutive entries.
@@ -135,21 +138,33 @@ class Conjugate(_Derived):
     def _value(self, y: Array) -> Any:
         if self._closed_form is not None:
             return self._closed_form(y.copy())
-        # Proximal point steps on h(x) - x'y. Each gives a subgradient of h at x, and if those do
-        # not close in on y, then x runs off and the supremum is infinite.
-        x, size = np.zeros(len(y)), norm(y)
-        t = 1 / max(size, 1e-100) if size else 1.0
-        for _ in range(10):
-            x, old = np.asarray(self._h.prox(x + t * y, t), float), x
-            if (miss := norm(x - old) / t) <= 1e-12 * size:
-                break
-            t *= 10
+        x = self._maximiser(y)
+        if x is None:
+            return math.inf
         value = value_of(self._h, x)
-        return (
-            math.inf
-            if miss > 1e-6 * (size or 1.0)
-            else x @ y - (0.0 if value == math.inf else value)
-        )
+        # A prox returned x, so it is in the domain however strictly h judges.
+        return x @ y - (0.0 if value == math.inf else value)
+
+    def _maximiser(self, y: Array) -> Array | None:
+        """The x that attains the supremum, by proximal point steps; None if that is infinite.
+
+        A step finds a subgradient of h that misses y by ‖Δx‖/t, and gains at least ‖Δx‖²/t. The
+        supremum is finite if both die away.
+        """
+        x, size, gained, nearly = np.zeros(len(y)), norm(y), 0.0, None
+        t = 1 / max(size, 1e-100) if size else 1.0
+        for count, growth in enumerate(_GROWTH):
+            x, old = np.asarray(self._h.prox(x + t * y, t), float), x
+            move = norm(x - old)
+            miss, size = move / t, size or move / t
+            gained += move * miss
+            flat = not count or move * miss <= 1e-7 * (gained + abs(x @ y))
+            if miss <= 1e-12 * size:
+                return x if flat else nearly
+            if nearly is None and flat and miss <= 1e-7 * size:
+                nearly = x  # it stands if only rounding has put y outside the domain
+            t = max(t * growth, norm(x) / size)  # or else t·y could be lost in rounding x
+        return nearly
 
     def _prox(self, v: Array, t: float) -> Array:
         return v - t * np.asarray(self._h.prox(v / t, 1 / t), float)
