@@ -86,7 +86,8 @@ def eig(
     name, matrix = read_method(method, _METHODS), read_matrix(A, square=True)
     n = matrix.shape[0]
     most = n if name in ("qr", "subspace", "arnoldi") else 1
-    k = (n if name == "qr" else 1) if k is None else read_count(k, f"k, for {name},", most)
+    default = n if name == "qr" else 1
+    k = default if k is None else read_count(k, f"k, for {name},", most)
     shift = None if shift is None else read_number(shift, "shift")
     rtol = read_number(rtol, "rtol", 0)
     if name == "qr":

@@ -122,10 +122,8 @@ def gmres(system: System, restart: int) -> Iterator[float]:
             weights, length = orthogonalise(V[: k + 1], w, enough=0.1)
             column = weights.tolist()
             for i, (c, s) in enumerate(rotations):
-                column[i : i + 2] = (
-                    c * column[i] + s * column[i + 1],
-                    c * column[i + 1] - s * column[i],
-                )
+                upper, lower = column[i], column[i + 1]
+                column[i], column[i + 1] = c * upper + s * lower, c * lower - s * upper
             pivot = math.hypot(column[k], length)
             if not pivot > 1e-15 * norm(weights):
                 raise Breakdown("A is singular, or its product is not finite.")

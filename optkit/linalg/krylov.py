@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ def orthogonalise(basis: Array, w: Array, enough: float = 0.7) -> tuple[Array, f
         again = basis @ w
         w -= again @ basis
         weights, length = weights + again, norm(w)
-    return weights, length if length > 10 * EPS * before or length != length else 0.0
+    return weights, 0.0 if length <= 10 * EPS * before < math.inf else length
 
 
 def extend_arnoldi(product: Product, V: Array, H: Array, start: int) -> int:
@@ -122,8 +123,9 @@ def bidiagonalize(A: Any, b: Any = None, k: int | None = None) -> tuple[Array, A
     need_transpose(matrix, "bidiagonalize")
     forward, backward = product_with(matrix), product_with(matrix.T, "A'")
     U, V, B = np.zeros((min(k + 1, m), m)), np.zeros((k, n)), np.zeros((min(k + 1, m), k))
-    first = forward(scattered(n)) if b is None else b
-    U[0] = unit_start(None if b is None and not np.any(first) else first, m, "b")
+    if b is None and (image := forward(scattered(n))).any():
+        b = image
+    U[0] = unit_start(b, m, "b")
     for j in range(k):
         V[j], B[j, j] = next_direction(V[:j], backward(U[j]))
         if j + 1 < len(U):

@@ -54,9 +54,8 @@ def read_vector(b: Any, size: int, name: str) -> Array:
 def read_count(value: Any, name: str, most: float, least: int = 1) -> int:
     """An integer within limits."""
     if not (isinstance(value, Integral) and least <= int(value) <= most):
-        raise ValueError(
-            f"{name} must be an integer from {least} to {most}; got {describe(value)}."
-        )
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be an integer {span}; got {describe(value)}.")
     return int(value)
 
 

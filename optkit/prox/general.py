@@ -54,20 +54,15 @@ class Entrywise(Operator):
             raise ValueError(f"domain must be (low, high) with low < high; got {domain}.")
 
     def _value(self, x: Array) -> float:
-        return (
-            np.sum(self._fun(x.copy()))
-            if self._low <= x.min() <= x.max() <= self._high
-            else math.inf
-        )
+        if x.min() < self._low or x.max() > self._high:
+            return math.inf
+        return np.sum(self._fun(x.copy()))
 
     def _prox(self, v: Array, t: float) -> Array:
         def excess(u: Array) -> Array:  # increasing in u, and zero at the prox
             return u - v + t * np.asarray(self._slope(u.copy()), float)
 
-        margin = min(self._high - self._low, 1.0) / 4
-        u = np.where(
-            v <= self._low, self._low + margin, np.where(v >= self._high, self._high - margin, v)
-        )
+        u = self._inside(v)
         # The excess rises at least as fast as u, so the root lies within its size of u.
         other = np.clip(u - np.clip(excess(u), -1e300, 1e300), self._low, self._high)
         low, high = np.minimum(u, other), np.maximum(u, other)
@@ -75,12 +70,7 @@ class Entrywise(Operator):
         for _ in range(2200):
             miss = excess(u)
             low, high = np.where(miss <= 0, u, low), np.where(miss >= 0, u, high)
-            new = np.sinh(
-                (np.arcsinh(low) + np.arcsinh(high)) / 2
-            )  # halves a huge range's exponent
-            new = np.where(
-                (high - low < 1e3) | ~((low < new) & (new < high)), (low + high) / 2, new
-            )
+            new = _middle(low, high)
             if self._curvature is not None:
                 newton = u - miss / (1 + t * np.asarray(self._curvature(u.copy()), float))
                 good = (low <= newton) & (newton <= high) & (np.abs(newton - u) <= stride / 2)
@@ -88,7 +78,21 @@ class Entrywise(Operator):
             stride, u = np.abs(new - u), new
             if (stride <= 2 * EPS * (np.abs(u) + 1e-3 * np.abs(v)) + 1e-300).all():
                 break
-        return np.where((low <= 0) & (high >= 0) & (np.abs(u) <= 4 * stride), 0.0, u)
+        at_zero = (low <= 0) & (high >= 0) & (np.abs(u) <= 4 * stride)
+        return np.where(at_zero, 0.0, u)
+
+    def _inside(self, v: Array) -> Array:
+        """v, moved to the interior of the domain, where the slope is finite."""
+        margin = min(self._high - self._low, 1.0) / 4
+        u = np.where(v <= self._low, self._low + margin, v)
+        return np.where(v >= self._high, self._high - margin, u)
+
+
+def _middle(low: Array, high: Array) -> Array:
+    """The points that halve some intervals, or the exponents of those that are huge."""
+    geometric = np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2)
+    huge = (high - low >= 1e3) & (low < geometric) & (geometric < high)
+    return np.where(huge, geometric, (low + high) / 2)
 
 
 class Smooth(Operator):

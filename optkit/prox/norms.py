@@ -99,8 +99,8 @@ class L2(Operator):
         return self._weight * norm(x)
 
     def _prox(self, v: Array, t: float) -> Array:
-        length = norm(v)
-        return v * (1 - t * self._weight / length if length > t * self._weight else 0.0)
+        length, threshold = norm(v), t * self._weight
+        return v * (1 - threshold / length) if length > threshold else np.zeros(len(v))
 
 
 class Max(Operator):

@@ -44,9 +44,8 @@ class SeparableSum(Operator):
         ]
         for h, block in self._blocks:
             if getattr(h, "size", None) not in (None, block.stop - block.start):
-                raise ValueError(
-                    f"A {type(h).__name__} of {h.size} entries does not fit its block."
-                )
+                kind = type(h).__name__
+                raise ValueError(f"A {kind} of {h.size} entries does not fit its block.")
         self.size = ends[-1]
         self.separable = all(getattr(h, "separable", False) for h, _ in self._blocks)
 
@@ -78,10 +77,8 @@ class Scaled(_Derived):
 
     def __init__(self, h: Any, weight: float = 1.0, factor: float = 1.0) -> None:
         super().__init__(h)
-        self._weight, self._factor = (
-            scalar_weight(weight, "weight"),
-            float(finite(factor, "factor")),
-        )
+        self._weight = scalar_weight(weight, "weight")
+        self._factor = float(finite(factor, "factor"))
         if not (self._weight and self._factor):
             raise ValueError("weight and factor must not be zero.")
 

@@ -25,11 +25,7 @@ class Box(Set):
     separable = True
 
     def __init__(self, lb: Any = None, ub: Any = None) -> None:
-        limits = (
-            as_floats(-np.inf if lb is None else lb, "lb"),
-            as_floats(np.inf if ub is None else ub, "ub"),
-        )
-        self._lb, self._ub = (limit.ravel() if limit.ndim else limit for limit in limits)
+        self._lb, self._ub = _limit(lb, "lb", -np.inf), _limit(ub, "ub", np.inf)
         self.size = common_size(self._lb, self._ub)
         if not ((self._lb <= self._ub) & (self._lb < np.inf) & (self._ub > -np.inf)).all():
             raise ValueError("The box is empty: every entry needs lb <= ub, and neither NaN.")
@@ -39,6 +35,11 @@ class Box(Set):
 
     def _project(self, v: Array) -> Array:
         return np.clip(v, self._lb, self._ub)
+
+
+def _limit(value: Any, name: str, default: float) -> Array:
+    limit = as_floats(default if value is None else value, name)
+    return limit.ravel() if limit.ndim else limit
 
 
 class NonNegative(Box):
