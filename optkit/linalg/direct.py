@@ -37,7 +37,7 @@ def lu(A: Matrix) -> tuple[Product, float]:
     factors, pivots, info = lapack.dgetrf(A)
     if info:
         raise singular
-    sign = (-1) ** np.count_nonzero(pivots != np.arange(len(A)))
+    sign = (-1) ** int(np.count_nonzero(pivots != np.arange(len(A))))
     return lambda b: lapack.dgetrs(factors, pivots, b)[0], sign * _product_of(factors.diagonal())
 
 
