@@ -252,3 +252,9 @@ def test_conjugates_have_their_known_values_at_any_scale(scale):
         (prox.Support(prox.Halfspace([1, 1], scale)), [1, 2], np.inf),
     ]:
         assert h(y) == pytest.approx(want, rel=1e-8, abs=0)
+
+
+def test_a_small_distant_set_contains_its_projections(rng):
+    ball = prox.Translated(prox.L2Ball(1e-3), 1e6)
+    assert all(ball(ball.prox(v)) == 0 for v in rng.normal(size=(50, 3)))
+    assert ball([1e6, 1e6, 1e6 + 1.001e-3]) == np.inf

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import Array
+from optkit.arrays import EPS, Array
 from optkit.linalg.vectors import norm
-from optkit.prox.base import Operator, common_size, finite, operator, scalar_weight, value_of
+from optkit.prox.base import Operator, Set, common_size, finite, operator, scalar_weight, value_of
 
 # The factors between a conjugate's steps: small at first, since too long a step costs digits.
 _GROWTH = (10.0,) * 12 + (100.0,) * 44
@@ -106,7 +106,12 @@ class Translated(_Derived):
         self.size = common_size(self._centre, 0 if self.size is None else range(self.size))
 
     def _value(self, x: Array) -> float:
-        return value_of(self._h, x - self._centre)
+        moved = x - self._centre
+        value = value_of(self._h, moved)
+        if value == math.inf and isinstance(self._h, Set):
+            # Far from the origin, rounding x can move it by more than a small set allows for.
+            return 0.0 if norm(self._h.prox(moved) - moved) <= 2 * EPS * norm(x) else value
+        return value
 
     def _prox(self, v: Array, t: float) -> Array:
         return self._centre + self._h.prox(v - self._centre, t)
