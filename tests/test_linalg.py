@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError, norm
 from numpy.testing import assert_allclose
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from optkit import linalg
 
@@ -230,3 +230,163 @@ def test_arnoldi_bidiagonalisation_and_woodbury(rng):
     assert_allclose(linalg.woodbury_solve(A, U, V, b), np.linalg.solve(A + U @ V.T, b))
     with pytest.raises(LinAlgError, match="singular"):
         linalg.woodbury_solve(np.eye(2), [1, 0], [-1, 0], [1, 1])
+
+
+def test_a_run_that_is_undone_leaves_x_and_its_residual_in_step():
+    starts = []
+
+    def product(v):  # the identity, but for a spoiled first product
+        starts.append(v.copy())
+        return v * (1e-9 if len(starts) == 1 else 1.0)
+
+    b = np.array([3.0, 4.0])
+    found = linalg.solve(LinearOperator((2, 2), product, dtype=float), b, "cg")
+    assert not found.converged
+    assert "diverges" in found.message
+    assert found.residuals[-1] == norm(b - found.x) == 5
+    assert len(starts) == 2
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_cholesky_takes_asymmetry_that_is_only_rounding(form, rng):
+    X, w = rng.normal(size=(60, 20)).astype("f4"), rng.random(60).astype("f4")
+    for A in ((X.T * w) @ X, np.linalg.inv(scipy.linalg.hilbert(6) + 1e-5 * np.eye(6))):
+        b = rng.normal(size=len(A))
+        found = linalg.solve(form(A), b, "cholesky", rtol=1e-10)
+        assert found.converged
+        assert_allclose(found.x, np.linalg.solve(A.astype(float), b), rtol=1e-7)
+    with pytest.raises(LinAlgError, match="not symmetric"):
+        linalg.solve(form([[1e12, 0, 0], [0, 2, 1], [0, 0, 2]]), np.ones(3), "cholesky")
+
+
+@pytest.mark.parametrize("least", [1e-8, 1e-12, 1e-14, 1e-16, 1e-30])
+@pytest.mark.parametrize("form", [np.asarray, np.diag, lambda d: lambda r: r / d])
+def test_woodbury_is_accurate_or_says_that_it_cannot_be(least, form, rng):
+    d, U, b = np.append(least, np.ones(49)), rng.normal(size=(50, 2)), rng.normal(size=50)
+    want = np.linalg.solve(np.diag(d) + U @ U.T, b)
+    try:
+        found = linalg.woodbury_solve(form(d), U * [1e9, 1], U * [1e-9, 1], b)
+    except LinAlgError as error:
+        assert least < 1e-15
+        assert "ill conditioned" in str(error)
+    else:
+        assert norm(found - want) <= 1e-11 * norm(want)
+
+
+@pytest.mark.parametrize("n", [6, 10, 14, 40])
+def test_gram_schmidt_reproduces_a_wide_ill_conditioned_matrix(n, rng):
+    A = np.hstack((scipy.linalg.hilbert(n), rng.normal(size=(n, 3))))
+    Q, R = linalg.qr(A, "mgs")
+    assert_allclose(Q @ R, A, rtol=0, atol=1e-13)
+    assert_allclose(Q.T @ Q, np.eye(n), atol=1e-13)
+
+
+@pytest.mark.parametrize("method", ["svd", "blendenpik", "tikhonov"])
+def test_rank_does_not_depend_on_the_units_of_the_columns(method):
+    t = np.linspace(0, 1e4, 2000)
+    A, b = np.vander(t, 5), np.sin(t / 2e3)
+    want = np.polyfit(t, b, 4)
+    extra = {"damp": 1e-9} if method == "tikhonov" else {}
+    fit = linalg.lstsq(A, b, method, **extra)
+    assert fit.rank == 5
+    assert_allclose(fit.x, want, rtol=1e-8)
+    repeated = linalg.lstsq(np.column_stack((A, A[:, 4], 0 * t)), b, method, **extra)
+    assert repeated.rank == 5
+    assert repeated.residual_norm == pytest.approx(norm(A @ want - b))
+    assert_allclose(repeated.x[4:], [want[4] / 2, want[4] / 2, 0], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["svd", "blendenpik"])
+def test_least_norm_is_measured_in_the_callers_units(method, rng):
+    A, b = rng.normal(size=(4, 9)) * np.logspace(-2, 2, 9), rng.normal(size=4)
+    assert_allclose(linalg.lstsq(A, b, method).x, np.linalg.pinv(A) @ b)
+    assert not linalg.lstsq(0 * A, b, method).x.any()
+
+
+@pytest.mark.parametrize("damp", [1.0, 1e-4, 1e-8, 1e-12])
+@pytest.mark.parametrize("kind", ["wide", "tall", "ill conditioned"])
+def test_sparse_tikhonov_agrees_with_the_filtered_svd(kind, damp, rng):
+    A = rng.normal(size=(10, 50)) * (rng.random((10, 50)) < 0.3)
+    if kind != "wide":
+        A = A.T if kind == "tall" else with_singular_values(rng, 80, np.logspace(0, -8, 12))
+    b = rng.normal(size=len(A))
+    U, s, Vt = np.linalg.svd(A, full_matrices=False)
+    want = (b @ U * s / (s**2 + damp**2)) @ Vt
+    fit = linalg.lstsq(sp.csr_array(A), b, "tikhonov", damp=damp)
+    assert fit.converged
+    assert norm(fit.x - want) <= 1e-6 * norm(want)
+
+
+def test_advice_for_dependent_sparse_columns_can_be_followed():
+    A = sp.csr_array(np.ones((3, 2)))
+    with pytest.raises(LinAlgError, match="use blendenpik"):
+        linalg.lstsq(A, [1, 2, 3], "normal")
+    assert_allclose(linalg.lstsq(A, [1, 2, 3], "blendenpik").x, [1, 1])
+
+
+ONE_WAY = LinearOperator((3, 3), lambda v: v, dtype=float)
+SPOILED = LinearOperator((3, 3), lambda v: v * np.nan, lambda v: v * np.nan, dtype=float)
+EYE, ONES = np.eye(3), np.ones(3)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: linalg.low_rank(ONE_WAY, 1, "randomized"), "rmatvec"),
+        (lambda: linalg.lstsq(ONE_WAY, ONES, "blendenpik"), "rmatvec"),
+        (lambda: linalg.bidiagonalize(ONE_WAY), "rmatvec"),
+        (lambda: linalg.solve(SPOILED, ONES, "cg"), "with A is not finite"),
+        (lambda: linalg.solve(SPOILED, ONES, "chebyshev"), "with A is not finite"),
+        (lambda: linalg.solve(EYE, ONES, "gmres", M=SPOILED), "with M is not finite"),
+        (lambda: linalg.lstsq(SPOILED, ONES, "sketch"), "with A is not finite"),
+        (lambda: linalg.low_rank(SPOILED, 1, "randomized"), "with A is not finite"),
+        (lambda: linalg.eig(SPOILED, "arnoldi"), "with A is not finite"),
+        (lambda: linalg.solve(EYE, ONES, rtol=None), "rtol must be"),
+        (lambda: linalg.solve(EYE, ONES, "sor", omega="best"), "omega must be"),
+        (lambda: linalg.solve(EYE, ONES, "chebyshev", spectrum=1), "spectrum must"),
+        (lambda: linalg.eig(EYE, "power", rtol=None), "rtol must be"),
+        (lambda: linalg.eig(EYE, "inverse", shift=1j), "shift must be"),
+        (lambda: linalg.lstsq(EYE, ONES, "tikhonov", damp=-1), "damp must be"),
+    ],
+)
+def test_bad_operators_and_numbers_are_named(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()
+
+
+def path_laplacian(n):
+    steps = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+    return sp.csr_array(steps.T @ steps)
+
+
+@pytest.mark.parametrize("shift", [None, 0.0])
+@pytest.mark.parametrize("k", [1, 2, 3, 6, 10])
+@pytest.mark.parametrize(
+    "A",
+    [poisson(10), poisson(20), path_laplacian(60), sp.block_diag([path_laplacian(40)] * 4)],
+    ids=["poisson-10", "poisson-20", "singular", "fourfold"],
+)
+def test_arnoldi_finds_repeated_and_zero_eigenvalues(A, k, shift):
+    values = np.linalg.eigvalsh(A.toarray())
+    found = linalg.eig(A, "arnoldi", k=k, shift=shift)
+    assert found.converged, found.message
+    assert_allclose(found.values, (values[::-1] if shift is None else values)[:k], atol=1e-11)
+    assert_allclose(found.vectors.T @ found.vectors, np.eye(k), atol=1e-10)
+
+
+def test_arnoldi_with_a_shift_at_an_eigenvalue_of_an_unsymmetric_matrix(rng):
+    rates = rng.random((80, 80)) * (rng.random((80, 80)) < 0.2)
+    A = rates - np.diag(rates.sum(axis=1))
+    for matrix in (A, scipy.linalg.block_diag(A, A)):
+        found = linalg.eig(matrix, "arnoldi", k=4, shift=0)
+        assert found.converged
+        assert_allclose(abs(found.values), np.sort(abs(np.linalg.eigvals(matrix)))[:4], atol=1e-9)
+
+
+def test_arnoldi_claims_nothing_before_its_fresh_start():
+    A, first = sp.diags_array(np.arange(1.0, 201)), np.eye(200)[0]
+    assert linalg.eig(A, "arnoldi", x0=first).values == pytest.approx([200])
+    whole = linalg.eig(poisson(20), "arnoldi", k=3)
+    cut_short = linalg.eig(poisson(20), "arnoldi", k=3, maxiter=whole.nit - 1)
+    assert not cut_short.converged
+    assert "fresh start" in cut_short.message

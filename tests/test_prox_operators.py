@@ -158,3 +158,103 @@ def test_conjugates_have_their_known_values(rng):
 def test_bad_parameters_are_refused_when_built(kind, arguments, words):
     with pytest.raises(ValueError, match=words):
         kind(*arguments)
+
+
+def test_polyhedron_with_orthogonal_rows_is_a_box():
+    assert_array_equal(prox.Polyhedron(np.eye(2), [1, 1]).prox([3, 2]), [1, 1])
+    assert_array_equal(prox.Polyhedron(np.eye(2), [0, 1e12]).prox([1e-3, 0]), [0, 0])
+
+
+@pytest.mark.parametrize("angle", [1e-4, 1e-6, 1e-8, 1e-10])
+def test_polyhedron_finds_the_edge_of_a_thin_wedge(angle):
+    wedge = prox.Polyhedron([[1, 0, 0], [-1, angle, 0]], [1, -1 - angle])
+    assert_allclose(wedge.prox([0, 0, 5]), [1, -1, 5], atol=1e-15 / angle)
+
+
+@pytest.mark.parametrize("shape", [(8, 3), (3, 3), (2, 5)])
+def test_projection_onto_a_cone_lies_in_it_even_at_the_apex(shape, rng):
+    rows = rng.normal(size=shape)
+    cone = prox.Polyhedron(rows, np.zeros(len(rows)))
+    for offset in np.repeat([0, 1e-12, 1e-8, 1], 10):
+        v = rng.random(len(rows)) @ rows + offset * rng.normal(size=shape[1])
+        polar_part = scipy.optimize.nnls(rows.T, v)[0] @ rows
+        assert_allclose(cone.prox(v), v - polar_part, atol=1e-11)
+        assert cone(cone.prox(v)) == 0
+
+
+@pytest.mark.parametrize("kind", [prox.Halfspace, prox.Hyperplane])
+def test_projection_along_the_normal_lies_in_the_set(kind, rng):
+    for a in rng.normal(size=(30, 3)):
+        h = kind(a, 0)
+        assert h(h.prox(1.7 * a)) == 0
+        assert_allclose(h.prox(1.7 * a), 0, atol=1e-14)
+
+
+@each_operator
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_nan_and_inf_are_refused(h, bad):
+    v = np.ones(N)
+    v[4] = bad
+    for call in (h, h.prox):
+        with pytest.raises(ValueError, match=f"must be finite; entry 4 is {bad}"):
+            call(v)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.parametrize(
+    "h",
+    [
+        prox.GroupL2([[0, 4], [1, 2, 8], [5]]),
+        prox.ElasticNet(1, 0),
+        prox.L2(),
+        prox.LInf(),
+        prox.ExponentialCone(),
+        prox.SecondOrderCone(),
+        prox.Polyhedron(A, np.zeros(3)),
+        prox.Halfspace(1e200 * A[0], 0),
+    ],
+    ids=lambda h: type(h).__name__,
+)
+def test_homogeneous_operators_scale_without_overflow(h, scale, rng):
+    v = 2 * rng.normal(size=N)
+    assert_allclose(h.prox(scale * v, scale) / scale, h.prox(v), atol=1e-12)
+    assert h(scale * v) / scale == pytest.approx(h(v))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e12])
+def test_sublevel_set_at_the_least_value_holds_the_minimisers(scale):
+    v = scale * np.array([1.0, 2.0])
+    for h, level, want in [
+        (prox.SquaredL2(), 0, [0, 0]),
+        (prox.SquaredL2([3, 0]), 0, [0, v[1]]),
+        (prox.Translated(prox.SquaredL2(), [0, 5]), 0, [0, 5]),
+        (prox.ConvexQuadratic(np.diag([3, 7]), [-1, -1]), -5 / 21, [1 / 3, 1 / 7]),
+    ]:
+        points = prox.SublevelSet(h, level)
+        assert_allclose(points.prox(v), want, rtol=1e-7)
+        assert points(points.prox(v)) == 0
+    for h, level in [(prox.SquaredL2(), -1e-20), (prox.Entrywise(np.exp, np.exp), 0)]:
+        with pytest.raises(ValueError, match="empty"):
+            prox.SublevelSet(h, level).prox(v / max(scale, 1))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-8, 1, 1e9, 1e30])
+def test_conjugates_have_their_known_values_at_any_scale(scale):
+    for h, y, want in [
+        (prox.Support(prox.L2Ball(scale)), [3, 4], 5 * scale),
+        (prox.Support(prox.L2Ball()), [3 * scale, 4 * scale], 5 * scale),
+        (prox.Support(prox.Box(-scale, scale)), [1, -1e-6], (1 + 1e-6) * scale),
+        (prox.Support(prox.Simplex(scale)), [1, 3, 2], 3 * scale),
+        (prox.Conjugate(prox.SquaredL2(scale)), [1], 0.5 / scale),
+        (prox.Conjugate(prox.NegLog()), [-scale], -1 - np.log(scale)),
+        (prox.Conjugate(prox.NegLog(scale)), [0], np.inf),
+        (prox.Conjugate(prox.L1(scale)), [1.001 * scale], np.inf),
+        (prox.Support(prox.Halfspace([1, 1], scale)), [1, 2], np.inf),
+    ]:
+        assert h(y) == pytest.approx(want, rel=1e-8, abs=0)
+
+
+def test_a_small_distant_set_contains_its_projections(rng):
+    ball = prox.Translated(prox.L2Ball(1e-3), 1e6)
+    assert all(ball(ball.prox(v)) == 0 for v in rng.normal(size=(50, 3)))
+    assert ball([1e6, 1e6, 1e6 + 1.001e-3]) == np.inf

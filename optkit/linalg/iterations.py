@@ -8,15 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import solve_triangular
-from scipy.sparse.linalg import splu
 
-from optkit.arrays import Array, Matrix, Product
+from optkit.arrays import Array, Product
 from optkit.linalg.cg import ConjugateGradients
 from optkit.linalg.krylov import orthogonalise
 from optkit.linalg.vectors import add_scaled, dot, norm
@@ -121,13 +118,12 @@ def gmres(system: System, restart: int) -> Iterator[float]:
     try:
         for k in range(restart):
             w = system.product(system.preconditioned(V[k]))
-            weights, length = orthogonalise(V[: k + 1], w)
+            # A cycle is short and ends in a true residual, so it can spare most second passes.
+            weights, length = orthogonalise(V[: k + 1], w, enough=0.1)
             column = weights.tolist()
             for i, (c, s) in enumerate(rotations):
-                column[i : i + 2] = (
-                    c * column[i] + s * column[i + 1],
-                    c * column[i + 1] - s * column[i],
-                )
+                upper, lower = column[i], column[i + 1]
+                column[i], column[i + 1] = c * upper + s * lower, c * lower - s * upper
             pivot = math.hypot(column[k], length)
             if not pivot > 1e-15 * norm(weights):
                 raise Breakdown("A is singular, or its product is not finite.")
@@ -152,15 +148,3 @@ def stationary(system: System, inverse: Product) -> Iterator[float]:
         r = system.product(system.x)
         np.subtract(system.b, r, r)
         yield norm(r)
-
-
-def lower_sweep(A: Matrix, omega: float) -> Product:
-    """The solve with D/ω + L, for the diagonal D and the strictly lower triangle L of A."""
-    diagonal = A.diagonal() / omega
-    if not sp.issparse(A):
-        lower = np.tril(A, -1) + np.diag(diagonal)
-        return partial(solve_triangular, lower, lower=True, check_finite=False)
-    # Unpermuted, a triangle is its own LU factorisation, and SuperLU sweeps it in compiled code.
-    lower = sp.csr_array(sp.tril(A, -1) + sp.diags_array(diagonal))
-    factor = splu(lower.T, permc_spec="NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1)
-    return partial(factor.solve, trans="T")

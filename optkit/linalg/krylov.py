@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,24 +10,31 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from optkit.arrays import EPS, Array, Product
 from optkit.linalg.cg import ConjugateGradients
-from optkit.linalg.operands import product_with, read_count, read_matrix, read_vector
+from optkit.linalg.operands import (
+    need_transpose,
+    product_with,
+    read_count,
+    read_matrix,
+    read_vector,
+)
 from optkit.linalg.vectors import norm, scattered
 
 
-def orthogonalise(basis: Array, w: Array) -> tuple[Array, float]:
+def orthogonalise(basis: Array, w: Array, enough: float = 0.7) -> tuple[Array, float]:
     """Take the orthonormal rows of `basis` out of w, in place; returns their weights and ‖w‖.
 
-    Classical Gram-Schmidt, repeated if it cancelled much. A w in the span gets the length 0.
+    Classical Gram-Schmidt, repeated unless the share `enough` of w is left: below 0.7 the errors
+    in a basis can grow from row to row. A w in the span gets the length 0.
     """
     before = norm(w)
     weights = basis @ w
     w -= weights @ basis
     length = norm(w)
-    if length < 0.1 * before:
+    if length < enough * before:
         again = basis @ w
         w -= again @ basis
         weights, length = weights + again, norm(w)
-    return weights, length if length > 10 * EPS * before or length != length else 0.0
+    return weights, 0.0 if length <= 10 * EPS * before < math.inf else length
 
 
 def extend_arnoldi(product: Product, V: Array, H: Array, start: int) -> int:
@@ -112,10 +120,12 @@ def bidiagonalize(A: Any, b: Any = None, k: int | None = None) -> tuple[Array, A
     matrix = read_matrix(A)
     m, n = matrix.shape
     k = min(m, n) if k is None else read_count(k, "k", min(m, n))
-    forward, backward = product_with(matrix), product_with(matrix.T)
+    need_transpose(matrix, "bidiagonalize")
+    forward, backward = product_with(matrix), product_with(matrix.T, "A'")
     U, V, B = np.zeros((min(k + 1, m), m)), np.zeros((k, n)), np.zeros((min(k + 1, m), k))
-    first = forward(scattered(n)) if b is None else b
-    U[0] = unit_start(None if b is None and not np.any(first) else first, m, "b")
+    if b is None and (image := forward(scattered(n))).any():
+        b = image
+    U[0] = unit_start(b, m, "b")
     for j in range(k):
         V[j], B[j, j] = next_direction(V[:j], backward(U[j]))
         if j + 1 < len(U):

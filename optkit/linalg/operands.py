@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Iterable
-from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator
 
-from optkit.arrays import EPS, FLOAT, Array, Matrix, Product, as_floats, as_vector, describe
+from optkit.arrays import FLOAT, Array, Matrix, Product, as_floats, as_vector, describe
 from optkit.errors import suggestion
 
 
@@ -56,10 +54,35 @@ def read_vector(b: Any, size: int, name: str) -> Array:
 def read_count(value: Any, name: str, most: float, least: int = 1) -> int:
     """An integer within limits."""
     if not (isinstance(value, Integral) and least <= int(value) <= most):
-        raise ValueError(
-            f"{name} must be an integer from {least} to {most}; got {describe(value)}."
-        )
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be an integer {span}; got {describe(value)}.")
     return int(value)
+
+
+def read_number(value: Any, name: str, least: float = -math.inf) -> float:
+    """A finite real number that is no less than `least`."""
+    number = np.asarray(value)
+    if number.ndim or number.dtype.kind not in "fiu" or not np.isfinite(number):
+        raise ValueError(f"{name} must be a finite real number; got {describe(value)}.")
+    if number < least:
+        raise ValueError(f"{name} must be at least {least:g}; got {value}.")
+    return float(number)
+
+
+def finite_product(image: Array, name: str = "A") -> Array:
+    """The result of a product, which only an operator or an overflow can make NaN or inf."""
+    if not np.isfinite(image).all():
+        raise ValueError(f"The product with {name} is not finite.")
+    return image
+
+
+def need_transpose(A: Matrix, method: str) -> None:
+    """Refuse an operator that cannot multiply by its transpose."""
+    if isinstance(A, LinearOperator):
+        try:
+            A.rmatvec(np.zeros(A.shape[0]))
+        except NotImplementedError:
+            raise ValueError(f"{method} needs products with A'; give A an rmatvec.") from None
 
 
 def need_entries(A: Matrix, method: str, dense: bool = False) -> None:
@@ -69,28 +92,28 @@ def need_entries(A: Matrix, method: str, dense: bool = False) -> None:
         raise ValueError(f"Method {method} needs {wanted} use an iterative method.")
 
 
-def is_symmetric(A: Matrix) -> bool:
-    """Whether a dense or sparse matrix is symmetric to rounding."""
-    return bool(abs(A - A.T).max() <= 100 * EPS * abs(A).max())
+def is_nearly_symmetric(A: Matrix) -> bool:
+    """Whether A, whose diagonal holds no zero, is symmetric but for errors in computing it.
+
+    Single precision and inversion leave errors far above EPS. Each entry is measured against the
+    diagonal entries of its row and column, so that the units of the variables do not matter.
+    """
+    scaling = sp.diags_array(np.abs(A.diagonal()) ** -0.5)
+    return bool(abs(scaling @ (A - A.T) @ scaling).max() <= 1e-4)
 
 
-def product_with(A: Any) -> Product:
+def product_with(A: Any, name: str = "A") -> Product:
     """v -> Av as a new float64 vector, for a matrix, an operator or a function."""
     if isinstance(A, np.ndarray) or sp.issparse(A):
         return A.__matmul__
-    apply = A.matvec if isinstance(A, LinearOperator) else A
-    return lambda v: as_vector(apply(v.copy()), getattr(A, "shape", (len(v),))[0], "The product")
+    is_operator = isinstance(A, LinearOperator)
+    apply, label = A.matvec if is_operator else A, f"The product with {name}"
 
+    def product(v: Array) -> Array:
+        image = as_vector(apply(v.copy()), A.shape[0] if is_operator else len(v), label)
+        # An iteration that has overflowed is not the operator's fault.
+        if not np.isfinite(image).all() and np.isfinite(v).all():
+            raise ValueError(f"{label} is not finite.")
+        return image
 
-def inverse_of(A: Matrix, shift: float = 0.0) -> Product | None:
-    """b -> (A - shift·I)⁻¹b from one LU factorisation, or None if that is exactly singular."""
-    n = A.shape[0]
-    if sp.issparse(A):
-        try:
-            return splu((A - shift * sp.eye_array(n)).tocsc()).solve
-        except RuntimeError:
-            return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LinAlgWarning)
-        factors = lu_factor(A - shift * np.eye(n), check_finite=False)
-    return partial(lu_solve, factors, check_finite=False) if factors[0].diagonal().all() else None
+    return product

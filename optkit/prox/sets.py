@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,7 @@ class Box(Set):
     separable = True
 
     def __init__(self, lb: Any = None, ub: Any = None) -> None:
-        limits = (
-            as_floats(-np.inf if lb is None else lb, "lb"),
-            as_floats(np.inf if ub is None else ub, "ub"),
-        )
-        self._lb, self._ub = (limit.ravel() if limit.ndim else limit for limit in limits)
+        self._lb, self._ub = _limit(lb, "lb", -np.inf), _limit(ub, "ub", np.inf)
         self.size = common_size(self._lb, self._ub)
         if not ((self._lb <= self._ub) & (self._lb < np.inf) & (self._ub > -np.inf)).all():
             raise ValueError("The box is empty: every entry needs lb <= ub, and neither NaN.")
@@ -38,6 +35,11 @@ class Box(Set):
 
     def _project(self, v: Array) -> Array:
         return np.clip(v, self._lb, self._ub)
+
+
+def _limit(value: Any, name: str, default: float) -> Array:
+    limit = as_floats(default if value is None else value, name)
+    return limit.ravel() if limit.ndim else limit
 
 
 class NonNegative(Box):
@@ -69,9 +71,13 @@ class Simplex(Set):
         return max(-x.min(), abs(x.sum() - self._total)) <= SLACK * self._total
 
     def _project(self, v: Array) -> Array:
-        u = v - v.max()  # so that a large common offset costs no accuracy
-        u -= water_level(u, self._total)
-        return np.maximum(u, 0.0, out=u)
+        return _onto_simplex(v, self._total)
+
+
+def _onto_simplex(v: Array, total: float) -> Array:
+    u = v - v.max()  # so that a large common offset costs no accuracy
+    u -= water_level(u, total)
+    return np.maximum(u, 0.0, out=u)
 
 
 class L1Ball(Set):
@@ -91,9 +97,9 @@ class L1Ball(Set):
 
     def _project(self, v: Array) -> Array:
         sizes = np.abs(v)
-        return (
-            v if sizes.sum() <= self._radius else np.copysign(Simplex(self._radius).prox(sizes), v)
-        )
+        if sizes.sum() <= self._radius:
+            return v
+        return np.copysign(_onto_simplex(sizes, self._radius), v)
 
 
 class L2Ball(Set):
@@ -118,12 +124,34 @@ def _rows(A: Any, b: Any) -> tuple[Array, Array]:
     matrix, limits = np.atleast_2d(finite(A, "A")), finite(b, "b").ravel()
     if matrix.ndim != 2 or len(matrix) != len(limits):
         raise ValueError(f"b must have one entry for each row of A; A has shape {matrix.shape}.")
-    lengths = np.linalg.norm(matrix, axis=1)
+    lengths = np.hypot.reduce(matrix, axis=1, initial=0.0)  # squares might overflow
     lengths[lengths == 0] = 1.0
     return matrix / lengths[:, None], limits / lengths
 
 
-class Affine(Set):
+class _Linear(Set):
+    """A set whose projection adds a step to v. A subclass writes `_stepped`."""
+
+    def _project(self, v: Array) -> Array:
+        u, size = self._stepped(v), norm(v)
+        # A step that cancels most of v leaves errors that are large beside u, and may put it
+        # outside. Each further step cuts them down, until only the origin can be meant.
+        before = size
+        while norm(u) < 1e-3 * before and not self._contains(u):
+            origin = np.zeros(len(u))
+            if norm(u) <= 100 * EPS * size and self._contains(origin):
+                return origin
+            u, before = self._stepped(u), norm(u)
+        return u
+
+    def _contains(self, x: Array) -> Any:
+        return norm(self._stepped(x) - x) <= SLACK * norm(x)
+
+    @abstractmethod
+    def _stepped(self, v: Array) -> Array: ...
+
+
+class Affine(_Linear):
     """The set Ax = b. Rows may repeat or depend on others, if they agree.
 
     Examples
@@ -141,7 +169,7 @@ class Affine(Set):
             raise ValueError("The set is empty: Ax = b has no solution.")
         self._normals, self._levels, self.size = Vt[:rank], along / s[:rank], matrix.shape[1]
 
-    def _project(self, v: Array) -> Array:
+    def _stepped(self, v: Array) -> Array:
         for _ in range(2):  # the second pass removes what cancellation left of a distant v
             v = v - (self._normals @ v - self._levels) @ self._normals
         return v
@@ -160,7 +188,7 @@ class Hyperplane(Affine):
         super().__init__(finite(a, "a").reshape(1, -1), b)
 
 
-class Halfspace(Set):
+class Halfspace(_Linear):
     """The set a'x <= b.
 
     Examples
@@ -175,15 +203,15 @@ class Halfspace(Set):
         if self._b < 0 and not self._a.any():
             raise ValueError("The set is empty: a is zero and b is negative.")
 
-    def _project(self, v: Array) -> Array:
+    def _stepped(self, v: Array) -> Array:
         return v - max(self._a @ v - self._b, 0.0) * self._a
 
 
-class Polyhedron(Set):
+class Polyhedron(_Linear):
     """The set Ax <= b, projected onto by an active-set QP.
 
-    With fewer rows than variables the QP is posed in the span of the rows, from their Gram
-    matrix, so that its cost hardly depends on the number of variables.
+    With fewer rows than variables the QP is posed in the span of the rows, from their QR
+    factors, so that its cost hardly depends on the number of variables.
 
     Examples
     --------
@@ -194,27 +222,27 @@ class Polyhedron(Set):
     def __init__(self, A: Any, b: Any) -> None:
         self._A, self._b = _rows(A, b)
         m, self.size = self._A.shape
-        # With AA' = LL', a step A'w has length ‖L'w‖ and changes the rows by L(L'w).
-        self._gram: Array | None = None
+        # With A' = QR, a step Qd has length ‖d‖ and changes the rows by R'd.
+        self._span: Array | None = None
+        self._normals = self._A
         if m < self.size:
-            values, vectors = np.linalg.eigh(self._A @ self._A.T)
-            kept = values > 100 * m * EPS * values[-1]
-            self._gram = vectors[:, kept] * np.sqrt(values[kept]) if kept.any() else None
-        self._project(np.zeros(self.size))
+            self._span, R = np.linalg.qr(self._A.T)
+            self._normals = R.T
+        self.prox(np.zeros(self.size))  # raises if the set is empty
 
     def _contains(self, x: Array) -> Any:
         return (self._A @ x - self._b <= SLACK * (norm(x) + np.abs(self._b))).all()
 
-    def _project(self, v: Array) -> Array:
+    def _stepped(self, v: Array) -> Array:
         room = self._b - self._A @ v
         if (room >= 0).all():
             return v
-        rows = self._A if self._gram is None else self._gram
-        m, n = rows.shape
-        upper = np.concatenate((np.full(n, np.inf), room))
-        slack = np.full(n + m, 100 * EPS * (norm(v) + np.abs(self._b).max()))
-        limits = Limits(rows, np.full(n + m, -np.inf), upper, np.full(n + m, np.inf), slack)
-        solution = DualActiveSet(np.eye(n), rows).solve(np.zeros(n), limits)
+        m, n = self._normals.shape
+        unlimited = np.full(n + m, np.inf)
+        upper = np.concatenate((unlimited[:n], room))
+        slack = np.concatenate((np.zeros(n), 100 * EPS * (norm(v) + np.abs(self._b))))
+        limits = Limits(self._normals, -unlimited, upper, unlimited, slack)
+        solution = DualActiveSet(np.eye(n), self._normals).solve(np.zeros(n), limits)
         if not solution.feasible:
             raise ValueError("The set is empty: Ax <= b has no solution.")
-        return v + solution.d if self._gram is None else v - solution.multipliers[n:] @ self._A
+        return v + (solution.d if self._span is None else self._span @ solution.d)
