@@ -5,7 +5,7 @@ import pickle
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from multiprocessing import get_context
+from multiprocessing import get_context, parent_process
 
 import numpy as np
 import pytest
@@ -13,7 +13,16 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
-from optkit import benchmark, compare, estimate_rate, minimize, multistart, plot, testproblems
+from optkit import (
+    benchmark,
+    compare,
+    estimate_rate,
+    make_solver,
+    minimize,
+    multistart,
+    plot,
+    testproblems,
+)
 
 STARTS = np.linspace(-3, 3, 12).reshape(6, 2)
 
@@ -24,7 +33,11 @@ class Cargo:
     unpacked = 0
 
     def __init__(self):
-        self.data = np.zeros(50_000)
+        self.data, self.packed = np.zeros(50_000), 0
+
+    def __getstate__(self):
+        self.packed += 1
+        return vars(self)
 
     def __setstate__(self, state):
         vars(self).update(state)
@@ -32,7 +45,7 @@ class Cargo:
 
 
 def wells(x, cargo=None):
-    assert Cargo.unpacked <= 1
+    assert cargo is None or parent_process() is None or Cargo.unpacked <= 1
     return np.sum((x * x - 1) ** 2) + x.sum() / 4
 
 
@@ -135,21 +148,46 @@ def test_a_pool_whose_worker_dies_keeps_the_finished_runs():
     assert [result.reason for result in best.results] == ["converged"] * 3 + ["error"] * 3
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+@pytest.fixture
+def client():
+    import dask
     from distributed import Client, LocalCluster
 
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     settings["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 1}),  # restarts are slow
+        LocalCluster(n_workers=2, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_dask_cluster_that_loses_a_worker(client, tmp_path):
     marker = tmp_path / "ended"
-    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
-        differenced = minimize(rosen, [0, 0], options={"workers": client, "maxiter": 2})
-        best = multistart(deadly, STARTS, args=(str(marker),), executor=client)
+    best = multistart(deadly, STARTS, args=(str(marker),), executor=client)
     assert marker.exists()
     assert_array_equal(
         [r.x for r in best.results], [r.x for r in multistart(wells, STARTS).results]
     )
-    assert_array_equal(differenced.x, minimize(rosen, [0, 0], options={"maxiter": 2}).x)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_start_that_always_ends_its_dask_worker_costs_no_other(client):
+    best = multistart(deadly, STARTS, args=(None,), executor=client)
+    assert [r.reason for r in best.results] == ["converged"] * 3 + ["error"] + ["converged"] * 2
+    assert "KilledWorker" in best.results[3].message
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_dask_gets_large_args_once_and_keeps_them_when_all_workers_restart(client):
+    cargo, options = Cargo(), {"maxiter": 3}
+    solver = make_solver(wells, [2, 3], (cargo,), options=options | {"workers": client})
+    solver.step()
+    client.restart_workers(list(client.nthreads()))
+    assert_array_equal(solver.run().x, minimize(wells, [2, 3], options=options).x)
+    assert cargo.packed == 1
 
 
 def test_errors_are_recorded_and_ctrl_c_keeps_finished_work():

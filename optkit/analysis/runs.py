@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -20,7 +20,7 @@ from optkit.pipelines import describe_method, with_usable_derivatives
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Quadratic, Structured
-from optkit.problem.workers import Bound, Shipment
+from optkit.problem.workers import Bound, Outcomes, ship
 
 Summary = TypeVar("Summary")
 
@@ -55,7 +55,7 @@ def run_all(
     """Summarise the task's result for each item. Ctrl-C carries the summary of those finished."""
     results = [failure("unfinished", "The run was interrupted.") for _ in items]
     bar = import_extra("tqdm.auto", "progress").tqdm(total=len(items)) if progress else None
-    outcomes = _here(task, items) if executor is None else Shipment(executor, task).outcomes(items)
+    outcomes = _here(task, items) if executor is None else ship(executor, task).outcomes(items)
     try:
         for index, result, error in outcomes:
             results[index] = result if error is None else raised(error)
@@ -67,13 +67,13 @@ def run_all(
         interruption.optkit_result = summarise(results)  # type: ignore[attr-defined]
         raise
     finally:
-        outcomes.close()  # type: ignore[attr-defined]
+        outcomes.close()
         if bar is not None:
             bar.close()
     return summarise(results)
 
 
-def _here(task: Bound, items: Sequence[Any]) -> Iterator[tuple[int, Any, BaseException | None]]:
+def _here(task: Bound, items: Sequence[Any]) -> Outcomes:
     for index, item in enumerate(items):
         try:
             outcome = task(item), None

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import os
 import pickle
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 from optkit.arrays import Array, describe
+
+Outcomes: TypeAlias = Generator[tuple[int, Any, BaseException | None], None, None]
 
 _SMALL = 2**14  # bytes that may as well go with every task
 # In a worker process: the last few shipments, by their token.
@@ -42,76 +46,132 @@ def _run_shipped(token: bytes, packed: bytes | None, item: Any) -> Any:
     return task(item)
 
 
-def _run_held(task: Bound, item: Any) -> Any:
-    return task(item)
-
-
 class Shipment:
-    """A task bound to an executor or a Dask client, whose workers each get it once."""
+    """A task bound to an executor, which is handed the task with every item."""
+
+    window: float = math.inf  # how many items may be submitted and unfinished
 
     def __init__(self, executor: Any, task: Bound) -> None:
-        from concurrent.futures import ProcessPoolExecutor
-
-        if not hasattr(executor, "submit"):
-            raise TypeError(
-                "executor must be a concurrent.futures.Executor or a dask.distributed.Client;"
-                f" got {describe(executor)}."
-            )
         self.executor, self.task = executor, task
-        self._held: Any = task
-        self._packed: bytes | None = None
-        self._on_dask = hasattr(executor, "scatter")
-        if self._on_dask:
-            self._held = executor.scatter([task], broadcast=True, hash=False)[0]
-        elif isinstance(executor, ProcessPoolExecutor):
-            try:
-                self._packed = pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
-            except (pickle.PicklingError, AttributeError, TypeError) as error:
-                raise TypeError(
-                    "Functions and args that go to other processes must pickle; define functions"
-                    f" at the top of a module. {error}"
-                ) from error
-            self._token, self._sent = os.urandom(16), 0
-        # Few tasks wait at a time, so that most are submitted after the shipment has arrived.
-        self._window = getattr(executor, "_max_workers", 0) if self._packed else 0
 
-    def _submit(self, item: Any, resend: bool) -> Any:
-        if self._packed is None:
-            keywords = {"pure": False} if self._on_dask else {}
-            return self.executor.submit(_run_held, self._held, item, **keywords)
-        self._sent += 1
-        enclose = resend or self._sent <= self._window or len(self._packed) < _SMALL
-        return self.executor.submit(
-            _run_shipped, self._token, self._packed if enclose else None, item
-        )
+    def submit(self, item: Any, again: bool) -> Any:
+        """The future for one item; `again` if it has been submitted before."""
+        return self.executor.submit(self.task, item)
 
-    def outcomes(self, items: Iterable[Any]) -> Iterator[tuple[int, Any, BaseException | None]]:
+    def outcomes(self, items: Iterable[Any]) -> Outcomes:
         """(index, value, exception) for each item, as they finish."""
+        return self._run(enumerate(items), again=False)
+
+    def _run(self, numbered: Iterable[tuple[int, Any]], again: bool) -> Outcomes:
         from queue import SimpleQueue
 
-        waiting = deque((index, item, False) for index, item in enumerate(items))
+        waiting = deque((index, item, again) for index, item in numbered)
         finished: SimpleQueue[int] = SimpleQueue()
         running: dict[int, tuple[Any, Any]] = {}
         try:
             while waiting or running:
-                while waiting and len(running) < (self._window or len(running) + 1):
-                    index, item, resend = waiting.popleft()
+                if waiting and len(running) < self.window:
+                    index, item, again = waiting.popleft()
                     try:
-                        running[index] = self._submit(item, resend), item
+                        running[index] = self.submit(item, again), item
                     except RuntimeError as error:  # the pool has broken, or has been shut down
                         yield index, None, error
                     else:
                         running[index][0].add_done_callback(lambda _, i=index: finished.put(i))
-                if running:
-                    future, item = running.pop(index := finished.get())
-                    value, failure = _outcome(future)
-                    if isinstance(failure, _NotReceived):
-                        waiting.appendleft((index, item, True))
-                    else:
-                        yield index, value, failure
+                    continue
+                future, item = running.pop(index := finished.get())
+                value, failure = _outcome(future)
+                if isinstance(failure, _NotReceived):
+                    waiting.appendleft((index, item, True))
+                else:
+                    yield index, value, failure
         finally:
             for future, _ in running.values():
                 future.cancel()
+
+
+class _PoolShipment(Shipment):
+    """For a process pool, whose workers keep the task and ask for it if they have none."""
+
+    def __init__(self, executor: Any, task: Bound) -> None:
+        super().__init__(executor, task)
+        try:
+            self._packed = pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise TypeError(
+                "Functions and args that go to other processes must pickle; define functions"
+                f" at the top of a module. {error}"
+            ) from error
+        self._token, self._sent = os.urandom(16), 0
+        # Few items wait at a time, so that most are submitted after the task has arrived.
+        self.window = getattr(executor, "_max_workers", math.inf)
+
+    def submit(self, item: Any, again: bool) -> Any:
+        self._sent += 1
+        enclose = again or self._sent <= self.window or len(self._packed) < _SMALL
+        return self.executor.submit(
+            _run_shipped, self._token, self._packed if enclose else None, item
+        )
+
+
+class _DaskShipment(Shipment):
+    """For a Dask client. The task is the result of a future, on which every item depends.
+
+    Scattered data is gone with the workers that hold it, but the scheduler can make a result anew.
+    """
+
+    def __init__(self, executor: Any, task: Bound) -> None:
+        super().__init__(executor, task)
+        self._held = self._send()
+
+    def _send(self) -> Any:
+        import dask
+
+        # The warning would advise scattering.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
+            return self.executor.submit(_hold, self.task, pure=False)
+
+    def submit(self, item: Any, again: bool) -> Any:
+        if again and self._held.status in ("error", "cancelled"):
+            self._held = self._send()
+        return self.executor.submit(_run_held, self._held, item, pure=False)
+
+    def outcomes(self, items: Iterable[Any]) -> Outcomes:
+        from distributed import KilledWorker
+
+        listed, suspects = list(items), []
+        with closing(super().outcomes(listed)) as together:
+            for index, value, failure in together:
+                if isinstance(failure, KilledWorker):
+                    suspects.append(index)
+                else:
+                    yield index, value, failure
+        # Dask blames a death on all that the worker was assigned, so each is tried on its own.
+        for index in suspects:
+            yield from self._run([(index, listed[index])], again=True)
+
+
+def _hold(task: Bound) -> Bound:
+    return task
+
+
+def _run_held(task: Bound, item: Any) -> Any:
+    return task(item)
+
+
+def ship(executor: Any, task: Bound) -> Shipment:
+    """Bind a task to an executor or a Dask client, whose workers each get it once."""
+    from concurrent.futures import ProcessPoolExecutor
+
+    if not hasattr(executor, "submit"):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor or a dask.distributed.Client;"
+            f" got {describe(executor)}."
+        )
+    if hasattr(executor, "scatter"):
+        return _DaskShipment(executor, task)
+    kind = _PoolShipment if isinstance(executor, ProcessPoolExecutor) else Shipment
+    return kind(executor, task)
 
 
 def _outcome(future: Any) -> tuple[Any, BaseException | None]:
@@ -146,12 +206,13 @@ class Workers:
         if not hasattr(executor, "submit"):
             return list(getattr(executor, "map", executor)(task, points))
         if id(task.function) not in self._shipments:
-            self._shipments[id(task.function)] = Shipment(executor, task)
+            self._shipments[id(task.function)] = ship(executor, task)
         values = {}
-        for index, value, failure in self._shipments[id(task.function)].outcomes(points):
-            if failure is not None:
-                raise failure
-            values[index] = value
+        with closing(self._shipments[id(task.function)].outcomes(points)) as outcomes:
+            for index, value, failure in outcomes:
+                if failure is not None:
+                    raise failure
+                values[index] = value
         return [values[index] for index in range(len(values))]
 
     def close(self) -> None:
