@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context, parent_process
@@ -56,6 +57,35 @@ def deadly(x, marker):
             open(marker, "x").close()
         time.sleep(0.3)
         os._exit(1)
+    return wells(x)
+
+
+class Awkward(Exception):
+    """Pickles, but cannot be loaded: its args are not those of its __init__."""
+
+    def __init__(self, what, code):
+        super().__init__(f"{what} failed")
+        self.code = code
+
+
+class Locked(Awkward):
+    """Does not pickle."""
+
+    def __init__(self, what, code):
+        super().__init__(what, code)
+        self.lock = threading.Lock()
+
+
+class Reworded(Awkward):
+    """Loads, but with another message."""
+
+    def __init__(self, what, code=0):
+        super().__init__(what, code)
+
+
+def raising(x, kind):
+    if x[0] > STARTS[-2, 0]:
+        raise kind("the model", 7)
     return wells(x)
 
 
@@ -140,6 +170,18 @@ def test_executors_give_the_serial_results_and_get_large_args_once(pool):
     )
     with pytest.raises(TypeError, match="pickle"):
         multistart(lambda x: x @ x, STARTS, executor=pool)
+
+
+@pytest.mark.parametrize("kind", [Awkward, Locked, Reworded])
+def test_an_exception_that_does_not_survive_pickling_arrives_and_spares_the_pool(pool, kind):
+    runs = multistart(raising, STARTS[[5, 0, 0]], args=(kind,), method="CG", executor=pool).results
+    assert runs[0].message == f"{kind.__name__}: the model failed"
+    assert runs[1].success and runs[2].success
+    for workers in (pool, pool.map):
+        with pytest.raises(kind, match=r"^the model failed$") as caught:
+            minimize(raising, STARTS[-2], (kind,), options={"workers": workers})
+        assert caught.value.code == 7
+        assert "in raising" in str(caught.value.__cause__)
 
 
 def test_a_pool_whose_worker_dies_keeps_the_finished_runs():

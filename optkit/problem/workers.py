@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import os
 import pickle
+import sys
 import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -30,6 +31,57 @@ class Bound:
 
     def __call__(self, x: Any) -> Any:
         return self.function(x, *self.args)
+
+
+class _Failure:
+    """An exception as a value. It always pickles: one that does not would break a whole pool."""
+
+    def __init__(self, error: BaseException) -> None:
+        self.error = error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from traceback import format_exception
+
+        error = self.error
+        summary = f"{type(error).__name__}: {error}"
+        args = error.args if _packed(error.args) else (str(error),)
+        state = {name: value for name, value in vars(error).items() if _packed(value)}
+        forms = _packed(error), _packed((type(error), args, state))
+        return _received_failure, (*forms, summary, "".join(format_exception(error)))
+
+
+def _packed(value: Any) -> bytes:
+    """The pickle of a value; empty if there is none, or none that loads."""
+    # Dask brings cloudpickle, which also knows the classes of a script or a notebook.
+    dumps = sys.modules.get("cloudpickle", pickle).dumps
+    try:
+        pickle.loads(packed := dumps(value))
+    except Exception:
+        return b""
+    return packed
+
+
+def _received_failure(whole: bytes, parts: bytes, summary: str, trace: str) -> _Failure:
+    """The most faithful copy of a worker's exception that this process can make."""
+    error: BaseException = RuntimeError(summary)
+    with suppress(Exception):
+        # Not through __init__, whose parameters need not be the exception's args.
+        kind, args, state = pickle.loads(parts)
+        error = kind.__new__(kind)
+        error.args = args
+        vars(error).update(state)
+    with suppress(Exception):
+        copy = pickle.loads(whole)
+        error = copy if f"{type(copy).__name__}: {copy}" == summary else error
+    error.__cause__ = RuntimeError(f"In the worker:\n{trace}")
+    return _Failure(error)
+
+
+def _attempt(item: Any, task: Bound) -> Any:
+    try:
+        return task(item)
+    except Exception as error:
+        return _Failure(error)
 
 
 class _NotReceived(Exception):
@@ -168,6 +220,7 @@ def ship(executor: Any, task: Bound) -> Shipment:
             "executor must be a concurrent.futures.Executor or a dask.distributed.Client;"
             f" got {describe(executor)}."
         )
+    task = Bound(_attempt, (task,))
     if hasattr(executor, "scatter"):
         return _DaskShipment(executor, task)
     kind = _PoolShipment if isinstance(executor, ProcessPoolExecutor) else Shipment
@@ -178,9 +231,16 @@ def _outcome(future: Any) -> tuple[Any, BaseException | None]:
     from concurrent.futures import CancelledError
 
     try:
-        return future.result(), None
+        value = future.result()
     except (Exception, CancelledError) as error:
         return None, error
+    return (None, value.error) if isinstance(value, _Failure) else (value, None)
+
+
+def _unwrapped(value: Any) -> Any:
+    if isinstance(value, _Failure):
+        raise value.error
+    return value
 
 
 class Workers:
@@ -204,7 +264,8 @@ class Workers:
         """The function's values at the points, in their order."""
         executor = self._own_pool() if isinstance(self.workers, Integral) else self.workers
         if not hasattr(executor, "submit"):
-            return list(getattr(executor, "map", executor)(task, points))
+            attempts = getattr(executor, "map", executor)(Bound(_attempt, (task,)), points)
+            return [_unwrapped(value) for value in attempts]
         if id(task.function) not in self._shipments:
             self._shipments[id(task.function)] = ship(executor, task)
         values = {}
