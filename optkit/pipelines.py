@@ -6,7 +6,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import update_wrapper
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +16,7 @@ from scipy.optimize import OptimizeResult
 from optkit.api import minimize
 from optkit.compat.dialect import dialect_class
 from optkit.core.registry import MethodInfo, lookup
+from optkit.originals import scipy_minimize
 from optkit.problem.workers import Bound
 
 
@@ -100,7 +101,7 @@ def patch_scipy(method: str | None = None) -> Iterator[None]:
     ...     scipy.optimize.minimize(lambda x: x @ x, [1, 2]).solver
     'BFGS'
     """
-    previous, replacement = scipy.optimize.minimize, _replacement(method)
+    previous, replacement = scipy.optimize.minimize, _Replacement(method)
     _rebind(previous, replacement)
     try:
         yield
@@ -108,24 +109,31 @@ def patch_scipy(method: str | None = None) -> Iterator[None]:
         _rebind(replacement, previous)  # this also finds the modules imported meanwhile
 
 
-def _replacement(method: str | None) -> Callable[..., OptimizeResult]:
-    known = {} if method is None else describe_method(method).options
+class _Replacement:
+    """What stands for SciPy's `minimize` under a patch; unlike a closure, it pickles."""
 
-    @wraps(minimize)
-    def patched(*args: Any, **keywords: Any) -> OptimizeResult:
-        if method is None:
+    def __init__(self, method: str | None) -> None:
+        update_wrapper(self, minimize)
+        self.method = method
+        self._known = {} if method is None else describe_method(method).options
+
+    def __call__(self, *args: Any, **keywords: Any) -> OptimizeResult:
+        if self.method is None:
             return minimize(*args, **keywords)
         arguments = inspect.signature(minimize).bind(*args, **keywords).arguments
         options = arguments.get("options") or {}
-        arguments["options"] = {name: value for name, value in options.items() if name in known}
-        return minimize(**with_usable_derivatives(method, arguments))
+        arguments["options"] = {name: options[name] for name in options if name in self._known}
+        return minimize(**with_usable_derivatives(self.method, arguments))
 
-    return patched
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Replacement, (self.method,)
 
 
 def _rebind(old: Any, new: Any) -> None:
     for name, module in list(sys.modules.items()):
-        if isinstance(module, ModuleType) and name.partition(".")[0] != "optkit":
+        # Pickle looks for SciPy's own function in the module that defines it.
+        spared = name == scipy_minimize.__module__ or name.partition(".")[0] == "optkit"
+        if isinstance(module, ModuleType) and not spared:
             # Not through getattr, which would wake modules that load lazily.
             namespace = object.__getattribute__(module, "__dict__")
             namespace.update({key: new for key, value in list(namespace.items()) if value is old})

@@ -184,6 +184,13 @@ def test_an_exception_that_does_not_survive_pickling_arrives_and_spares_the_pool
         assert "in raising" in str(caught.value.__cause__)
 
 
+def test_a_problem_pickles_without_its_executor(pool):
+    for workers in (pool, pool.map, lambda task, points: map(task, points)):
+        solver = make_solver(rosen, [0, 0], options={"workers": workers})
+        copy = pickle.loads(pickle.dumps(solver.problem))
+        assert_array_equal(copy.at(np.ones(2) / 2).g, solver.gradient([0.5, 0.5]))
+
+
 def test_a_pool_whose_worker_dies_keeps_the_finished_runs():
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         best = multistart(deadly, STARTS, args=(None,), executor=executor)

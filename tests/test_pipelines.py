@@ -1,5 +1,6 @@
 """optkit inside other people's code."""
 
+import pickle
 import subprocess
 import sys
 import types
@@ -37,6 +38,15 @@ def test_the_patch_reaches_imported_names_nests_and_is_undone_after_an_error(mon
         assert optkit.minimize(np.cos, 3, method="scipy:CG").solver == "scipy:CG"
         raise ZeroDivisionError
     assert scipy.optimize.minimize is imported_by_name is late.minimize is original
+
+
+@pytest.mark.parametrize(("method", "solver"), [(None, "BFGS"), ("Powell", "Powell")])
+def test_minimize_pickles_under_the_patch(method, solver):
+    original = scipy.optimize.minimize
+    with patch_scipy(method):
+        patched, saved = pickle.loads(pickle.dumps((scipy.optimize.minimize, original)))
+    assert patched(np.cos, 3).solver == solver
+    assert saved is original
 
 
 def test_scikit_learn(ran, rng):

@@ -292,4 +292,15 @@ class Workers:
         return self._pool
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pool": None, "_shipments": {}}
+        return {"workers": portable(self.workers), "_pool": None, "_shipments": {}}
+
+
+def portable(workers: Any) -> Any:
+    """What a pickle keeps of the option workers: a pool or a client gives way to a plain `map`."""
+    if hasattr(getattr(workers, "__self__", workers), "submit"):
+        return map
+    try:
+        pickle.dumps(workers)
+    except Exception:  # each kind of pool refuses in its own way
+        return map
+    return workers
