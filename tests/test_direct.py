@@ -156,6 +156,16 @@ def test_start_that_says_nothing_of_the_problem(name, fun, x0, unit):
     assert_allclose(result.x / unit, [1, -2], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "x0", [[1e-8, 1], [1e-12, 1], [1e-6, 0, 3, 1e-6], np.zeros(5), np.zeros(8), np.zeros(15)]
+)
+@pytest.mark.parametrize("first", [0, 1])
+def test_simplex_that_is_thin_along_the_way_down_gets_there(x0, first):
+    centre = first + np.arange(len(x0))
+    result = minimize(lambda x: np.sum((x - centre) ** 2), x0, method="Nelder-Mead")
+    assert_at(result, centre, atol=2e-4)
+
+
 @both
 def test_constant_is_minimal_where_it_starts(name):
     assert_at(minimize(lambda x: 3.0, [1, 2], method=name), [1, 2], atol=0)

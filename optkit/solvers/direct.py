@@ -117,6 +117,17 @@ class DirectSolver(Solver):
             self.loop.maxiter *= _EXTENSION
             self.problem.budget.maxfev *= _EXTENSION
 
+    def seek_shortcut(self) -> None:
+        """Survey a point that is not at rest, and start afresh if that finds a way down.
+
+        Finding none proves nothing here, so the method then goes on as it was.
+        """
+        before = self.scout.best
+        survey = self._survey(before)
+        if self.scout.best is not before:
+            self.extend_limits()
+            self._start_afresh(survey.axes, min(10 * self.distance_from(before.x), 0.05))
+
     def _start_afresh(self, axes: Array, distance: float) -> None:
         self.resting, self.tolerated, self._last_polish = False, None, math.inf
         self.restart(axes, distance)

@@ -19,6 +19,8 @@ _CUSTOMARY = 1e-4  # SciPy's default for xatol and fatol
 _XTOL = 1e-3  # relative to x, the width at which the customary test is believed
 _STRICT = 1e-3  # the share of that width at which it is not needed
 _FLAT = 1e-3  # a simplex this much thinner than it is long has collapsed
+_PATIENCE = 100  # evaluations for each variable, after which a simplex not yet at rest is crawling
+_FEW = 10  # in more variables than this even a sound simplex is slow, and is left to its limits
 
 
 @register("Nelder-Mead")
@@ -87,6 +89,7 @@ class NelderMead(DirectSolver):
             others = np.where(np.abs(ahead - x) >= np.abs(back - x) * (1 - 1e-9), ahead, back)
         self.vertices = np.vstack([x, others])
         self.order, self.values = [0], [self.scout.lowest]
+        self._overdue = self._next_deadline()
         self._moves = [_weights(len(others), t) for t in self.coefficients]
 
     def advance(self) -> None:
@@ -102,15 +105,29 @@ class NelderMead(DirectSolver):
         )
         if hint or not self.nit % 64:
             self._test(spread)
+            if self._is_crawling():
+                self._overdue = self._next_deadline()
+                self.seek_shortcut()
+
+    def _next_deadline(self) -> int:
+        return self.problem.budget.nfev + _PATIENCE * len(self.free)
+
+    def _is_crawling(self) -> bool:
+        """Whether the simplex has taken too long, unless the caller's tolerances govern it.
+
+        One that is thin along the way down advances by its own width and never grows, whether it
+        has flattened or began at an entry that was tiny only by accident.
+        """
+        overdue = self.by_default and self.problem.budget.nfev >= self._overdue
+        if not overdue or self.resting or self.scout.lowest == math.inf:
+            return False
+        edges = (self.vertices[self.order[1:]] - self.vertices[self.order[0]])[:, self.free]
+        return len(edges) <= _FEW or _is_flat(edges, np.abs(edges).max(axis=0), _FLAT / 100)
 
     def _replace_worst(self) -> bool:
         """Move the worst vertex; or shrink, which leaves vertices to evaluate, and say False."""
-        values, vertices, visit, worst = (
-            self.values,
-            self.vertices,
-            self.scout.visit,
-            self.order[-1],
-        )
+        values, vertices, worst = self.values, self.vertices, self.order[-1]
+        visit = self.scout.visit
         reflect, expand, contract_outside, contract_inside = self._moves
         new = reflected = visit(reflect[worst].dot(vertices))
         if reflected.f < values[0]:
@@ -169,6 +186,8 @@ class NelderMead(DirectSolver):
             return False
         slopes = np.linalg.lstsq(edges / width, np.subtract(self.values[1:], self.values[0]))[0]
         sizes = self.problem.sizes(self.scout.best.x)[self.free]
+        # Over the size of an entry that is tiny by accident, any slope would look level.
+        sizes = np.maximum(sizes, min(max_norm(sizes), 1.0))
         error = self.scout.noise * len(width)
         return max_norm((np.abs(slopes) + error) / width * sizes) <= 5e-3 * self.level()
 
@@ -191,11 +210,11 @@ def _weights(n: int, t: float) -> list[Array]:
     return [band[n - row : 2 * n + 1 - row] for row in range(n + 1)]
 
 
-def _is_flat(edges: Array, width: Array) -> bool:
+def _is_flat(edges: Array, width: Array, ratio: float = _FLAT) -> bool:
     if not width.min() > 1e-6 * width.max():
         return True
     lengths = np.linalg.svd(edges / width, compute_uv=False)
-    return bool(lengths[-1] < _FLAT * lengths[0])
+    return bool(lengths[-1] < ratio * lengths[0])
 
 
 def _read_simplex(given: Any, n: int) -> Array:
