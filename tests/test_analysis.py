@@ -139,6 +139,43 @@ def test_benchmark_counts_and_profiles():
     assert len(table.plot(ax=Figure().subplots()).lines) == 2
 
 
+@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-9, 0), (1e12, 0), (1, 1e7)])
+def test_what_benchmark_counts_as_solved_does_not_depend_on_units(unit, offset):
+    problem = {"fun": lambda x: unit * rosen(x) + offset, "x0": [-1.2, 1]}
+    problem["jac"] = lambda x: unit * rosen_der(x)
+    chosen = {"whole": "BFGS", "short": ("BFGS", {"maxiter": 20})}
+    assert benchmark([problem], chosen).solved == {"whole": 1, "short": 0}
+
+
+@pytest.mark.parametrize(
+    ("problem", "method", "solved"),
+    [
+        ({}, "scipy:BFGS", 1),
+        ({"x0": [1, 1]}, "BFGS", 1),
+        ({"fun": lambda x: abs(x - 2).sum() + 1}, "Nelder-Mead", 1),
+        ({"fun": lambda x: 1e-9 * rosen(x)}, "scipy:BFGS", 0),
+        ({"options": {"maxiter": 1}}, "BFGS", 0),
+        ({"tol": 10}, "BFGS", 0),
+        ({"x0": [-300, 100], "options": {"maxiter": 30}}, "BFGS", 0),
+        ({"fun": lambda x: x[0] + x[1] ** 2}, "BFGS", 0),
+    ],
+)
+def test_a_lone_method_needs_evidence_to_count_as_solved(problem, method, solved):
+    problem = {"fun": rosen, "x0": [-1.2, 1]} | problem
+    assert benchmark([problem], [method]).solved == {method: solved}
+
+
+def test_benchmark_takes_names_and_says_why_a_method_did_not_run():
+    table = benchmark(["beale", "Wood"], ["BFGS", "bfsg"])
+    assert table.solved == {"BFGS": 2, "bfsg": 0}
+    assert table["wood"].best.success
+    assert "Did you mean 'BFGS'" in repr(table)
+    with pytest.raises(ValueError, match="Did you mean 'beale'"):
+        benchmark(["beal"], ["BFGS"])
+    with pytest.raises(TypeError, match="fun and x0"):
+        benchmark([rosen], ["BFGS"])
+
+
 @pytest.mark.parametrize("keywords", [{}, {"against": "time", "measure": "step"}, {"fun": rosen}])
 def test_plot_draws_one_line_for_each_run(keywords):
     table, ax = compare(rosen, [-1.2, 1], ["BFGS", "scipy:CG"]), Figure().subplots()

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint, OptimizeResult
 
 from optkit.analysis.plots import plot
-from optkit.analysis.runs import obstacle, rank, run_all, run_method
+from optkit.analysis.runs import obstacle, rank, run_all, run_method, runner
 from optkit.analysis.tables import Table
 from optkit.api import methods as registered
 from optkit.arrays import describe
@@ -107,10 +107,9 @@ def compare(
     arguments = read_arguments({"fun": fun, "x0": x0} | minimize_arguments)
     choices = read_choices(_suitable(arguments) if methods is None else methods)
     return run_all(
-        Bound(run_method, (arguments,)),
+        runner(Bound(run_method, (arguments,)), executor),
         list(choices.values()),
         lambda results: Comparison(dict(zip(choices, results, strict=True))),
-        executor,
         progress,
     )
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +24,7 @@ from optkit.problem.structured import Quadratic, Structured
 from optkit.problem.workers import Bound, Outcomes, ship
 
 Summary = TypeVar("Summary")
+Runner: TypeAlias = Callable[[Sequence[Any]], Outcomes]
 
 
 def failure(reason: str, message: str) -> OptimizeResult:
@@ -45,17 +47,21 @@ def rank(result: OptimizeResult) -> tuple[bool, float, float]:
     return not result.feasible, numbers[0], numbers[1]
 
 
+def runner(task: Bound, executor: Any) -> Runner:
+    """What runs the task on a sequence of items, here or on the executor."""
+    return partial(_here, task) if executor is None else ship(executor, task).outcomes
+
+
 def run_all(
-    task: Bound,
+    run: Runner,
     items: Sequence[Any],
     summarise: Callable[[list[OptimizeResult]], Summary],
-    executor: Any,
     progress: bool,
 ) -> Summary:
-    """Summarise the task's result for each item. Ctrl-C carries the summary of those finished."""
+    """Summarise the result for each item. Ctrl-C carries the summary of those finished."""
     results = [failure("unfinished", "The run was interrupted.") for _ in items]
     bar = import_extra("tqdm.auto", "progress").tqdm(total=len(items)) if progress else None
-    outcomes = _here(task, items) if executor is None else ship(executor, task).outcomes(items)
+    outcomes = run(items)
     try:
         for index, result, error in outcomes:
             results[index] = result if error is None else raised(error)
@@ -107,20 +113,25 @@ def run_method(choice: Mapping[str, Any], arguments: Mapping[str, Any]) -> Optim
     return result
 
 
+def problem_from(arguments: Mapping[str, Any], x: Any, scheme: str = "3-point") -> Problem:
+    """The problem as no method has seen it, started at x; `scheme` stands in for a gradient."""
+    fun, jac, args = arguments["fun"], arguments.get("jac"), arguments.get("args", ())
+    if jac is None and isinstance(fun, Structured):
+        jac = fun.derivatives().get("jac")
+    return Problem(
+        *(fun, x, args if isinstance(args, tuple) else (args,)),
+        jac=jac if callable(jac) or jac is True else scheme,
+        bounds=arguments.get("bounds"),
+        constraints=arguments.get("constraints"),
+    )
+
+
 @np.errstate(all="ignore")
 def measure(arguments: Mapping[str, Any], x: Array) -> dict[str, Any]:
     """The optimality and the violation at x, from the problem alone."""
     if not np.isfinite(x).all():
         return {"optimality": math.nan, "constr_violation": math.nan, "feasible": False}
-    fun, jac, args = arguments["fun"], arguments.get("jac"), arguments.get("args", ())
-    if jac is None and isinstance(fun, Structured):
-        jac = fun.derivatives().get("jac")
-    problem = Problem(
-        *(fun, x, args if isinstance(args, tuple) else (args,)),
-        jac=jac if callable(jac) or jac is True else "3-point",
-        bounds=arguments.get("bounds"),
-        constraints=arguments.get("constraints"),
-    )
+    problem = problem_from(arguments, x)
     point = problem.at(problem.x0)  # moved inside the bounds, where the functions are defined
     given = Point(problem, x, point.f)
     return {

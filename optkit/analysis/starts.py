@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from optkit.analysis.comparison import read_arguments
-from optkit.analysis.runs import rank, run_all
+from optkit.analysis.runs import rank, run_all, runner
 from optkit.api import minimize
 from optkit.arrays import Array, as_floats
 from optkit.pipelines import describe_method
@@ -67,8 +67,8 @@ def multistart(
     def summarise(results: list[OptimizeResult]) -> OptimizeResult:
         return OptimizeResult(min(results, key=rank), results=results, starts=points)
 
-    task = Bound(_run_from, (fun, minimize_arguments))
-    return run_all(task, list(points), summarise, executor, progress)
+    run = runner(Bound(_run_from, (fun, minimize_arguments)), executor)
+    return run_all(run, list(points), summarise, progress)
 
 
 def _run_from(x0: Array, fun: Any, arguments: dict[str, Any]) -> OptimizeResult:
