@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from optkit import (
+    SumOfSquares,
     benchmark,
     compare,
     estimate_rate,
@@ -129,6 +130,22 @@ def test_compare_prefers_a_feasible_result_and_skips_what_cannot_take_the_proble
     everything = compare(**testproblems.get("hs14"))
     assert "SLSQP" in everything
     assert all(result.success for name, result in everything.items() if "COBY" not in name)
+
+
+@pytest.mark.parametrize("with_jacobian", [False, True])
+def test_scipys_rows_get_a_structured_objectives_derivatives(with_jacobian):
+    calls = []
+
+    def residuals(x, centre):
+        calls.append(x)
+        return np.array([10 * (x[1] - x[0] ** 2), centre - x[0]])
+
+    jac = (lambda x, _: [[-20 * x[0], 10], [-1, 0]]) if with_jacobian else None
+    for name in ("BFGS", "Newton-CG", "trust-exact", "trust-ncg"):
+        calls.clear()
+        result = compare(SumOfSquares(residuals, jac), [0, 0], [f"scipy:{name}"], args=(1,)).best
+        assert_allclose(result.x, 1, atol=1e-3, err_msg=result.message)
+        assert with_jacobian or 0 <= len(calls) - result.nfev <= 6  # the rest measure optimality
 
 
 def test_benchmark_counts_and_profiles():

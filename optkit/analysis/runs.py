@@ -14,6 +14,7 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
 from optkit.api import minimize
 from optkit.arrays import Array
+from optkit.compat.bridge import PREFIX
 from optkit.core.audit import worst_violation
 from optkit.core.report import violation
 from optkit.errors import import_extra
@@ -107,9 +108,41 @@ def run_method(choice: Mapping[str, Any], arguments: Mapping[str, Any]) -> Optim
         return failure("unsuitable", why)
     call = with_usable_derivatives(method, {**arguments, **choice, "options": options})
     started = perf_counter()
-    result = minimize(**call)
+    result = _minimize_for_scipy(call) if _lacks_derivatives(call) else minimize(**call)
     result["time"] = perf_counter() - started
     result.update(measure(arguments, np.asarray(result.x, float)))
+    return result
+
+
+def _lacks_derivatives(call: Mapping[str, Any]) -> bool:
+    """Whether a method of SciPy's would miss what optkit's get from a structured objective."""
+    fun, method = call["fun"], call["method"]
+    if not (method.lower().startswith(PREFIX) and isinstance(fun, Structured)):
+        return False
+    info, own = describe_method(method), fun.derivatives()
+    no_gradient = "jac" in info.supports and call.get("jac") is None and "jac" not in own
+    return no_gradient or _lacks_hessian(call)
+
+
+def _lacks_hessian(call: Mapping[str, Any]) -> bool:
+    sources = call, call["fun"].derivatives()
+    given = any(source.get(name) is not None for source in sources for name in ("hess", "hessp"))
+    return "hess" in describe_method(call["method"]).needs and not given
+
+
+def _minimize_for_scipy(call: dict[str, Any]) -> OptimizeResult:
+    """Run SciPy's method on derivatives differenced through the structure, at their true cost."""
+    call["fun"].check_size(np.size(call["x0"]))
+    problem = problem_from(call, call["x0"], "2-point")
+
+    def at(x: Array) -> Point:
+        return problem.at(np.array(x, float))
+
+    functions = {"fun": lambda x, *_: at(x).f, "jac": lambda x, *_: at(x).g.copy()}
+    if _lacks_hessian(call):
+        functions["hess"] = lambda x, *_: problem.hessian.dense(at(x))
+    result = minimize(**call | functions)
+    result.update(nfev=problem.budget.nfev, njev=problem.budget.njev)
     return result
 
 
