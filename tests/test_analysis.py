@@ -202,6 +202,16 @@ def test_plot_draws_one_line_for_each_run(keywords):
         plot(minimize(rosen, [0, 0]))
 
 
+@pytest.mark.parametrize("wild", [[40, -900], [np.inf, np.nan]])
+def test_a_wild_iterate_does_not_set_the_frame_of_the_paths(wild):
+    result = minimize(rosen, [-1.2, 1], options={"history": True})
+    result.history[2].x = np.array(wild, float)
+    ax = plot(result, fun=rosen, ax=Figure().subplots())
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    assert -2 < left < -1.2 and 1 < right < 2
+    assert -1 < bottom < 0 and 1 < top < 2
+
+
 def test_multistart_draws_within_the_bounds_and_repeats():
     first, second = (multistart(wells, 8, bounds=[(-2, 2)] * 2, rng=1) for _ in range(2))
     assert_allclose(first.x, -1.03, atol=1e-2)

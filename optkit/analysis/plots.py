@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from optkit.arrays import Array
 from optkit.errors import import_extra
 
 _AXES = {"iterations": "nit", "evaluations": "nfev", "time": "time"}
+_REACH = 1.5  # an iterate this many widths away from the bulk of the paths is wild
 
 
 def new_axes(ax: Any) -> Any:
@@ -38,7 +40,8 @@ def plot(
     measure : {"gap", "fun", "optimality", "constr_violation", "step"}, optional
         The gap is the distance from the least f at which a feasible run ended.
     fun : callable, optional
-        For two variables: draw the paths over the contours of this function instead.
+        For two variables: draw the paths over the contours of this function instead. An iterate
+        that is far from all the rest lies outside the view.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -99,10 +102,9 @@ def _draw_convergence(ax: Any, runs: list[Any], against: str, measure: str) -> N
 
 
 def _draw_paths(ax: Any, runs: list[Any], fun: Callable[..., Any]) -> None:
-    paths = [np.array([record.x for record in run.history]) for _, run in runs]
-    low, high = np.vstack(paths).min(axis=0), np.vstack(paths).max(axis=0)
-    margin = np.where(high > low, (high - low) / 8, 1.0)
-    xs, ys = np.linspace(low - margin, high + margin, 120).T
+    paths = [np.array([r.x for r in run.history if np.isfinite(r.x).all()]) for _, run in runs]
+    low, high = _frame(paths, [run for _, run in runs])
+    xs, ys = np.linspace(low, high, 120).T
     with np.errstate(all="ignore"):
         heights = np.array([[np.asarray(fun(np.array([x, y]))).item() for x in xs] for y in ys])
     # Levels at quantiles show a narrow valley as well as the slopes around it.
@@ -110,4 +112,22 @@ def _draw_paths(ax: Any, runs: list[Any], fun: Callable[..., Any]) -> None:
     ax.contour(xs, ys, heights, levels, colors="0.8", linewidths=0.8)
     for (label, _), path in zip(runs, paths, strict=True):
         ax.plot(*path.T, marker="o", markersize=2.5, linewidth=1, label=label)
-    ax.set(xlabel="x[0]", ylabel="x[1]")
+    ax.set(xlabel="x[0]", ylabel="x[1]", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+
+
+def _frame(paths: list[Array], runs: list[OptimizeResult]) -> tuple[Array, Array]:
+    """The corners of a view of the starts and the good paths, which a wild iterate leaves."""
+    good = [path for path, run in zip(paths, runs, strict=True) if run.success]
+    core = [path[0] for path in paths] + [path[-1] for path in good]
+    for path in good or paths:
+        core += [
+            np.quantile(path, 0.2, 0, method="higher"),
+            np.quantile(path, 0.8, 0, method="lower"),
+        ]
+    low, high = np.min(core, axis=0), np.max(core, axis=0)
+    reach = _REACH * np.where(high > low, high - low, np.maximum(np.abs(low), 1.0))
+    points = np.vstack([*paths, low, high])
+    near = points[((points >= low - reach) & (points <= high + reach)).all(axis=1)]
+    low, high = near.min(axis=0), near.max(axis=0)
+    margin = np.where(high > low, (high - low) / 8, 1.0)
+    return low - margin, high + margin
