@@ -141,9 +141,10 @@ def test_scipys_rows_get_a_structured_objectives_derivatives(with_jacobian):
         return np.array([10 * (x[1] - x[0] ** 2), centre - x[0]])
 
     jac = (lambda x, _: [[-20 * x[0], 10], [-1, 0]]) if with_jacobian else None
-    for name in ("BFGS", "Newton-CG", "trust-exact", "trust-ncg"):
+    for name in ("BFGS", "Newton-CG", "dogleg", "trust-exact", "trust-ncg", "trust-krylov"):
         calls.clear()
-        result = compare(SumOfSquares(residuals, jac), [0, 0], [f"scipy:{name}"], args=(1,)).best
+        fit = SumOfSquares(residuals, jac)
+        result = compare(fit, [-1.2, 1], [f"scipy:{name}"], args=(1,)).best
         assert_allclose(result.x, 1, atol=1e-3, err_msg=result.message)
         assert with_jacobian or 0 <= len(calls) - result.nfev <= 6  # the rest measure optimality
 

@@ -16,6 +16,7 @@ from optkit.api import minimize
 from optkit.arrays import Array
 from optkit.compat.bridge import PREFIX
 from optkit.core.audit import worst_violation
+from optkit.core.registry import key
 from optkit.core.report import violation
 from optkit.errors import import_extra
 from optkit.pipelines import describe_method, with_usable_derivatives
@@ -26,6 +27,8 @@ from optkit.problem.workers import Bound, Outcomes, ship
 
 Summary = TypeVar("Summary")
 Runner: TypeAlias = Callable[[Sequence[Any]], Outcomes]
+
+_DENSE = ("scipy:dogleg", "scipy:trust-exact")  # they take no products
 
 
 def failure(reason: str, message: str) -> OptimizeResult:
@@ -127,7 +130,8 @@ def _lacks_derivatives(call: Mapping[str, Any]) -> bool:
 def _lacks_hessian(call: Mapping[str, Any]) -> bool:
     sources = call, call["fun"].derivatives()
     given = any(source.get(name) is not None for source in sources for name in ("hess", "hessp"))
-    return "hess" in describe_method(call["method"]).needs and not given
+    # Newton-CG needs only jac, but would difference it with a step that suits an exact one.
+    return not (given or describe_method(call["method"]).needs.isdisjoint(("jac", "hess")))
 
 
 def _minimize_for_scipy(call: dict[str, Any]) -> OptimizeResult:
@@ -139,7 +143,9 @@ def _minimize_for_scipy(call: dict[str, Any]) -> OptimizeResult:
         return problem.at(np.array(x, float))
 
     functions = {"fun": lambda x, *_: at(x).f, "jac": lambda x, *_: at(x).g.copy()}
-    if _lacks_hessian(call):
+    if _lacks_hessian(call) and key(call["method"]) not in _DENSE:
+        functions["hessp"] = lambda x, p, *_: problem.hessian.product(at(x))(p)
+    elif _lacks_hessian(call):
         functions["hess"] = lambda x, *_: problem.hessian.dense(at(x))
     result = minimize(**call | functions)
     result.update(nfev=problem.budget.nfev, njev=problem.budget.njev)
