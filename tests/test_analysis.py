@@ -343,3 +343,10 @@ def test_estimate_rate(errors, kind, order, factor):
     rate = estimate_rate(errors)
     assert rate.kind == kind
     assert (rate.order, rate.factor) == pytest.approx((order, factor), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("order", "text"), [(2, "quadratic: order 2.00"), (3, "faster than quadratic: order 3.00")]
+)
+def test_a_rate_prints_a_name_that_suits_its_order(order, text):
+    assert str(estimate_rate([0.5**order**k for k in range(5)])).startswith(text)

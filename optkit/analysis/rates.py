@@ -17,7 +17,8 @@ class Rate(NamedTuple):
     kind: str
 
     def __str__(self) -> str:
-        return f"{self.kind}: order {self.order:.2f}, factor {self.factor:.3g}"
+        name = "faster than quadratic" if self.order >= 2.5 else self.kind
+        return f"{name}: order {self.order:.2f}, factor {self.factor:.3g}"
 
 
 def estimate_rate(errors: Any) -> Rate:
@@ -34,7 +35,7 @@ def estimate_rate(errors: Any) -> Rate:
     rate
         With ``order`` and ``factor``, such that ``e[k+1] ≈ factor * e[k]**order`` near the end,
         and ``kind``: ``"sublinear"``, ``"linear"``, ``"superlinear"`` or ``"quadratic"`` (which
-        includes higher orders).
+        includes higher orders; those print as "faster than quadratic").
 
     Examples
     --------
