@@ -120,10 +120,9 @@ def _frame(paths: list[Array], runs: list[OptimizeResult]) -> tuple[Array, Array
     good = [path for path, run in zip(paths, runs, strict=True) if run.success]
     core = [path[0] for path in paths] + [path[-1] for path in good]
     for path in good or paths:
-        core += [
-            np.quantile(path, 0.2, 0, method="higher"),
-            np.quantile(path, 0.8, 0, method="lower"),
-        ]
+        # Rounded inward, so that even a short path leaves its extremes out.
+        core.append(np.quantile(path, 0.2, axis=0, method="higher"))
+        core.append(np.quantile(path, 0.8, axis=0, method="lower"))
     low, high = np.min(core, axis=0), np.max(core, axis=0)
     reach = _REACH * np.where(high > low, high - low, np.maximum(np.abs(low), 1.0))
     points = np.vstack([*paths, low, high])

@@ -86,10 +86,11 @@ def run_all(
 def _here(task: Bound, items: Sequence[Any]) -> Outcomes:
     for index, item in enumerate(items):
         try:
-            outcome = task(item), None
+            value = task(item)
         except Exception as error:
-            outcome = None, error  # type: ignore[assignment]
-        yield index, *outcome
+            yield index, None, error
+        else:
+            yield index, value, None
 
 
 def obstacle(method: str, arguments: Mapping[str, Any]) -> str | None:
@@ -122,9 +123,8 @@ def _lacks_derivatives(call: Mapping[str, Any]) -> bool:
     fun, method = call["fun"], call["method"]
     if not (method.lower().startswith(PREFIX) and isinstance(fun, Structured)):
         return False
-    info, own = describe_method(method), fun.derivatives()
-    no_gradient = "jac" in info.supports and call.get("jac") is None and "jac" not in own
-    return no_gradient or _lacks_hessian(call)
+    no_gradient = call.get("jac") is None and "jac" not in fun.derivatives()
+    return (no_gradient and "jac" in describe_method(method).supports) or _lacks_hessian(call)
 
 
 def _lacks_hessian(call: Mapping[str, Any]) -> bool:
@@ -186,12 +186,11 @@ def _optimality(point: Point, prox: Any) -> float:
     if not (math.isfinite(point.f) and np.isfinite(point.g).all()):
         return math.nan
     if not problem.constrained:
-        moved = x - point.g if prox is None else np.asarray(prox.prox(x - point.g, 1.0))
         if prox is None and problem.box is None:
             return float(np.abs(point.g).max())
-        return float(
-            np.abs(x - (moved if problem.box is None else problem.box.project(moved))).max()
-        )
+        moved = x - point.g if prox is None else np.asarray(prox.prox(x - point.g, 1.0))
+        moved = moved if problem.box is None else problem.box.project(moved)
+        return float(np.abs(x - moved).max())
     rows, box = problem.constraints, problem.box
     if not (np.isfinite(point.c).all() and np.isfinite(abs(point.J).sum())):
         return math.nan
