@@ -3,9 +3,10 @@
 import os
 import pickle
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from multiprocessing import get_context
+from multiprocessing import get_context, parent_process
 
 import numpy as np
 import pytest
@@ -13,7 +14,17 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
-from optkit import benchmark, compare, estimate_rate, minimize, multistart, plot, testproblems
+from optkit import (
+    SumOfSquares,
+    benchmark,
+    compare,
+    estimate_rate,
+    make_solver,
+    minimize,
+    multistart,
+    plot,
+    testproblems,
+)
 
 STARTS = np.linspace(-3, 3, 12).reshape(6, 2)
 
@@ -24,7 +35,11 @@ class Cargo:
     unpacked = 0
 
     def __init__(self):
-        self.data = np.zeros(50_000)
+        self.data, self.packed = np.zeros(50_000), 0
+
+    def __getstate__(self):
+        self.packed += 1
+        return vars(self)
 
     def __setstate__(self, state):
         vars(self).update(state)
@@ -32,7 +47,7 @@ class Cargo:
 
 
 def wells(x, cargo=None):
-    assert Cargo.unpacked <= 1
+    assert cargo is None or parent_process() is None or Cargo.unpacked <= 1
     return np.sum((x * x - 1) ** 2) + x.sum() / 4
 
 
@@ -43,6 +58,35 @@ def deadly(x, marker):
             open(marker, "x").close()
         time.sleep(0.3)
         os._exit(1)
+    return wells(x)
+
+
+class Awkward(Exception):
+    """Pickles, but cannot be loaded: its args are not those of its __init__."""
+
+    def __init__(self, what, code):
+        super().__init__(f"{what} failed")
+        self.code = code
+
+
+class Locked(Awkward):
+    """Does not pickle."""
+
+    def __init__(self, what, code):
+        super().__init__(what, code)
+        self.lock = threading.Lock()
+
+
+class Reworded(Awkward):
+    """Loads, but with another message."""
+
+    def __init__(self, what, code=0):
+        super().__init__(what, code)
+
+
+def raising(x, kind):
+    if x[0] > STARTS[-2, 0]:
+        raise kind("the model", 7)
     return wells(x)
 
 
@@ -88,12 +132,66 @@ def test_compare_prefers_a_feasible_result_and_skips_what_cannot_take_the_proble
     assert all(result.success for name, result in everything.items() if "COBY" not in name)
 
 
+@pytest.mark.parametrize("with_jacobian", [False, True])
+def test_scipys_rows_get_a_structured_objectives_derivatives(with_jacobian):
+    calls = []
+
+    def residuals(x, centre):
+        calls.append(x)
+        return np.array([10 * (x[1] - x[0] ** 2), centre - x[0]])
+
+    jac = (lambda x, _: [[-20 * x[0], 10], [-1, 0]]) if with_jacobian else None
+    for name in ("BFGS", "Newton-CG", "dogleg", "trust-exact", "trust-ncg", "trust-krylov"):
+        calls.clear()
+        fit = SumOfSquares(residuals, jac)
+        result = compare(fit, [-1.2, 1], [f"scipy:{name}"], args=(1,)).best
+        assert_allclose(result.x, 1, atol=1e-3, err_msg=result.message)
+        assert with_jacobian or 0 <= len(calls) - result.nfev <= 6  # the rest measure optimality
+
+
 def test_benchmark_counts_and_profiles():
     problems = [testproblems.get(name) for name in ("beale", "wood", "hs4")]
     table = benchmark(problems, {"newton": "newton", "short": ("BFGS", {"maxiter": 2})})
     assert table.solved == {"newton": 3, "short": 0}
     assert_array_equal(table.profile()["newton"], 1)
     assert len(table.plot(ax=Figure().subplots()).lines) == 2
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-9, 0), (1e12, 0), (1, 1e7)])
+def test_what_benchmark_counts_as_solved_does_not_depend_on_units(unit, offset):
+    problem = {"fun": lambda x: unit * rosen(x) + offset, "x0": [-1.2, 1]}
+    problem["jac"] = lambda x: unit * rosen_der(x)
+    chosen = {"whole": "BFGS", "short": ("BFGS", {"maxiter": 20})}
+    assert benchmark([problem], chosen).solved == {"whole": 1, "short": 0}
+
+
+@pytest.mark.parametrize(
+    ("problem", "method", "solved"),
+    [
+        ({}, "scipy:BFGS", 1),
+        ({"x0": [1, 1]}, "BFGS", 1),
+        ({"fun": lambda x: abs(x - 2).sum() + 1}, "Nelder-Mead", 1),
+        ({"fun": lambda x: 1e-9 * rosen(x)}, "scipy:BFGS", 0),
+        ({"options": {"maxiter": 1}}, "BFGS", 0),
+        ({"tol": 10}, "BFGS", 0),
+        ({"x0": [-300, 100], "options": {"maxiter": 30}}, "BFGS", 0),
+        ({"fun": lambda x: x[0] + x[1] ** 2}, "BFGS", 0),
+    ],
+)
+def test_a_lone_method_needs_evidence_to_count_as_solved(problem, method, solved):
+    problem = {"fun": rosen, "x0": [-1.2, 1]} | problem
+    assert benchmark([problem], [method]).solved == {method: solved}
+
+
+def test_benchmark_takes_names_and_says_why_a_method_did_not_run():
+    table = benchmark(["beale", "Wood"], ["BFGS", "bfsg"])
+    assert table.solved == {"BFGS": 2, "bfsg": 0}
+    assert table["wood"].best.success
+    assert "Did you mean 'BFGS'" in repr(table)
+    with pytest.raises(ValueError, match="Did you mean 'beale'"):
+        benchmark(["beal"], ["BFGS"])
+    with pytest.raises(TypeError, match="fun and x0"):
+        benchmark([rosen], ["BFGS"])
 
 
 @pytest.mark.parametrize("keywords", [{}, {"against": "time", "measure": "step"}, {"fun": rosen}])
@@ -103,6 +201,16 @@ def test_plot_draws_one_line_for_each_run(keywords):
     assert [len(line.get_xdata()) for line in ax.lines] == [r.nit + 1 for r in table.values()]
     with pytest.raises(ValueError, match="history"):
         plot(minimize(rosen, [0, 0]))
+
+
+@pytest.mark.parametrize("wild", [[40, -900], [np.inf, np.nan]])
+def test_a_wild_iterate_does_not_set_the_frame_of_the_paths(wild):
+    result = minimize(rosen, [-1.2, 1], options={"history": True})
+    result.history[2].x = np.array(wild, float)
+    ax = plot(result, fun=rosen, ax=Figure().subplots())
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    assert -2 < left < -1.2 and 1 < right < 2
+    assert -1 < bottom < 0 and 1 < top < 2
 
 
 def test_multistart_draws_within_the_bounds_and_repeats():
@@ -129,27 +237,71 @@ def test_executors_give_the_serial_results_and_get_large_args_once(pool):
         multistart(lambda x: x @ x, STARTS, executor=pool)
 
 
+@pytest.mark.parametrize("kind", [Awkward, Locked, Reworded])
+def test_an_exception_that_does_not_survive_pickling_arrives_and_spares_the_pool(pool, kind):
+    runs = multistart(raising, STARTS[[5, 0, 0]], args=(kind,), method="CG", executor=pool).results
+    assert runs[0].message == f"{kind.__name__}: the model failed"
+    assert runs[1].success and runs[2].success
+    for workers in (pool, pool.map):
+        with pytest.raises(kind, match=r"^the model failed$") as caught:
+            minimize(raising, STARTS[-2], (kind,), options={"workers": workers})
+        assert caught.value.code == 7
+        assert "in raising" in str(caught.value.__cause__)
+
+
+def test_a_problem_pickles_without_its_executor(pool):
+    for workers in (pool, pool.map, lambda task, points: map(task, points)):
+        solver = make_solver(rosen, [0, 0], options={"workers": workers})
+        copy = pickle.loads(pickle.dumps(solver.problem))
+        assert_array_equal(copy.at(np.ones(2) / 2).g, solver.gradient([0.5, 0.5]))
+
+
 def test_a_pool_whose_worker_dies_keeps_the_finished_runs():
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         best = multistart(deadly, STARTS, args=(None,), executor=executor)
     assert [result.reason for result in best.results] == ["converged"] * 3 + ["error"] * 3
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+@pytest.fixture
+def client():
+    import dask
     from distributed import Client, LocalCluster
 
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     settings["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 1}),  # restarts are slow
+        LocalCluster(n_workers=2, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_dask_cluster_that_loses_a_worker(client, tmp_path):
     marker = tmp_path / "ended"
-    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
-        differenced = minimize(rosen, [0, 0], options={"workers": client, "maxiter": 2})
-        best = multistart(deadly, STARTS, args=(str(marker),), executor=client)
+    best = multistart(deadly, STARTS, args=(str(marker),), executor=client)
     assert marker.exists()
     assert_array_equal(
         [r.x for r in best.results], [r.x for r in multistart(wells, STARTS).results]
     )
-    assert_array_equal(differenced.x, minimize(rosen, [0, 0], options={"maxiter": 2}).x)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_start_that_always_ends_its_dask_worker_costs_no_other(client):
+    best = multistart(deadly, STARTS, args=(None,), executor=client)
+    assert [r.reason for r in best.results] == ["converged"] * 3 + ["error"] + ["converged"] * 2
+    assert "KilledWorker" in best.results[3].message
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_dask_gets_large_args_once_and_keeps_them_when_all_workers_restart(client):
+    cargo, options = Cargo(), {"maxiter": 3}
+    solver = make_solver(wells, [2, 3], (cargo,), options=options | {"workers": client})
+    solver.step()
+    client.restart_workers(list(client.nthreads()))
+    assert_array_equal(solver.run().x, minimize(wells, [2, 3], options=options).x)
+    assert cargo.packed == 1
 
 
 def test_errors_are_recorded_and_ctrl_c_keeps_finished_work():
@@ -191,3 +343,10 @@ def test_estimate_rate(errors, kind, order, factor):
     rate = estimate_rate(errors)
     assert rate.kind == kind
     assert (rate.order, rate.factor) == pytest.approx((order, factor), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("order", "text"), [(2, "quadratic: order 2.00"), (3, "faster than quadratic: order 3.00")]
+)
+def test_a_rate_prints_a_name_that_suits_its_order(order, text):
+    assert str(estimate_rate([0.5**order**k for k in range(5)])).startswith(text)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,16 +14,21 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
 from optkit.api import minimize
 from optkit.arrays import Array
+from optkit.compat.bridge import PREFIX
 from optkit.core.audit import worst_violation
+from optkit.core.registry import key
 from optkit.core.report import violation
 from optkit.errors import import_extra
 from optkit.pipelines import describe_method, with_usable_derivatives
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Quadratic, Structured
-from optkit.problem.workers import Bound, Shipment
+from optkit.problem.workers import Bound, Outcomes, ship
 
 Summary = TypeVar("Summary")
+Runner: TypeAlias = Callable[[Sequence[Any]], Outcomes]
+
+_DENSE = ("scipy:dogleg", "scipy:trust-exact")  # they take no products
 
 
 def failure(reason: str, message: str) -> OptimizeResult:
@@ -45,17 +51,21 @@ def rank(result: OptimizeResult) -> tuple[bool, float, float]:
     return not result.feasible, numbers[0], numbers[1]
 
 
+def runner(task: Bound, executor: Any) -> Runner:
+    """What runs the task on a sequence of items, here or on the executor."""
+    return partial(_here, task) if executor is None else ship(executor, task).outcomes
+
+
 def run_all(
-    task: Bound,
+    run: Runner,
     items: Sequence[Any],
     summarise: Callable[[list[OptimizeResult]], Summary],
-    executor: Any,
     progress: bool,
 ) -> Summary:
-    """Summarise the task's result for each item. Ctrl-C carries the summary of those finished."""
+    """Summarise the result for each item. Ctrl-C carries the summary of those finished."""
     results = [failure("unfinished", "The run was interrupted.") for _ in items]
     bar = import_extra("tqdm.auto", "progress").tqdm(total=len(items)) if progress else None
-    outcomes = _here(task, items) if executor is None else Shipment(executor, task).outcomes(items)
+    outcomes = run(items)
     try:
         for index, result, error in outcomes:
             results[index] = result if error is None else raised(error)
@@ -67,19 +77,20 @@ def run_all(
         interruption.optkit_result = summarise(results)  # type: ignore[attr-defined]
         raise
     finally:
-        outcomes.close()  # type: ignore[attr-defined]
+        outcomes.close()
         if bar is not None:
             bar.close()
     return summarise(results)
 
 
-def _here(task: Bound, items: Sequence[Any]) -> Iterator[tuple[int, Any, BaseException | None]]:
+def _here(task: Bound, items: Sequence[Any]) -> Outcomes:
     for index, item in enumerate(items):
         try:
-            outcome = task(item), None
+            value = task(item)
         except Exception as error:
-            outcome = None, error  # type: ignore[assignment]
-        yield index, *outcome
+            yield index, None, error
+        else:
+            yield index, value, None
 
 
 def obstacle(method: str, arguments: Mapping[str, Any]) -> str | None:
@@ -101,10 +112,57 @@ def run_method(choice: Mapping[str, Any], arguments: Mapping[str, Any]) -> Optim
         return failure("unsuitable", why)
     call = with_usable_derivatives(method, {**arguments, **choice, "options": options})
     started = perf_counter()
-    result = minimize(**call)
+    result = _minimize_for_scipy(call) if _lacks_derivatives(call) else minimize(**call)
     result["time"] = perf_counter() - started
     result.update(measure(arguments, np.asarray(result.x, float)))
     return result
+
+
+def _lacks_derivatives(call: Mapping[str, Any]) -> bool:
+    """Whether a method of SciPy's would miss what optkit's get from a structured objective."""
+    fun, method = call["fun"], call["method"]
+    if not (method.lower().startswith(PREFIX) and isinstance(fun, Structured)):
+        return False
+    no_gradient = call.get("jac") is None and "jac" not in fun.derivatives()
+    return (no_gradient and "jac" in describe_method(method).supports) or _lacks_hessian(call)
+
+
+def _lacks_hessian(call: Mapping[str, Any]) -> bool:
+    sources = call, call["fun"].derivatives()
+    given = any(source.get(name) is not None for source in sources for name in ("hess", "hessp"))
+    # Newton-CG needs only jac, but would difference it with a step that suits an exact one.
+    return not (given or describe_method(call["method"]).needs.isdisjoint(("jac", "hess")))
+
+
+def _minimize_for_scipy(call: dict[str, Any]) -> OptimizeResult:
+    """Run SciPy's method on derivatives differenced through the structure, at their true cost."""
+    call["fun"].check_size(np.size(call["x0"]))
+    problem = problem_from(call, call["x0"], "2-point")
+
+    def at(x: Array) -> Point:
+        return problem.at(np.array(x, float))
+
+    functions = {"fun": lambda x, *_: at(x).f, "jac": lambda x, *_: at(x).g.copy()}
+    if _lacks_hessian(call) and key(call["method"]) not in _DENSE:
+        functions["hessp"] = lambda x, p, *_: problem.hessian.product(at(x))(p)
+    elif _lacks_hessian(call):
+        functions["hess"] = lambda x, *_: problem.hessian.dense(at(x))
+    result = minimize(**call | functions)
+    result.update(nfev=problem.budget.nfev, njev=problem.budget.njev)
+    return result
+
+
+def problem_from(arguments: Mapping[str, Any], x: Any, scheme: str = "3-point") -> Problem:
+    """The problem as no method has seen it, started at x; `scheme` stands in for a gradient."""
+    fun, jac, args = arguments["fun"], arguments.get("jac"), arguments.get("args", ())
+    if jac is None and isinstance(fun, Structured):
+        jac = fun.derivatives().get("jac")
+    return Problem(
+        *(fun, x, args if isinstance(args, tuple) else (args,)),
+        jac=jac if callable(jac) or jac is True else scheme,
+        bounds=arguments.get("bounds"),
+        constraints=arguments.get("constraints"),
+    )
 
 
 @np.errstate(all="ignore")
@@ -112,15 +170,7 @@ def measure(arguments: Mapping[str, Any], x: Array) -> dict[str, Any]:
     """The optimality and the violation at x, from the problem alone."""
     if not np.isfinite(x).all():
         return {"optimality": math.nan, "constr_violation": math.nan, "feasible": False}
-    fun, jac, args = arguments["fun"], arguments.get("jac"), arguments.get("args", ())
-    if jac is None and isinstance(fun, Structured):
-        jac = fun.derivatives().get("jac")
-    problem = Problem(
-        *(fun, x, args if isinstance(args, tuple) else (args,)),
-        jac=jac if callable(jac) or jac is True else "3-point",
-        bounds=arguments.get("bounds"),
-        constraints=arguments.get("constraints"),
-    )
+    problem = problem_from(arguments, x)
     point = problem.at(problem.x0)  # moved inside the bounds, where the functions are defined
     given = Point(problem, x, point.f)
     return {
@@ -136,12 +186,11 @@ def _optimality(point: Point, prox: Any) -> float:
     if not (math.isfinite(point.f) and np.isfinite(point.g).all()):
         return math.nan
     if not problem.constrained:
-        moved = x - point.g if prox is None else np.asarray(prox.prox(x - point.g, 1.0))
         if prox is None and problem.box is None:
             return float(np.abs(point.g).max())
-        return float(
-            np.abs(x - (moved if problem.box is None else problem.box.project(moved))).max()
-        )
+        moved = x - point.g if prox is None else np.asarray(prox.prox(x - point.g, 1.0))
+        moved = moved if problem.box is None else problem.box.project(moved)
+        return float(np.abs(x - moved).max())
     rows, box = problem.constraints, problem.box
     if not (np.isfinite(point.c).all() and np.isfinite(abs(point.J).sum())):
         return math.nan
