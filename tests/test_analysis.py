@@ -256,6 +256,13 @@ def test_a_problem_pickles_without_its_executor(pool):
         assert_array_equal(copy.at(np.ones(2) / 2).g, solver.gradient([0.5, 0.5]))
 
 
+@pytest.mark.parametrize("method", ["BFGS", "L-BFGS-B", "SLSQP", "trust-constr", "auto"])
+def test_a_solver_pickles_without_its_executor(pool, method):
+    solver = make_solver(wells, [2, 3], method=method, options={"workers": pool})
+    solver.step()
+    assert_array_equal(pickle.loads(pickle.dumps(solver)).run().x, solver.run().x)
+
+
 def test_a_pool_whose_worker_dies_keeps_the_finished_runs():
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         best = multistart(deadly, STARTS, args=(None,), executor=executor)

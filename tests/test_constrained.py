@@ -202,3 +202,78 @@ def test_strong_negative_curvature_across_the_constraint(name):
     result = minimize(lambda x: x[1] ** 2 - 500 * x[0] ** 2, [0, 1], method=name, constraints=line)
     assert result.success
     assert_allclose(result.x, [1, 0], atol=5e-3)
+
+
+@each(NONLINEAR)
+@pytest.mark.parametrize("value", [0.0, 1.0])
+def test_with_a_constant_objective_any_feasible_point_will_do(name, value):
+    circle = NonlinearConstraint(lambda x: x @ x, 1, 1)
+    result = minimize(lambda x: value, [3, 1], method=name, constraints=circle)
+    assert result.success
+    assert result.x @ result.x == pytest.approx(1, abs=1e-7)
+
+
+@each(NONLINEAR)
+@pytest.mark.parametrize(("start", "total"), [(1e-9, 2), (1e-30, 2), (0, 1e7)])
+def test_a_constraint_far_beyond_the_size_of_the_start(name, start, total):
+    budget, wish = LinearConstraint([1, 1], total, total), np.array([1, 0.5]) * total
+    result = minimize(
+        lambda x: np.sum((x - wish) ** 2), [start] * 2, method=name, constraints=budget
+    )
+    assert result.success
+    assert_allclose(result.x / total, [0.75, 0.25], atol=1e-5)
+
+
+@each(NONLINEAR)
+def test_an_inactive_row_that_is_flat_at_the_start(name):
+    disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 2)
+    result = minimize(lambda x: np.sum((x - 2) ** 2), [0, 0], method=name, constraints=disc)
+    assert result.success
+    assert_allclose([*result.x, *result.v[0]], 1, atol=1e-4)
+
+
+@each(NONLINEAR)
+@pytest.mark.parametrize(
+    ("scale", "offset", "unit"),
+    [(1e12, 0, 1), (1, 1e9, 1), (1, 0, 1e-9), (1, 0, [1e6, 1, 1e-6, 1])],
+)
+def test_units_change_nothing_from_a_corner_of_the_box(name, scale, offset, unit):
+    problem, unit = testproblems.get("hs71"), np.ones(4) * unit
+    rows = [
+        NonlinearConstraint(lambda x: np.prod(x / unit), 25, np.inf),
+        NonlinearConstraint(lambda x: np.sum((x / unit) ** 2), 40, 40),
+    ]
+    result = minimize(
+        lambda x: scale * problem["fun"](x / unit) + offset,
+        unit * [1, 5, 5, 1],
+        method=name,
+        bounds=np.outer(unit, [1, 5]),
+        constraints=rows,
+    )
+    assert result.success
+    assert_allclose(result.x / unit, problem.x_min, atol=5e-3)
+
+
+@each(NONLINEAR)
+def test_a_conflict_in_small_units_is_infeasible(name):
+    apart = LinearConstraint([[1, 0], [1, 0]], [2e-9, -np.inf], [np.inf, 1e-9])
+    result = minimize(lambda x: 1e18 * x @ x, [1e-9, 1e-9], method=name, constraints=apart)
+    assert result.reason == "infeasible"
+
+
+@each(["log-barrier", "trust-constr", "auto"])
+def test_differences_stay_inside_rows_that_must_hold(name):
+    budget = LinearConstraint([1, 1], -np.inf, 1, keep_feasible=True)
+
+    def fun(x):
+        assert x.sum() <= 1
+        return np.sum((x - 2) ** 2)
+
+    result = minimize(fun, [0, 0], method=name, constraints=budget)
+    assert result.success
+    assert_allclose(result.x, 0.5, atol=1e-5)
+
+
+def test_auto_takes_a_quadratic_that_is_not_convex():
+    dome, square = Quadratic(-np.eye(2), [1, 0]), LinearConstraint(np.eye(2), -1, 1)
+    assert_allclose(minimize(dome, [0.1, 0.1], method="auto", constraints=square).x, [-1, 1])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from every_method import each, supporting
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import softmax, xlogy
 from sklearn.linear_model import ElasticNet, LogisticRegression
 
 from optkit import Quadratic, minimize, prox
@@ -104,3 +105,25 @@ def test_small_variables_and_an_empty_domain(name):
     assert_allclose(minimize(bowl, np.zeros(3), method=name, prox=prox.L1(1e9)).x * 1e9, want, 1e-5)
     apart = minimize(bowl, np.zeros(3), method=name, prox=prox.Box(2, 3), bounds=[(0, 1)])
     assert apart.reason == "infeasible"
+
+
+@pytest.mark.parametrize("method", ["fista", "ista", "projected-gradient", "proximal-point"])
+def test_a_lasso_with_one_column_in_other_units(method, rng):
+    A = rng.normal(size=(50, 5))
+    b = A @ [1, 1, -2, 0, 1] + rng.normal(size=50)
+    units = np.array([1e6, 1, 1, 1, 1])
+    plain = minimize(Quadratic(A.T @ A, -b @ A), np.zeros(5), prox=prox.L1(1 / units))
+    A *= units
+    result = minimize(Quadratic(A.T @ A, -b @ A), np.zeros(5), method=method, prox=prox.L1(1))
+    assert result.success
+    assert_allclose(result.x * units, plain.x, atol=1e-5)
+
+
+def test_a_step_onto_the_edge_of_the_domain_is_taken_back():
+    costs = np.array([0, 5, 10])
+    slope = np.errstate(divide="ignore")(lambda x: np.log(x) + 1 + costs)
+    result = minimize(
+        lambda x: xlogy(x, x).sum() + costs @ x, np.ones(3) / 3, jac=slope, prox=prox.Simplex()
+    )
+    assert result.success
+    assert_allclose(result.x, softmax(-costs), atol=1e-7)

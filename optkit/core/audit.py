@@ -50,6 +50,7 @@ def audit_success(solver: Solver, claim: Verdict) -> Verdict:
             "unbounded",
             f"x has run off to {max_norm(point.x):.2g}, and f still falls there; add bounds or a"
             " penalty on its size.",
+            "run-off",
         )
     return claim
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from optkit.arrays import describe
 from optkit.errors import suggestion
+from optkit.problem.workers import portable
 
 Check: TypeAlias = Callable[[str, Any], Any]
 
@@ -130,6 +131,9 @@ class CommonOptions(Options):
     progress: bool = option(False, "Show a progress bar; needs the extra `progress`.", flag)
     workers: Any = option(None, "Processes, a map or an executor for differenced gradients.")
     check_derivatives: bool = option(False, "Test the given derivatives at the start.", flag)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"workers": portable(self.workers)}
 
 
 class DifferenceOptions(CommonOptions):

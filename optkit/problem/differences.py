@@ -64,7 +64,7 @@ def allowed_box(
                 side[i] = x[i] + (side[i] - x[i]) / 5
         if sum(passes) == 1:
             sides[passes.index(False)][i] = x[i]
-    return Box(*sides)
+    return Box(sides[0], sides[1])
 
 
 def parabola(a: Array, rise_a: Array, b: Array, rise_b: Array) -> tuple[Array, Array]:

@@ -164,7 +164,9 @@ class DifferencedGradient:
             used = steps[pending]
             better = np.where(sound, self._best_steps(x, f, pending, used, slope, bend), used / 100)
             steps[pending] = better
-            pending = pending[(better > 20 * used) | (better < used / 20)]
+            # A second difference that is all noise asks for only about ten times the step.
+            tolerated = 4 if self.precision.coarseness() > 1e4 * self.precision.relative else 20
+            pending = pending[(better > tolerated * used) | (better < used / 20)]
             if not len(pending):
                 break
         self.central_steps, self.bends = steps, bends

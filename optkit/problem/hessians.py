@@ -130,7 +130,7 @@ class Differenced(Hessian):
     def _steps(self, point: Point) -> Array:
         """How far to move each variable, given how exact the gradient is."""
         differences, sizes = self.objective.differences, point.problem.sizes(point.x)
-        error = self.objective.precision.coarseness()
+        error = max(self.objective.precision.coarseness(), self.objective.gradient_error)
         if differences is not None and differences.central_steps is not None:
             # Over these steps the curvature is known to show above the noise.
             steps = differences.central_steps

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optkit.arrays import EPS, Array, Matrix
+from optkit.linalg.vectors import max_norm
 from optkit.problem.bounds import Box
 from optkit.problem.differences import (
     Evaluate,
@@ -21,7 +22,8 @@ from optkit.problem.differences import (
 )
 from optkit.problem.scales import first_sizes
 
-_POWERS = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1.25}
+_POWERS = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1.25}  # of the precision, for the step
+_ACCURACY = {"2-point": 1 / 2, "3-point": 2 / 3, "cs": 1.0}  # and for the error
 
 
 class DifferencedJacobian:
@@ -65,9 +67,14 @@ class DifferencedJacobian:
         self.pattern = None if sparsity is None else _Pattern(sparsity, self.free)
         self._groups = self.free.tolist() if self.pattern is None else self.pattern.groups
         self._resize = False
+        self._from_origin = absolute is None and relative is None and not max_norm(x0)
         self._settled = absolute is not None or relative is not None or scheme == "cs"
 
     def __call__(self, evaluate: Evaluate, x: Array, values: Array) -> Matrix:
+        if self._from_origin and (size := max_norm(x)):
+            self._from_origin = False
+            if size < 1e-5:  # the first step shows that the variables are far smaller than 1
+                self.typical, self._settled = np.full(len(x), size), False
         if self._resize:  # a variable that started at zero may have turned out to be small
             self.typical = np.minimum(self.typical, first_sizes(x))
             self._resize = self._settled = False
@@ -77,6 +84,10 @@ class DifferencedJacobian:
             if not self._settled:
                 jacobian = self._estimate(evaluate, x, values)
         return jacobian
+
+    def error(self) -> float:
+        """The relative error of the Jacobian."""
+        return self.precision ** _ACCURACY[self.scheme]
 
     def refine(self) -> bool:
         """Turn from forward to central differences; False if that is already done."""

@@ -23,6 +23,8 @@ class Objective:
     ----------
     differences : DifferencedGradient, DifferencedJacobian or None
         What stands in for a gradient that the caller did not give.
+    gradient_error : float
+        The relative error of a gradient that a subclass differences by itself.
     allows : callable or None
         Says where `values` may call f, which counts as NaN elsewhere.
     last_nonfinite : tuple of (int, float)
@@ -45,6 +47,7 @@ class Objective:
         self.workers = workers
         self.precision = Precision()
         self.differences: Any = None
+        self.gradient_error = 0.0
         self.allows: Callable[[Array], bool] | None = None
         self.last_nonfinite = (0, 0.0)
         self._task = Bound(fun, args)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from optkit.arrays import Array, row_maxima
+from optkit.arrays import EPS, Array, row_maxima
 from optkit.linalg.vectors import dot, is_finite, largest, max_norm
 from optkit.problem.point import Point
 
@@ -20,7 +20,8 @@ def straight_run(point: Point, step: Array, longest: float = np.inf) -> Point:
     while (length := max_norm(step)) <= min(longest, 1e20 * ordinary):
         x = point.x + step if problem.domain is None else problem.domain.project(point.x + step)
         promised = -dot(point.g, x - point.x)
-        if np.array_equal(x, reached.x) or (promised <= noise and length > ordinary):
+        unseen = point.f - reached.f <= 10 * noise
+        if np.array_equal(x, reached.x) or (unseen and length > ordinary):
             break
         trial = problem.at(x)
         if not abs(point.f - trial.f - promised) <= promised / 2 + noise:
@@ -38,7 +39,7 @@ def overlooked(point: Point, start: Point, g: Array) -> Point | None:
     idle = np.abs(point.x - start.x) <= 1e-3 * np.maximum(np.abs(start.x), 1.0)
     if not np.count_nonzero(idle):
         return None
-    idle &= np.abs(g) > 0.1 * np.abs(start.g)
+    idle &= np.abs(g) > 0.1 * np.abs(start.g) + 10 * EPS * max_norm(start.g)
     if not np.count_nonzero(idle):
         return None
     problem = point.problem

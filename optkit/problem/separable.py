@@ -134,7 +134,8 @@ class ElementObjective(Objective):
         return self._gradients.put(x, parts)
 
     def _differenced(self, kind: Elements, x: Array) -> Array:
-        steps = EPS ** (1 / 3) * np.maximum(np.abs(x), self.typical)
+        ratio = self.gradient_error**0.5 or EPS ** (1 / 3)
+        steps = ratio * np.maximum(np.abs(x), self.typical)
         rows, budget = x[kind.indices], self.budget
         budget.check(2 * rows.shape[1] + 1)
         budget.nfev += 2 * rows.shape[1] + 1
@@ -146,4 +147,8 @@ class ElementObjective(Objective):
                 probe[:, j] = moved[:, j]
                 rises[:, j] = budget.call(kind.values, probe, self.args) - centre
             sides += [moved - rows, rises]
+        # A large constant in the elements calls for longer steps next time.
+        bend = np.abs(sides[1] + sides[3]).mean() / ratio**2 + np.abs(sides[1]).mean() / ratio
+        blur = EPS * np.abs(centre).mean() / bend
+        self.gradient_error = min(blur if blur > EPS else EPS, 1e-6) ** (2 / 3)
         return np.where(sides[0] != 0, parabola(*sides)[0], 0.0)

@@ -172,6 +172,7 @@ class Auto(Solver):
         best = min([last, *self.attempts], key=Attempt.rank)
         reason = last.verdict.reason
         hopeless = reason == "unbounded" and self.loop.horizon.passed(best.solver.point)
+        hopeless |= last.verdict.test == "run-off"
         certain = self.name.startswith("qp-") and reason in ("infeasible", "unbounded")
         overtaken = reason == "converged"
         if self.queue and (overtaken or not (reason in _FINAL or hopeless or certain)):

@@ -13,13 +13,14 @@ from optkit.core.options import nonnegative, option, positive
 from optkit.core.solver import Solver
 from optkit.core.stopping import Finding, Gauge
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import dot, is_finite, max_norm, norm
+from optkit.linalg.vectors import dot, is_finite, max_norm, norm, smallest
 from optkit.problem.point import Point
 from optkit.problem.scales import unit_scales
 from optkit.solvers.recovery import diagnosis
 from optkit.steps.nonsmooth import Nonsmooth
-from optkit.steps.second_order import newton_step
+from optkit.steps.second_order import equilibrating_scales, newton_step
 
+_SLOW = 300  # iterations after which the scales of the variables are worth measuring
 _PATIENCE = 200  # iterations that may pass with neither f + h nor the step at a new low
 
 
@@ -31,7 +32,7 @@ class CompositeSolver(Solver):
     t : float
         The step length.
     metric : ndarray or float
-        A factor on t for each variable. Only bounds have a prox in any metric.
+        A factor on t for each variable. It differs among them only if h is separable.
     """
 
     supports: ClassVar[frozenset[str]] = frozenset({"jac", "bounds", "prox"})
@@ -71,14 +72,15 @@ class CompositeSolver(Solver):
 
     def forward_backward(self, point: Point, t: float) -> Array:
         """A gradient step on f, then the prox of h."""
-        return self.h.prox(point.x - (t * self.metric) * point.g, t)
+        lengths = t * self.metric
+        return self.h.prox(point.x - lengths * point.g, lengths)
 
     def mapping(self) -> Array:
         """The gradient mapping at the current point: zero exactly at a minimum."""
         point, box = self.point, self.problem.box
         if not self.h.present:
             return point.g if box is None else np.where(box.blocks(point.x, -point.g), 0.0, point.g)
-        return (point.x - self.forward_backward(point, self.t)) / self.t
+        return (point.x - self.forward_backward(point, self.t)) / (self.t * self.metric)
 
     def optimality(self) -> float:
         return max_norm(self.mapping()) if self.loop.ready else math.nan
@@ -115,7 +117,7 @@ class ProximalSolver(CompositeSolver):
         self.t = 1 / self.options.lipschitz if self.options.lipschitz else self.t
         self.hint = 0.0  # the size of the gradient mapping that the last step showed
         self._lowest, self._lowest_hint, self._idle = self.fun, math.inf, 0
-        self._doubted, self._measured = math.inf, False
+        self._doubted, self._measured, self._equilibrated = math.inf, False, False
         self._before: Point | None = None
         self._steepest = np.abs(self.point.g)
         self._first_swing, self.straight = max_norm(self.point.g * self.problem.typical), False
@@ -226,7 +228,7 @@ class ProximalSolver(CompositeSolver):
 
     def _rise(self, sizes: Array) -> float:
         """The curvature that the step length stands for, over the size of x."""
-        return max_norm(sizes) ** 2 / self.t if self.nit else 0.0
+        return max_norm(sizes * sizes / self.metric) / self.t if self.nit else 0.0
 
     def _confirmed(self, mapping: Array, swing: float, k: float) -> bool:
         """Whether the true curvature agrees, where f is all there is; a slope may hide a valley."""
@@ -246,11 +248,27 @@ class ProximalSolver(CompositeSolver):
             self.point = point
         return True
 
+    def _equilibrate(self) -> bool:
+        """Give variables of very unlike curvature their own step lengths; True if that is news."""
+        wanted = self.h.separable and self.options.given.isdisjoint(("lipschitz", "step"))
+        if self._equilibrated or not (wanted and is_finite(self.point.g)):
+            return False
+        self._equilibrated = True
+        metric: Array = 100.0 ** np.round(np.log10(equilibrating_scales(self.point)))
+        if smallest(metric) > 1e-3:
+            return False
+        self.t, self.metric = self.t * max_norm(self.metric / metric), metric
+        self._before = None
+        self.forget()
+        return True
+
     def forget(self) -> None:
         """Drop any momentum."""
 
     def step(self) -> None:
         problem = self.problem
+        if self.nit == _SLOW:
+            self._equilibrate()
         while True:
             calls = problem.budget.nfev
             if self._idle <= _PATIENCE and self.advance():
@@ -260,12 +278,12 @@ class ProximalSolver(CompositeSolver):
             self.forget()
             if retreated:
                 return
-            if self._refine():
+            if self._refine() or (not self._near(100.0) and self._equilibrate()):
                 continue
             if self._measured or not problem.measure_noise(self.point):
                 break
             self._measured, self.point = True, self.point.redone()
-        if is_finite(self.point.g) and self._near(100.0):
+        if self._near(100.0):
             raise SolverStopped("converged", *self.loop.evidence)
         mapping = self.mapping()
         raise diagnosis(self.point, calls, self.t * dot(mapping, self.metric * mapping) / 2)

@@ -53,7 +53,12 @@ class LeastSquaresSolver(SmoothSolver):
         J = self.squares.jacobian(x)
         J = J @ sp.diags_array(scales) if sp.issparse(J) else J * scales
         room = None if box is None else Box((box.lower - x) / scales, (box.upper - x) / scales)
-        return GaussNewtonModel(J, self.squares.residuals(x), room, self.held)
+        return GaussNewtonModel(J, self.squares.residuals(x), room, self.held, self._error())
+
+    def _error(self) -> float:
+        """The singular values, relative to the largest, that differences blur into zero."""
+        differences = self.squares.differences
+        return 0.0 if differences is None else min(3 * differences.error(), 1e-6)
 
     def fields(self) -> dict[str, Any]:
         self.problem.budget.check_open()
@@ -68,16 +73,11 @@ class LeastSquaresSolver(SmoothSolver):
         free = np.ones(n, bool) if box is None else ~box.fixed
         norms = column_norms(J)
         norms[norms == 0] = 1.0
-        _, s, Vt = truncated_svd(as_dense(J) * free / norms)
-        if self.squares.differences is not None:  # differences blur a zero singular value
-            s = s[s > 1e-9 * s.max(initial=0.0)]
-        Vt = Vt[: len(s)]
+        _, s, Vt = truncated_svd(as_dense(J) * free / norms, 10 * self._error())
         variance = dot(r, r) / (len(r) - len(s)) if len(r) > len(s) else math.inf
         half = Vt / s[:, None] / norms
         covariance = variance * (half.T @ half)
-        undetermined = free & (np.square(Vt).sum(axis=0) < 1 - 1e-8) | (
-            free & (variance == math.inf)
-        )
+        undetermined = (np.square(Vt).sum(axis=0) < 1 - 1e-8) | (variance == math.inf)
         covariance[undetermined] = covariance[:, undetermined] = math.inf
         covariance[~free] = covariance[:, ~free] = 0.0
         return covariance

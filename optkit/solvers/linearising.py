@@ -174,7 +174,20 @@ class LinearisingSolver(NonlinearSolver):
         return done and not self.finds_way_on()
 
     def _meets_default(self) -> bool:
-        return self._near(1.0 if self.promise(self.plan()) <= _CUSTOMARY_FTOL else _STRICT)
+        promise, precision = self.promise(self.plan()), self.problem.precision
+        if self._near(1.0 if promise <= _CUSTOMARY_FTOL else _STRICT):
+            return True
+        # Where f is noisy, steps that it cannot judge would go on for long.
+        return precision.coarseness() > 1e-12 and self._lost_in_noise(promise, 1e-4)
+
+    def _lost_in_noise(self, promise: float, k: float = 1.0) -> bool:
+        """Whether the constraints hold, and the promise and the slope are within the error of f."""
+        noise, plan = self.problem.precision.noise(self.point.f), self.plan()
+        if plan is None or promise > 1e3 * k * noise or not self._feasible(_LOOSE):
+            return False
+        _, swing, tilt, bend = self._outlook(plan)
+        self.loop.evidence = "What is left to gain is lost in the error of f.", "rounding"
+        return tilt * tilt <= 1e4 * k * noise * max(bend, swing, self.span)
 
     def _outlook(self, plan: Solution) -> tuple[float, float, float, float]:
         """The step against x, and the slopes and the curvature of f over the size of x."""
@@ -317,13 +330,8 @@ class LinearisingSolver(NonlinearSolver):
 
     def _conclude(self) -> bool:
         promise = min(self.promise(self.plan()), self._before_restart)
-        noise = self.problem.precision.noise(self.point.f)
-        if self._feasible(_LOOSE) and (plan := self.plan()) and promise <= 1e3 * noise:
-            _, swing, tilt, bend = self._outlook(plan)
-            if tilt * tilt <= 1e4 * noise * max(bend, swing, self.span):
-                return self.settle(
-                    f"What is left to gain, {promise:.2g}, is lost in the error of f."
-                )
+        if self._lost_in_noise(promise):
+            return self.settle(self.loop.evidence[0])
         stop = diagnosis(self.point, self._calls, promise)
         least = self.problem.constraints.excess(self.least.c)
         broken = worst_violation(self.least) or not self.stack.holds(self.least, least, 1e-4)

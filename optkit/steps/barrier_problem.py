@@ -14,7 +14,6 @@ from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.steps.barrier import Limits, PrimalDual
 
-_ACCURACY = {"2-point": 1 / 2, "3-point": 2 / 3, "cs": 1.0}  # as powers of the precision
 _DAMPING = 1e-5  # the slope that keeps the barrier from pushing a variable away for ever
 
 
@@ -181,7 +180,7 @@ class BarrierProblem:
         for block, span in zip(rows.blocks, rows.slices, strict=True):
             if isinstance(block, NonlinearBlock) and block.differences is not None:
                 errors = np.zeros(len(v)) if errors is None else errors
-                errors[span] = block.differences.precision ** _ACCURACY[block.differences.scheme]
+                errors[span] = block.differences.error()
         return None if errors is None else (errors * np.abs(v)) @ abs(point.J)
 
     def _rounding(self, point: Point) -> Array:

@@ -23,18 +23,18 @@ def column_norms(J: Matrix) -> Array:
     return np.sqrt(J.multiply(J).sum(axis=0) if sp.issparse(J) else np.einsum("ij,ij->j", J, J))
 
 
-def truncated_svd(J: Array) -> tuple[Array, Array, Array]:
-    """U, s and Vt without the singular values that are zero to rounding."""
+def truncated_svd(J: Array, error: float) -> tuple[Array, Array, Array]:
+    """U, s and Vt without the singular values that are zero to rounding, or to J's own error."""
     U, s, Vt = svd(J, full_matrices=False, check_finite=False, lapack_driver="gesvd")
-    rank = np.count_nonzero(s > len(s) * EPS * max_norm(s))
+    rank = np.count_nonzero(s > max(len(s) * EPS, error) * max_norm(s))
     return U[:, :rank], s[:rank], Vt[:rank]
 
 
 class _BySVD:
     """In the singular vectors the model is diagonal, and its least-norm minimum is at hand."""
 
-    def __init__(self, J: Array) -> None:
-        self.U, self.s, self.Vt = truncated_svd(J)
+    def __init__(self, J: Array, error: float) -> None:
+        self.U, self.s, self.Vt = truncated_svd(J, error)
 
     def solve(self, r: Array, radius: float) -> Step:
         s = self.s
@@ -81,17 +81,23 @@ class GaussNewtonModel:
         The bounds on the step.
     held : ndarray of bool or None
         The variables that stay where they are.
+    error : float
+        The relative error of J.
     """
 
-    def __init__(self, J: Matrix, r: Array, room: Box | None, held: np.ndarray | None) -> None:
+    def __init__(
+        self, J: Matrix, r: Array, room: Box | None, held: np.ndarray | None, error: float
+    ) -> None:
         self.J = as_dense(J) if J.shape[0] * J.shape[1] <= _DENSE_ENTRIES else J
-        self.r, self.room = r, room
+        self.r, self.room, self.error = r, room, error
         self.free = np.ones(J.shape[1], bool) if held is None else ~held
         self._factors = self._factorised(self.free)
 
     def _factorised(self, free: np.ndarray) -> _BySVD | _Sparse:
         J = self.J if free.all() else self.J[:, free]
-        return _Sparse(sp.csr_array(J)) if sp.issparse(J) and J.shape[1] else _BySVD(as_dense(J))
+        if sp.issparse(J) and J.shape[1]:
+            return _Sparse(sp.csr_array(J))
+        return _BySVD(as_dense(J), self.error)
 
     def gain(self, p: Array) -> float:
         """The decrease of the model at p."""

@@ -57,6 +57,11 @@ class Nonsmooth:
         """Whether there is anything besides bounds."""
         return self.h is not None or self.projector is not None
 
+    @property
+    def separable(self) -> bool:
+        """Whether each variable may have a step length of its own."""
+        return self.projector is None and (self.h is None or getattr(self.h, "separable", False))
+
     def __call__(self, x: Array) -> float:
         if self.h is None:
             return 0.0
@@ -72,17 +77,25 @@ class Nonsmooth:
         value = self(x)
         return 0.0 if value == math.inf else value
 
-    def prox(self, v: Array, t: float) -> Array:
-        """The minimiser of this part plus ‖u - v‖²/(2t)."""
+    def prox(self, v: Array, t: Array | float) -> Array:
+        """The minimiser of this part plus Σ (u - v)²/(2t); if `separable`, t may be a vector."""
         if not is_finite(v):
             return v
         if self.h is not None:
-            v = as_vector(self.budget.call(self.h.prox, v.copy(), t), len(v), "prox.prox(v, t)")
+            v = self._prox_of_h(v, t)
         elif self.projector is not None:
             if (nearest := self.projector(v)) is None:
                 raise SolverStopped("infeasible", "The linear constraints contradict each other.")
             v = nearest
         return v if self.box is None else self.box.project(v)
+
+    def _prox_of_h(self, v: Array, t: Array | float) -> Array:
+        if not isinstance(t, np.ndarray):
+            return as_vector(self.budget.call(self.h.prox, v.copy(), t), len(v), "prox.prox(v, t)")
+        u = v  # the protocol takes one step length, so each distinct one costs a call
+        for length in np.unique(t).tolist():
+            u = np.where(t == length, self._prox_of_h(v, length), u)
+        return u
 
 
 def _projector(problem: Problem) -> Projector:

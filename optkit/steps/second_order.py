@@ -83,3 +83,17 @@ def _lowest_eigenvector(H: Array) -> Array | None:
         return None
     values, vectors, _ = dsyevd(H)
     return vectors[:, 0] if values[0] < -1e-9 * max_norm(values) else None
+
+
+def equilibrating_scales(point: Point) -> Array:
+    """Scales D that give DHD rows of like length, from a few random products with the Hessian."""
+    problem, rng = point.problem, np.random.default_rng(0)
+    product, scales = problem.hessian.product(point), np.ones(problem.n)
+    for _ in range(6):
+        images = [scaled(product, scales)(z) for z in rng.choice([-1.0, 1.0], (3, problem.n))]
+        lengths = np.linalg.norm(images, axis=0)
+        if not (np.isfinite(lengths).all() and lengths.any()):
+            break
+        scales /= np.sqrt(np.where(lengths > 0, lengths / lengths.max(), 1.0))
+        scales /= scales.max()
+    return scales
