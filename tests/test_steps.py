@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from optkit.steps import subproblems
 from optkit.steps.active_set import DualActiveSet, Limits
-from optkit.steps.limited_memory import LimitedMemory
+from optkit.steps.limited_memory import CompactForm, ProductForm
 from optkit.steps.line_search import SEARCHES, Rule
 from optkit.steps.qp import solve_qp
 from optkit.steps.quasi_newton import BFGSInverse, DFPInverse
@@ -88,11 +88,12 @@ def test_update_satisfies_the_secant_equation(rule, seed):
 
 
 @pytest.mark.parametrize("n", [6, 250])
-def test_limited_memory_is_bfgs_on_its_last_pairs(n, rng):
-    memory, g = LimitedMemory(n, 3), rng.normal(size=n)
+@pytest.mark.parametrize("form", [ProductForm, CompactForm])
+def test_limited_memory_is_bfgs_on_its_last_pairs(n, form, rng):
+    memory, g = form(n, 3), rng.normal(size=n)
     for s, y in curvature_pairs(rng, n, 8):
         old, g = g, g + y
-        memory.add(s, y, old, g)
+        memory.add(s.copy(), y.copy(), (old, g))
         H = memory.gamma * np.eye(n)
         for a, b in zip(*memory.in_order(), strict=True):
             V = np.eye(n) - np.outer(b, a) / (a @ b)

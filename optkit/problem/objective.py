@@ -58,7 +58,8 @@ class Objective:
         if budget.limited:
             budget.check(1)
         budget.nfev += 1
-        f, g = budget.call(self.fun, x.copy(), *self.args), None
+        args, g = self.args, None
+        f = budget.call(self.fun, x.copy(), *args) if args else budget.call(self.fun, x.copy())
         if self.returns_gradient:
             budget.njev += 1
             f, g = self._split(f)
@@ -71,7 +72,8 @@ class Objective:
         budget = self.budget
         if self.jac is not None:
             budget.njev += 1
-            g = budget.call(self.jac, x.copy(), *self.args)
+            args = self.args  # unpacking even none costs as much as the copy
+            g = budget.call(self.jac, x.copy(), *args) if args else budget.call(self.jac, x.copy())
             clean = type(g) is np.ndarray and g.dtype is FLOAT and g.shape == x.shape
             return g.copy() if clean else as_vector(g, len(x), "jac(x)")
         if self.differences is None:

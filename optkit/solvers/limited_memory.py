@@ -11,7 +11,7 @@ from optkit.core.options import count, nonnegative, option
 from optkit.core.registry import register
 from optkit.problem.point import Point
 from optkit.solvers.line_search import LineSearchSolver
-from optkit.steps.limited_memory import LimitedMemory
+from optkit.steps.limited_memory import limited_memory
 
 _CUSTOMARY_FTOL = 2.22e-9
 
@@ -30,7 +30,7 @@ class LBFGSB(LineSearchSolver):
 
     class Options(LineSearchSolver.Options):
         maxcor: int | None = option(
-            None, "Pairs of vectors kept: 10, or up to 20 where n is small.", count
+            None, "Pairs of vectors kept: 8, or up to 20 where n is small.", count
         )
         ftol: float | None = option(
             None, "Stop when an iteration gains less than this times max(|f|, 1).", nonnegative
@@ -41,12 +41,7 @@ class LBFGSB(LineSearchSolver):
 
     def start(self) -> None:
         super().start()
-        n = self.problem.n
-        # While the pairs fit in cache, more of them cost next to nothing and save evaluations.
-        self.memory = LimitedMemory(
-            n,
-            self.options.maxcor or min(max(2000 // n, 10), 20),
-        )
+        self.memory = limited_memory(self.problem.n, self.options.maxcor)
         self._pairs: tuple[Array, Array] | None = None
 
     def forget(self) -> None:
@@ -71,7 +66,7 @@ class LBFGSB(LineSearchSolver):
         if old_free is not None:
             y *= old_free  # the pair then describes the free variables alone
         if self.scales is None:
-            self.memory.add(s, y, old_g, new_g)
+            self.memory.add(s, y, (old_g, new_g))
         else:
             self.memory.add(s / self.scales, y * self.scales)
 

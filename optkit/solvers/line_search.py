@@ -10,7 +10,7 @@ import numpy as np
 
 from optkit.arrays import Array
 from optkit.core.options import count, number, one_of, option, positive
-from optkit.linalg.vectors import dot, max_norm, norm
+from optkit.linalg.vectors import dot, kernels, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth import SmoothSolver
 from optkit.steps.line_search import SEARCHES, Rule, strong_wolfe
@@ -72,6 +72,7 @@ class LineSearchSolver(SmoothSolver):
         self.tries_full_step = (
             self.search is strong_wolfe and options.maxls > 1 and self.well_scaled()
         )
+        self._quick = kernels(self.problem.n)[0], options.c1, options.c2
         self.fixed_step = options.step if options.line_search == "fixed" else None
         self._direction: Array | None = None
 
@@ -103,7 +104,8 @@ class LineSearchSolver(SmoothSolver):
             if problem.box is not None:
                 x = problem.box.project(x)
                 s = x - old.x
-            slope, (c1, c2, _) = dot(self.g, s), self.rule
+            dot, c1, c2 = self._quick
+            slope = dot(self.g, s)
             if -math.inf < slope < 0:
                 new = problem.at(x)
                 change = new.f - old.f
@@ -114,8 +116,8 @@ class LineSearchSolver(SmoothSolver):
             if new is None:
                 return False
             s = new.x - old.x
-        self.move_to(new)
         self._direction = None
+        self.move_to(new)
         self.learn(s, old, old_free)
         return True
 

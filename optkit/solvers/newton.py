@@ -17,7 +17,7 @@ from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.line_search import LineSearchSolver
 from optkit.steps.kkt_system import KKTSystem
-from optkit.steps.limited_memory import LimitedMemory
+from optkit.steps.limited_memory import limited_memory
 from optkit.steps.penalised import PenalisedHessian
 from optkit.steps.second_order import scaled
 from optkit.steps.subproblems import DenseModel
@@ -192,7 +192,7 @@ class TNC(TruncatedNewton):
 
     def start(self) -> None:
         super().start()
-        self.memory = LimitedMemory(self.problem.n, 8)
+        self.memory = limited_memory(self.problem.n, 8)
         self.units = self.problem.typical
         if self.options.scale is not None:
             given = np.abs(as_vector(self.options.scale, self.problem.n, "The option scale"))
@@ -231,7 +231,8 @@ class TNC(TruncatedNewton):
         y = self.point.g - old.g
         if old_free is not None:
             y *= old_free
-        self.memory.add(*((s, y) if self.scales is None else (s / self.scales, y * self.scales)))
+        scales = 1.0 if self.scales is None else self.scales
+        self.memory.add(s / scales, y * scales)
 
     def direction(self) -> Array:
         if self.options.maxCGit == 0:

@@ -27,6 +27,7 @@ from optkit.solvers.recovery import (
 from optkit.steps.second_order import newton_step, way_off_saddle
 
 _STRICT = 1e-2  # tightens the default test where SciPy's absolute one does not agree
+_IF_HELD = np.array([1.0, 0.0])  # indexing this is the quickest way from a mask to floats
 _PATIENCE = 12  # iterations that may pass with neither f nor the gradient at a new low
 
 
@@ -120,7 +121,7 @@ class SmoothSolver(Solver):
         if box is not None:
             projected = box.projected_gradient(point.x, g)
             # A variable is held if it has a slope and the projection leaves nothing of that.
-            self.free = np.subtract(1.0, np.logical_xor(projected, g))
+            self.free = _IF_HELD.take(np.logical_xor(projected, g))
             self._projected_norm = max_norm(projected)
             g = np.multiply(g, self.free, projected)
         self.point, self.g = point, g

@@ -1,39 +1,39 @@
-"""The limited-memory BFGS inverse Hessian, in compact form."""
+"""The limited-memory BFGS inverse Hessian, in one form for short vectors and one for long ones."""
 
 from __future__ import annotations
 
-import math
+from abc import ABC, abstractmethod
+from math import inf
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dgemv
+from scipy.linalg.blas import dgemv, dger
 
 from optkit.arrays import Array
-from optkit.linalg.vectors import kernels
+from optkit.linalg.vectors import add_scaled, kernels
 
-_SHORT = 200  # up to this n a pass may as well go over the rows that are still empty
-_LONG = 1500  # above this n a pass costs more than the calls that can spare it
+# Up to this m·n a pass over the pairs costs less than the calls that would spare it. Above it,
+# OpenBLAS would also start threads for a rank-one update.
+_IN_CACHE = 8192
 _BLOCK = 8192  # columns that are reordered at a time
 
-# A vector of length 2m holds its entries for s at even places and those for y at odd ones. These
-# are the last arguments of `dgemv`: where it reads, where it writes, whether it transposes, and
-# whether it writes in place. Each such call costs a third of the NumPy operations it stands for.
-_S_TO_Y = 0, 2, 1, 2, False, True
-_Y_TO_Y = 1, 2, 1, 2, False, True
-_Y_TO_Y_OF_COPY = 1, 2, 1, 2, False, False
-_Y_TO_S_TRANSPOSED = 1, 2, 0, 2, True, True
+
+def limited_memory(n: int, m: int | None = None) -> LimitedMemory:
+    """An empty memory for m pairs of length n, in the form that is faster at that size."""
+    # While the pairs fit in cache, more of them cost next to nothing and save evaluations.
+    m = m or min(max(_IN_CACHE // n, 8), 20)
+    return (ProductForm if m * n <= _IN_CACHE else CompactForm)(n, m)
 
 
-class LimitedMemory:
+class LimitedMemory(ABC):
     """The BFGS updates of γI by the last m pairs (s, y), applied in O(mn).
 
     With R the upper triangle of S'Y and D its diagonal, Byrd, Nocedal and Schnabel (1994) give
 
-        Hg = γg + S·R⁻ᵀ((D + γY'Y)q - γY'g) - γYq,    where q = R⁻¹S'g,
+        Hg = r + SR⁻ᵀ(Dq - Y'r),    where q = R⁻¹S'g and r = γ(g - Yq).
 
-    so a product passes twice over the pairs, each time in one matrix-vector call. The pairs lie
-    in a ring, and the small matrices are indexed by place in the ring. R⁻¹ is kept itself:
-    dropping the oldest pair deletes a row and column of it, and a new pair adds a column.
+    The pairs lie in a ring, and everything else is indexed by place in the ring. A row of R⁻¹
+    depends only on its own pair and later ones, so dropping the oldest pair changes no other.
 
     Attributes
     ----------
@@ -42,120 +42,139 @@ class LimitedMemory:
     """
 
     def __init__(self, n: int, m: int) -> None:
-        self.m = m
-        self.ring = np.zeros((2 * m, n))  # s and y in alternate rows
-        self.R_inverse = np.zeros((m, m), order="F")
-        self.YY = np.zeros((m, m), order="F")
-        self.D = np.zeros((m, m), order="F")
-        self.gamma = 1.0
-        self.held = self._next = 0
+        self.n, self.m = n, m
+        self.S, self.Y, self.D = np.empty((m, n)), np.zeros((m, n)), np.zeros(m)
+        self.gamma, self.held, self._next = 1.0, 0, 0
         self._last: tuple[Array, Array, float] | None = None
-        self._g: Array | None = None
-        # The products of the pairs with the last gradient and with the last y.
-        self._with_g, self._with_y = np.zeros(2 * m), np.zeros(2 * m)
-        self._weights = np.zeros(2 * m)
-        self._make_views(0)
-
-    def _make_views(self, slots: int) -> None:
-        m, n = self.m, self.ring.shape[1]
         self._dot, self._axpy = kernels(n)
-        self._Y_with_y = self._with_y[1::2]
-        self._pass_over(2 * m if n <= _SHORT else 0)
-        # For each place in the ring that has been used: s, y, and its columns of R⁻¹ and Y'Y.
-        self._slots: list[tuple[Array, Array, Array, Array]] = []
-        for _ in range(slots):
-            self._open_slot()
 
-    def _pass_over(self, rows: int) -> None:
-        self._pairs = self.ring[:rows]
-        self._used = self._with_g[:rows], self._with_y[:rows], self._weights[:rows]
+    @abstractmethod
+    def descent(self, g: Array) -> Array:
+        """-Hg, once there is a pair. Pass a copy of an array that changes between calls."""
+
+    @abstractmethod
+    def _take_in(self, k: int, s: Array, y: Array, sy: float, beta: float, gradients: Any) -> None:
+        """Account for the pair at place k, from whose y the last one was taken `beta` times."""
 
     def __getstate__(self) -> dict[str, Any]:
-        # A pickle would turn the views into copies.
-        return vars(self) | {
-            "_slots": len(self._slots),
-            "_dot": None,
-            "_axpy": None,
-            "_pairs": None,
-        }
+        return vars(self) | {"_dot": None, "_axpy": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._make_views(state["_slots"])
+        self._dot, self._axpy = kernels(self.n)
 
     def clear(self) -> None:
         """Forget all pairs."""
-        self.held, self._next, self._last, self._g = 0, 0, None, None
-        for array in (self._pairs, self.R_inverse, self.YY, self.D, self._with_g, self._with_y):
-            array.fill(0.0)
+        self.held, self._next, self._last = 0, 0, None
 
-    def add(self, s: Array, y: Array, old_g: Any = None, new_g: Any = None) -> None:
-        """Take in a pair in place of the oldest; one with s'y <= 0 is skipped.
+    def add(self, s: Array, y: Array, gradients: tuple[Array, Array] | None = None) -> None:
+        """Take in a pair in place of the oldest, unless s'y <= 0. Both may be overwritten.
 
-        If y is new_g - old_g and `descent` was last asked for old_g, one pass over the pairs
-        serves both this update and the next `descent`.
+        `gradients` are the old and the new one, if y is their difference.
         """
-        dot, n = self._dot, len(s)
+        dot, k = self._dot, self._next
         sy, yy, beta = dot(s, y), dot(y, y), 0.0
-        if not (sy > 0 and 0 < yy < math.inf and sy / yy > 0):
+        if not (0 < yy < inf and (gamma := sy / yy) > 0):
             return
-        k, self.gamma, with_y, R_inverse = self._next, sy / yy, self._with_y, self.R_inverse
-        if k == len(self._slots):
-            self._open_slot()
-        self._slots[k][0][...], self._slots[k][1][...] = s, y
-        s, y = self._slots[k][:2]
         if self._last is not None:
             # Where f looks quadratic the pair is made conjugate to the last, as an exact search
             # would make it. That saves a tenth of the evaluations (Vlček and Lukšan, 2013).
             last_s, last_y, last_sy = self._last
             a, b = dot(s, last_y) / last_sy, dot(last_s, y) / last_sy
             if 0 < a * b * last_sy < 0.99 * sy and (a - b) * (a - b) * last_sy < 1e-3 * sy:
-                self._axpy(last_s, s, n, -a)
-                self._axpy(last_y, y, n, -b)
+                self._axpy(last_s, s, self.n, -a)
+                self._axpy(last_y, y, self.n, -b)
                 sy, beta = sy - a * b * last_sy, b
-        if n > _LONG and new_g is not None and old_g is self._g:
-            before = self._with_g + beta * with_y  # with_y still belongs to the last y
-            self._pairs.dot(new_g, self._used[0])
-            np.subtract(self._with_g, before, with_y)
-            with_y[2 * k], with_y[2 * k + 1], self._g = sy, dot(y, y) if beta else yy, new_g
-        else:
-            self._pairs.dot(y, self._used[1])
-            self._g = None
-        R_inverse[k] = 0.0
-        _, _, R_column, YY_column = self._slots[k]
-        R_column[...] = dgemv(-1 / sy, R_inverse, with_y, 0.0, None, 0, 2)
-        self.YY[k] = YY_column[...] = self._Y_with_y
-        R_column[k], self.D[k, k] = 1 / sy, sy
-        self.held += self.held < self.m
-        self._next, self._last = (k + 1) % self.m, (s, y, sy) if self.m > 1 else None
-
-    def _open_slot(self) -> None:
-        k = len(self._slots)
-        self._slots.append(
-            (self.ring[2 * k], self.ring[2 * k + 1], self.R_inverse[:, k], self.YY[:, k])
-        )
-        if 2 * k == len(self._pairs):
-            self._pass_over(2 * k + 2)
-
-    def descent(self, g: Array) -> Array:
-        """-Hg, once there is a pair. Pass a copy of an array that changes between calls."""
-        if g is not self._g:
-            self._pairs.dot(g, self._used[0])
-            self._g = g
-        gamma, weights = self.gamma, self._weights
-        dgemv(gamma, self.R_inverse, self._with_g, 0.0, weights, *_S_TO_Y)  # γq
-        inner = dgemv(-1.0, self.YY, weights, gamma, self._with_g, *_Y_TO_Y_OF_COPY)
-        dgemv(-1 / gamma, self.D, weights, 1.0, inner, *_Y_TO_Y)
-        dgemv(1.0, self.R_inverse, inner, 0.0, weights, *_Y_TO_S_TRANSPOSED)
-        direction = self._used[2].dot(self._pairs)
-        self._axpy(g, direction, len(g), -gamma)
-        return direction
+        self.S[k], self.Y[k], self.D[k], self.gamma = s, y, sy, gamma
+        if k == self.held:
+            self.held += 1
+        self._next = (k + 1) % self.m
+        self._take_in(k, s, y, sy, beta, gradients)
 
     def in_order(self, in_place: bool = False) -> tuple[Array, Array]:
         """S and Y, oldest pair first: as copies, or in place, which ends the memory's use."""
-        first = 2 * ((self._next - self.held) % self.m)
-        ring = self.ring if in_place else self._pairs.copy()
-        for start in range(0, ring.shape[1] if first else 0, _BLOCK):
-            block = ring[:, start : start + _BLOCK]
-            block[:] = np.concatenate((block[first:], block[:first]))
-        return ring[: 2 * self.held : 2], ring[1 : 2 * self.held : 2]
+        S, Y, first = self.S[: self.held], self.Y[: self.held], self._next % (self.held or 1)
+        if not in_place:
+            S, Y = S.copy(), Y.copy()
+        for start in range(0, self.n if first else 0, _BLOCK):
+            for block in (S[:, start : start + _BLOCK], Y[:, start : start + _BLOCK]):
+                block[:] = np.concatenate((block[first:], block[:first]))
+        return S, Y
+
+
+class ProductForm(LimitedMemory):
+    """Keeps V = R⁻¹S' itself: six passes over m vectors an iteration, and hardly another call."""
+
+    def __init__(self, n: int, m: int) -> None:
+        super().__init__(n, m)
+        self.V = np.zeros((m, n))
+
+    def clear(self) -> None:
+        super().clear()
+        self.V.fill(0.0)
+
+    def _take_in(self, k: int, s: Array, y: Array, sy: float, beta: float, gradients: Any) -> None:
+        # Each row v becomes v - (v'y)s/s'y, and the new row is s/s'y.
+        V = self.V
+        if self.held == self.m:
+            V[k].fill(0.0)
+        overlaps = V.dot(y)
+        overlaps[k] = -1.0
+        dger(-1 / sy, s, overlaps, 1, 1, V.T, True, True, True)
+        self._last = s, y, sy
+
+    def descent(self, g: Array) -> Array:
+        # After its five operands `dgemv` takes two offsets and strides, whether it transposes,
+        # and whether it writes in place. Keywords would double the cost of a call.
+        V, Y, gamma = self.V, self.Y.T, self.gamma
+        q = V.dot(g)
+        minus_r = dgemv(gamma, Y, q, -gamma, g)
+        weights = dgemv(-1.0, Y, minus_r, -1.0, q * self.D, 0, 1, 0, 1, True, True)
+        return dgemv(1.0, V.T, weights, 1.0, minus_r, 0, 1, 0, 1, False, True)
+
+
+class CompactForm(LimitedMemory):
+    """Keeps R⁻¹ and Y'Y: four passes over m vectors an iteration, which write nothing."""
+
+    def __init__(self, n: int, m: int) -> None:
+        super().__init__(n, m)
+        self.R_inverse, self.YY = np.zeros((m, m)), np.zeros((m, m))
+        self._g: Array | None = None
+        # The products of S and Y with that gradient, and with the last y.
+        self._with_g, self._with_y = np.zeros((2, m)), np.zeros((2, m))
+
+    def clear(self) -> None:
+        super().clear()
+        self.R_inverse.fill(0.0)
+        self._g = None
+
+    def _products(self, v: Array) -> Array:
+        products, held = np.zeros((2, self.m)), self.held
+        products[:, :held] = self.S[:held].dot(v), self.Y[:held].dot(v)
+        return products
+
+    def _take_in(self, k: int, s: Array, y: Array, sy: float, beta: float, gradients: Any) -> None:
+        if gradients is not None and gradients[0] is self._g:
+            # One pass then serves both this update and the next `descent`.
+            before = self._with_g + beta * self._with_y
+            self._g, self._with_g = gradients[1], self._products(gradients[1])
+            self._with_y = self._with_g - before
+            self._with_y[:, k] = sy, self._dot(y, y)
+        else:
+            self._g, self._with_y = None, self._products(y)
+        self.R_inverse[k] = 0.0
+        self.R_inverse[:, k] = self.R_inverse.dot(self._with_y[0]) / -sy
+        self.R_inverse[k, k] = 1 / sy
+        self.YY[k] = self.YY[:, k] = self._with_y[1]
+        self._last = self.S[k], self.Y[k], sy
+
+    def descent(self, g: Array) -> Array:
+        if g is not self._g:
+            self._g, self._with_g = g, self._products(g)
+        (Sg, Yg), gamma, held = self._with_g, self.gamma, self.held
+        q = self.R_inverse.dot(Sg)
+        weights = (gamma * (Yg - self.YY.dot(q)) - self.D * q).dot(self.R_inverse)
+        direction = weights[:held].dot(self.S[:held])
+        direction += (gamma * q[:held]).dot(self.Y[:held])
+        add_scaled(direction, -gamma, g)
+        return direction
