@@ -61,7 +61,7 @@ class LBFGSB(LineSearchSolver):
         return direction
 
     def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
-        old_g, new_g = old.g, self.point.g
+        old_g, new_g = old.g, self.g if old_free is None else self.point.g
         y = new_g - old_g
         if old_free is not None:
             y *= old_free  # the pair then describes the free variables alone

@@ -108,6 +108,15 @@ class ProductForm(LimitedMemory):
     def __init__(self, n: int, m: int) -> None:
         super().__init__(n, m)
         self.V = np.zeros((m, n))
+        self._make_views()
+
+    def _make_views(self) -> None:
+        # Making a view costs half as much as using it.
+        self._V_columns, self._Y_columns, self._V_rows = self.V.T, self.Y.T, list(self.V)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._make_views()
 
     def clear(self) -> None:
         super().clear()
@@ -115,22 +124,20 @@ class ProductForm(LimitedMemory):
 
     def _take_in(self, k: int, s: Array, y: Array, sy: float, beta: float, gradients: Any) -> None:
         # Each row v becomes v - (v'y)s/s'y, and the new row is s/s'y.
-        V = self.V
-        if self.held == self.m:
-            V[k].fill(0.0)
-        overlaps = V.dot(y)
+        self._V_rows[k].fill(0.0)
+        overlaps = self.V.dot(y)
         overlaps[k] = -1.0
-        dger(-1 / sy, s, overlaps, 1, 1, V.T, True, True, True)
+        dger(-1 / sy, s, overlaps, 1, 1, self._V_columns, True, True, True)
         self._last = s, y, sy
 
     def descent(self, g: Array) -> Array:
         # After its five operands `dgemv` takes two offsets and strides, whether it transposes,
         # and whether it writes in place. Keywords would double the cost of a call.
-        V, Y, gamma = self.V, self.Y.T, self.gamma
-        q = V.dot(g)
+        V, Y, gamma = self._V_columns, self._Y_columns, self.gamma
+        q = self.V.dot(g)
         minus_r = dgemv(gamma, Y, q, -gamma, g)
         weights = dgemv(-1.0, Y, minus_r, -1.0, q * self.D, 0, 1, 0, 1, True, True)
-        return dgemv(1.0, V.T, weights, 1.0, minus_r, 0, 1, 0, 1, False, True)
+        return dgemv(1.0, V, weights, 1.0, minus_r, 0, 1, 0, 1, False, True)
 
 
 class CompactForm(LimitedMemory):
