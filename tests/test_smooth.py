@@ -174,10 +174,12 @@ def test_auto_changes_family_at_a_kink():
     assert result.solver in result.message
 
 
-@pytest.mark.parametrize(("method", "n", "limit"), [("L-BFGS-B", 200_000, 35), ("BFGS", 700, 2100)])
+@pytest.mark.parametrize(
+    ("method", "n", "limit"), [("L-BFGS-B", 200_000, 2 * 8 + 15), ("BFGS", 700, 2100)]
+)
 def test_peak_memory_in_vectors(method, n, limit):
     weights, x0 = np.linspace(1, 300, n), np.ones(n)
-    bounds = scipy.optimize.Bounds(-1, 2) if method == "L-BFGS-B" else None
+    bounds = scipy.optimize.Bounds(-x0, 2 * x0) if method == "L-BFGS-B" else None
 
     def fun(x):
         return x @ (weights * x) / 2, weights * x

@@ -56,7 +56,6 @@ class Gauge:
     """
 
     def __init__(self, start: Point) -> None:
-        self.start = start
         self.f0 = start.f
         self.x0 = start.x
         self._milestones: list[tuple[float, float]] = []

@@ -14,12 +14,12 @@ from scipy.linalg.blas import daxpy, ddot, dnrm2, idamax
 
 from optkit.arrays import Array
 
-_SHORT = 10_000  # OpenBLAS starts threads above this length
+SHORT = 10_000  # OpenBLAS starts threads above this length
 
 
 def dot(a: Array, b: Array) -> float:
     """The inner product."""
-    return ddot(a, b) if 0 < len(a) <= _SHORT else float(a.dot(b))
+    return ddot(a, b) if 0 < len(a) <= SHORT else float(a.dot(b))
 
 
 def norm(a: Array) -> float:
@@ -46,16 +46,16 @@ def smallest(a: Array) -> float:
 def add_scaled(y: Array, t: float, x: Array) -> None:
     """Add t·x to the contiguous float64 vector y, in place."""
     size = len(y)
-    if 0 < size <= _SHORT:
+    if 0 < size <= SHORT:
         daxpy(x, y, size, t)
         return
-    for start in range(0, size, _SHORT):  # in pieces: no threads, and no temporary
-        daxpy(x[start : start + _SHORT], y[start : start + _SHORT], a=t)
+    for start in range(0, size, SHORT):  # in pieces: no threads, and no temporary
+        daxpy(x[start : start + SHORT], y[start : start + SHORT], a=t)
 
 
 def kernels(n: int) -> tuple[Any, Any]:
     """``dot(a, b)`` and ``axpy(x, y, n, t)`` for vectors of length n, with no wrapper if short."""
-    return (ddot, daxpy) if n <= _SHORT else (dot, _long_axpy)
+    return (ddot, daxpy) if n <= SHORT else (dot, _long_axpy)
 
 
 def _long_axpy(x: Array, y: Array, n: int, t: float) -> None:

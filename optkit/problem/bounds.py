@@ -133,7 +133,8 @@ def _side(limits: Any, absent: float, n: int) -> Array:
     side = _spread(array if array.dtype is FLOAT else as_floats(array, "bounds"), n)
     if math.isnan(largest(side)):
         side[np.isnan(side)] = absent
-    return side
+    # One bound for very many variables need not take the room of a vector.
+    return np.broadcast_to(side.item(0), n) if array.size == 1 and n > 10_000 else side
 
 
 def _spread(values: np.ndarray, n: int) -> np.ndarray:

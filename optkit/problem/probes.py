@@ -30,7 +30,14 @@ def straight_run(point: Point, step: Array, longest: float = np.inf) -> Point:
     return reached
 
 
-def overlooked(point: Point, start: Point, g: Array) -> Point | None:
+class Start:
+    """What is kept of the first point: x, f, and roughly the size of each slope."""
+
+    def __init__(self, point: Point) -> None:
+        self.x, self.f, self.slopes = point.x, point.f, np.abs(point.g, dtype=np.float32)
+
+
+def overlooked(point: Point, start: Start, g: Array) -> Point | None:
     """A clearly lower point along the variables whose value and slope the run has not changed.
 
     Such a variable may be far larger than its start suggests, and so look flat. `g` is the
@@ -39,7 +46,7 @@ def overlooked(point: Point, start: Point, g: Array) -> Point | None:
     idle = np.abs(point.x - start.x) <= 1e-3 * np.maximum(np.abs(start.x), 1.0)
     if not np.count_nonzero(idle):
         return None
-    idle &= np.abs(g) > 0.1 * np.abs(start.g) + 10 * EPS * max_norm(start.g)
+    idle &= np.abs(g) > 0.1 * start.slopes + 10 * EPS * start.slopes.max()
     if not np.count_nonzero(idle):
         return None
     problem = point.problem

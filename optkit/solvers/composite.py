@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -254,7 +254,8 @@ class ProximalSolver(CompositeSolver):
         if self._equilibrated or not (wanted and is_finite(self.point.g)):
             return False
         self._equilibrated = True
-        metric: Array = 100.0 ** np.round(np.log10(equilibrating_scales(self.point)))
+        decades = np.round(np.log10(equilibrating_scales(self.point)))
+        metric: Any = 100.0**decades  # few distinct values, as each costs a call of the prox
         if smallest(metric) > 1e-3:
             return False
         self.t, self.metric = self.t * max_norm(self.metric / metric), metric

@@ -13,7 +13,7 @@ from optkit.core.solver import Solver
 from optkit.core.stopping import Gauge
 from optkit.errors import SolverStopped
 from optkit.problem.point import Point
-from optkit.problem.probes import overlooked
+from optkit.problem.probes import Start, overlooked
 
 
 class ConstrainedSolver(Solver):
@@ -70,7 +70,7 @@ class NonlinearSolver(ConstrainedSolver):
         super().start()
         if not self.point.has_derivatives():
             raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
-        self.gauge = Gauge(self.point)
+        self.gauge, self._start = Gauge(self.point), Start(self.point)
         self.lower: Point | None = None
 
     def restart_at(self, point: Point) -> None:
@@ -106,7 +106,7 @@ class NonlinearSolver(ConstrainedSolver):
         point = self.point
         if self.lower is None and self.options.given.isdisjoint(self.tolerances):
             unopposed = np.abs(self.residuals().lagrangian_grad) > np.abs(point.g) / 2
-            lower = overlooked(point, self.gauge.start, point.g * unopposed)
+            lower = overlooked(point, self._start, point.g * unopposed)
             if lower is not None and lower.is_usable() and worst_violation(lower) is None:
                 self.lower = lower
         return self.lower is not None or self.on_saddle()

@@ -7,10 +7,11 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import ddot
 
 from optkit.arrays import Array
 from optkit.core.options import count, number, one_of, option, positive
-from optkit.linalg.vectors import dot, kernels, max_norm, norm
+from optkit.linalg.vectors import SHORT, dot, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth import SmoothSolver
 from optkit.steps.line_search import SEARCHES, Rule, strong_wolfe
@@ -72,7 +73,6 @@ class LineSearchSolver(SmoothSolver):
         self.tries_full_step = (
             self.search is strong_wolfe and options.maxls > 1 and self.well_scaled()
         )
-        self._quick = kernels(self.problem.n)[0], options.c1, options.c2
         self.fixed_step = options.step if options.line_search == "fixed" else None
         self._direction: Array | None = None
 
@@ -104,13 +104,14 @@ class LineSearchSolver(SmoothSolver):
             if problem.box is not None:
                 x = problem.box.project(x)
                 s = x - old.x
-            dot, c1, c2 = self._quick
-            slope = dot(self.g, s)
+            inner = ddot if len(s) <= SHORT else dot
+            slope, (c1, c2, _) = inner(self.g, s), self.rule
             if -math.inf < slope < 0:
                 new = problem.at(x)
                 change = new.f - old.f
-                if not (-math.inf < change < c1 * slope and abs(dot(new.g, s)) <= -c2 * slope):
+                if not (-math.inf < change < c1 * slope and abs(inner(new.g, s)) <= -c2 * slope):
                     new, opening = None, self._second_trial(change, slope)
+                    del x, s  # the search has vectors enough of its own
         if new is None:
             new = self._search(self._direction, opening)
             if new is None:

@@ -15,7 +15,7 @@ from optkit.core.stopping import Finding, Gauge
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import largest, max_norm, norm
 from optkit.problem.point import Point
-from optkit.problem.probes import overlooked
+from optkit.problem.probes import Start, overlooked
 from optkit.problem.scales import unit_scales
 from optkit.solvers.recovery import (
     Recovery,
@@ -27,7 +27,7 @@ from optkit.solvers.recovery import (
 from optkit.steps.second_order import newton_step, way_off_saddle
 
 _STRICT = 1e-2  # tightens the default test where SciPy's absolute one does not agree
-_IF_HELD = np.array([1.0, 0.0])  # indexing this is the quickest way from a mask to floats
+_IF_HELD = np.array([1.0, 0.0])  # indexing this is the quickest way from a short mask to floats
 _PATIENCE = 12  # iterations that may pass with neither f nor the gradient at a new low
 
 
@@ -77,6 +77,7 @@ class SmoothSolver(Solver):
         self.rescale()
         self.gauge = Gauge(self.point)
         self._gtol, self._by_default = self.options.gtol, not self.main_tolerance_given()
+        self._start = Start(self.point) if self._by_default else None
         self.gain = math.inf
         self._idle, self._lowest_slope = 0, math.inf
         self._doubted_swing = math.inf
@@ -121,7 +122,8 @@ class SmoothSolver(Solver):
         if box is not None:
             projected = box.projected_gradient(point.x, g)
             # A variable is held if it has a slope and the projection leaves nothing of that.
-            self.free = _IF_HELD.take(np.logical_xor(projected, g))
+            held = np.logical_xor(projected, g)
+            self.free = _IF_HELD.take(held) if len(g) < 200 else np.subtract(1.0, held)
             self._projected_norm = max_norm(projected)
             g = np.multiply(g, self.free, projected)
         self.point, self.g = point, g
@@ -261,8 +263,8 @@ class SmoothSolver(Solver):
 
     def finds_way_on(self) -> bool:
         """Whether a last look shows a way down that the slope hides, which `step` then takes."""
-        if self._by_default and self._lower is None:
-            self._lower = overlooked(self.point, self.gauge.start, self.g)
+        if self._start is not None and self._lower is None:
+            self._lower = overlooked(self.point, self._start, self.g)
         return self._lower is not None or self._on_saddle()
 
     def _on_saddle(self) -> bool:
