@@ -67,8 +67,10 @@ class SQP(LinearisingSolver):
     def advance(self, plan: Solution) -> bool:
         point, stack = self.point, self.stack
         sizes = np.abs(self.v)
-        # Powell's weights, which follow the multipliers up at once and down slowly.
-        self.penalties = np.maximum(1.05 * sizes, (self.penalties + sizes) / 2)
+        # Powell's weights, which follow the multipliers up at once and down slowly. A long run
+        # may be going round in a cycle, which weights that hardly fall any more rule out.
+        share = 0.5 if self.nit < 200 else 1 / self.nit
+        self.penalties = np.maximum(1.05 * sizes, self.penalties + share * (sizes - self.penalties))
         self.penalties += 1e-6 * self.unit * stack.weights
         np.minimum(self.penalties, self.limits.caps[stack.n :], out=self.penalties)
         slope = dot(point.g, plan.d) + dot(self.penalties, self.left - self.excess)
