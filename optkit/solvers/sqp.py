@@ -17,6 +17,8 @@ from optkit.steps.qp import solve_qp
 _LEAST_PRICE, _HIGHEST_PRICE = 1e3, 1e11  # of a violation, against the slope of f
 _LONGEST = 3.0  # a first trial may move a variable by this many times its size
 _SUFFICIENT = 1e-4
+# A run this long may be going round in a cycle. Prices and weights that fall no more rule that out.
+_LONG_RUN = 200
 
 
 @register("sqp")
@@ -46,7 +48,7 @@ class SQP(LinearisingSolver):
         point, stack = self.point, self.stack
         limits, rows = stack.limits(point), self.problem.constraints
         self.unit = max(stack.swing(point), 1e-4 * self.span) or 1.0
-        price = max(self.price / 10, _LEAST_PRICE)
+        price = max(self.price / 10, _LEAST_PRICE) if self.nit < _LONG_RUN else self.price
         while True:
             self.limits = stack.elastic(limits, price * self.unit * stack.weights)
             plan = self._solve(self.limits, self.sides)
@@ -67,9 +69,8 @@ class SQP(LinearisingSolver):
     def advance(self, plan: Solution) -> bool:
         point, stack = self.point, self.stack
         sizes = np.abs(self.v)
-        # Powell's weights, which follow the multipliers up at once and down slowly. A long run
-        # may be going round in a cycle, which weights that hardly fall any more rule out.
-        share = 0.5 if self.nit < 200 else 1 / self.nit
+        # Powell's weights, which follow the multipliers up at once and down slowly.
+        share = 0.5 if self.nit < _LONG_RUN else 1 / self.nit
         self.penalties = np.maximum(1.05 * sizes, self.penalties + share * (sizes - self.penalties))
         self.penalties += 1e-6 * self.unit * stack.weights
         np.minimum(self.penalties, self.limits.caps[stack.n :], out=self.penalties)
