@@ -99,10 +99,8 @@ class L1Penalty(LinearisingSolver):
             return None
         # The sides of the trust region are no bounds of the problem.
         n, x, box = self.problem.n, self.point.x, self.stack.box
-        own = (
-            np.where(plan.sides[:n] > 0, box.upper - x, x - box.lower)
-            <= self.radius * self._sizes()
-        )
+        room = np.where(plan.sides[:n] > 0, box.upper - x, x - box.lower)
+        own = room <= self.radius * self._sizes()
         self.confined = bool(np.count_nonzero(plan.sides[:n][~own]))
         plan.multipliers[:n] *= own
         return plan._replace(sides=np.concatenate((plan.sides[:n] * own, plan.sides[n:])))

@@ -98,9 +98,8 @@ class MomentumSolver(SmoothSolver):
     def forget(self) -> None:
         self.velocity = 0 * self.g
         self.streak = 0  # the steps since the momentum was dropped
-        self.length = (
-            1 / self.options.lipschitz if self.options.lipschitz else self.cautious_factor()
-        )
+        lipschitz = self.options.lipschitz
+        self.length = 1 / lipschitz if lipschitz else self.cautious_factor()
 
     def model_step(self) -> Array | None:
         return self.length * self.steepest_descent()
@@ -116,9 +115,8 @@ class MomentumSolver(SmoothSolver):
         new = self.next_point(momentum)
         if momentum and not _acceptable(new, old.f + tolerated):
             self.streak, new = 0, self.next_point(0.0)
-        if new is None or not _acceptable(
-            new, math.inf if options.lipschitz else old.f + tolerated
-        ):
+        ceiling = math.inf if options.lipschitz else old.f + tolerated
+        if new is None or not _acceptable(new, ceiling):
             return False
         self.move_to(new)
         self.velocity = new.x - old.x
@@ -142,9 +140,9 @@ class MomentumSolver(SmoothSolver):
 
 
 def _acceptable(point: Point | None, ceiling: float) -> bool:
-    return (
-        point is not None and math.isfinite(point.f) and point.f <= ceiling and is_finite(point.g)
-    )
+    if point is None or not math.isfinite(point.f):
+        return False
+    return point.f <= ceiling and is_finite(point.g)
 
 
 @register("nesterov")

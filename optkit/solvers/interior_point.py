@@ -194,11 +194,7 @@ class InteriorPoint(NonlinearSolver):
         nothing = max(promise, tilt) <= 1e-16 * k * min(self.span or math.inf, self.view.unit_f)
         if not (((flat or short) and agrees) or spent or nothing):
             return False
-        self.loop.evidence = (
-            f"The model promises a decrease of {promise:.2g} more, beside {level:.2g} for the size"
-            f" of f, from a step of {reach:.2g} relative to x.",
-            "",
-        )
+        self.cite(promise, level, reach)
         return True
 
     def on_saddle(self) -> bool:

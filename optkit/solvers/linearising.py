@@ -222,11 +222,7 @@ class LinearisingSolver(NonlinearSolver):
         )
         if not (((flat or short) and agrees) or spent or (reach <= 1e-11 and tilt <= 1e-9 * bend)):
             return False
-        self.loop.evidence = (
-            f"The model promises a decrease of {promise:.2g} more, beside {level:.2g} for the size"
-            f" of f, from a step of {reach:.2g} relative to x.",
-            "",
-        )
+        self.cite(promise, level, reach)
         return True
 
     def _feasible(self, k: float = 1.0) -> bool:
@@ -266,11 +262,8 @@ class LinearisingSolver(NonlinearSolver):
             fall = point.f - trial.f - dot(self.v, trial.c - point.c)
             least = max(-0.05 * t * t * curvature, 10 * self.problem.precision.noise(point.f))
             excess = rows.excess(trial.c)
-            if (
-                least < fall < math.inf
-                and self.stack.distance(excess) <= t * t
-                and trial.has_derivatives()
-            ):
+            near = self.stack.distance(excess) <= t * t
+            if least < fall < math.inf and near and trial.has_derivatives():
                 self._saddle, self._way_off = point.f - 1e-3 * fall, None
                 self.move_to(trial, excess, full=False)
                 return

@@ -76,11 +76,9 @@ class Newton(LineSearchSolver):
         # Balanced by its diagonal, H takes a shift that means the same in any units.
         diagonal = np.abs(H.base.diagonal()) * sizes**2
         least = 1e-8 * max_norm(self.g * sizes) or 1.0
-        scales = (
-            free
-            * sizes
-            / np.sqrt(np.maximum(diagonal, max(least, 1e-4 * max_norm(diagonal) * bool(m))))
-        )
+        if m:
+            least = max(least, 1e-4 * max_norm(diagonal))
+        scales = free * sizes / np.sqrt(np.maximum(diagonal, least))
         softness = np.where(H.bends > 0, 1 / H.bends, 0.0)
         rows = np.maximum(row_maxima(H.J, scales), np.sqrt(softness))
         self.system = self.system or KKTSystem(len(sizes), m)
@@ -212,12 +210,10 @@ class TNC(TruncatedNewton):
         return min(max(n // 4, 1), 20) if self.problem.objective.differences else min(4 * n, 200)
 
     def solve(self, product: Product, g: Array) -> Array:
-        if not self.memory.held:
-            return truncated_cg(
-                product, g, self.rtol(), self.most_products(), mirror=self.extent()
-            ).p
-        mirror = 10 * math.sqrt(abs(dot(g, self._precondition(g))))
         limit = self.most_products()
+        if not self.memory.held:
+            return truncated_cg(product, g, self.rtol(), limit, mirror=self.extent()).p
+        mirror = 10 * math.sqrt(abs(dot(g, self._precondition(g))))
         return truncated_cg(product, g, self.rtol(), limit, math.inf, self._precondition, mirror).p
 
     def _precondition(self, r: Array) -> Array:

@@ -85,9 +85,8 @@ class ProjectedGradient(ProximalSolver):
 
     def advance(self) -> bool:
         old = self.point
-        new = self.backtrack(
-            old, self.t if self.options.lipschitz else self.spectral, max(self.recent)
-        )
+        t = self.t if self.options.lipschitz else self.spectral
+        new = self.backtrack(old, t, max(self.recent))
         if new is None or not is_finite(new.g):
             return False
         self.move_to(new)
@@ -128,11 +127,8 @@ class ProximalPoint(ProximalSolver):
         problem.budget.check(1)
         new = anchored.point_at(inner.point.x)
         noise = problem.precision.noise(self.fun)
-        if (
-            np.array_equal(new.x, old.x)
-            or not inner.fun <= self.fun + noise
-            or not is_finite(new.g)
-        ):
+        moved = inner.fun <= self.fun + noise and not np.array_equal(new.x, old.x)
+        if not (moved and is_finite(new.g)):
             return False
         self.t = min(getattr(inner, "t", self.t), self.reach) if self.h.present else self.t
         self.hint = max_norm((new.x - old.x) / self.metric) / self.reach

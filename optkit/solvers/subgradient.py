@@ -76,9 +76,9 @@ class Subgradient(CompositeSolver):
         t = self.t / (math.sqrt(self.nit + 1) if self.rule == "diminishing" else 1.0)
         # Without a step from the caller, a slope steeper than the first must not fling x away.
         slope = norm(np.sqrt(self.metric) * point.g)
-        return (
-            t if self.options.step or slope <= self._first_slope else t * self._first_slope / slope
-        )
+        if self.options.step or slope <= self._first_slope:
+            return t
+        return t * self._first_slope / slope
 
     def step(self) -> None:
         old, t = self.walker, self._length(self.walker)

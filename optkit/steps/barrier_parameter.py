@@ -55,12 +55,8 @@ class Schedule:
         return now.error(self.mu) <= 10 * self.mu / now.view.unit_f
 
     def _pick(self, now: Iterate, affine: PrimalDual) -> float:
-        unit, theta, mean, lag = (
-            now.view.unit_f,
-            now.trial.theta,
-            now.state.mean_product(),
-            now.lag(),
-        )
+        unit, theta = now.view.unit_f, now.trial.theta
+        mean, lag = now.state.mean_product(), now.lag()
         margin = 1e-5 * min(max(lag, mean / unit), 1.0)
         self.progress.add(max(theta - margin, 0.99 * theta), now.point.f - margin * unit)
         lengths = longest_step(now.state.gap, affine.gap), longest_step(now.state.z, affine.z)

@@ -154,16 +154,12 @@ class SlackMerit(Merit):
     def start(self, point: Point) -> tuple[Array, Box | None]:
         box, loose = self.problem.box or Box.everywhere(self.problem.n), self.loose
         slacks = point.c - super().gaps(point.x, point.c)
-        stacked = (
-            np.concatenate((own, rows[loose] / self.units))
-            for own, rows in (
-                (point.x, slacks),
-                (box.lower, self.rows.lower),
-                (box.upper, self.rows.upper),
-            )
-        )
-        w, lower, upper = stacked
-        return w, Box(lower, upper)
+
+        def stacked(own: Array, rows: Array) -> Array:
+            return np.concatenate((own, rows[loose] / self.units))
+
+        limits = Box(stacked(box.lower, self.rows.lower), stacked(box.upper, self.rows.upper))
+        return stacked(point.x, slacks), limits
 
     def gaps(self, w: Array, c: Array) -> Array:
         slacks = self.rows.lower.copy()

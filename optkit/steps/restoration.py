@@ -109,11 +109,8 @@ class Restoration:
                 point = Point(view.problem, trial.x, np.nan)
                 if is_finite(state.v @ point.J):
                     z = state.z + longest_step(state.z, step.z, 0.99) * step.z
-                    self.point, self.here, self.z = (
-                        point,
-                        trial,
-                        np.maximum(z, 1e-3 * mu / trial.gap),
-                    )
+                    self.point, self.here = point, trial
+                    self.z = np.maximum(z, 1e-3 * mu / trial.gap)
                     self.damping = max(self.damping * (4.0**cuts if cuts else 0.1), 1e-14)
                     return True
             length /= 3

@@ -37,10 +37,8 @@ def chained_rosenbrock(n: int) -> tuple[dict[str, Any], Array, float]:
 def poisson(n: int) -> tuple[dict[str, Any], Array, float]:
     """The energy of a loaded string, whose condition number grows as n²."""
     t = np.arange(1, n + 1) / (n + 1)
-    energy, shape = (
-        Quadratic((n + 1) * _second_differences(n), np.full(n, -2 / (n + 1))),
-        t * (1 - t),
-    )
+    energy = Quadratic((n + 1) * _second_differences(n), np.full(n, -2 / (n + 1)))
+    shape = t * (1 - t)
     return {"fun": energy, "x0": np.zeros(n)}, shape, float(energy(shape))
 
 
