@@ -48,8 +48,8 @@ def audit_success(solver: Solver, claim: Verdict) -> Verdict:
     if solver.loop.horizon.has_run_off(solver):
         return Verdict(
             "unbounded",
-            f"x has run off to {max_norm(point.x):.2g}, and f still falls there; add bounds or a"
-            " penalty on its size.",
+            f"f has fallen to {point.f:.2g} at |x| = {max_norm(point.x):.2g}, and no end is in"
+            " sight; add bounds or a penalty.",
             "run-off",
         )
     return claim
@@ -89,11 +89,12 @@ class Horizon:
         return point.f < self.lowest or max_norm(point.x) > self.farthest
 
     def has_run_off(self, solver: Solver) -> bool:
-        """Whether a point short of the horizon passes for a minimum only because it is far out."""
+        """Whether a point short of the horizon passes for a minimum though f has none."""
         point, problem = solver.point, solver.problem
         size = max_norm(point.x)
-        if size > 1e9 * self.size:  # x has outgrown the digits that would show the slope
-            return point.f < -1e9 * abs(self.f0) and solver.optimality() * size > abs(point.f)
+        if point.f < -1e9 * max(abs(self.f0), 1.0):
+            # Far out or at a pole, x has no digits left to follow the slope.
+            return solver.optimality() * size > abs(point.f) / 2
         if not (size > 10 * self.size and 0 < solver.fun < 1e-40 * self.f0):
             return False
         # f has all but underflowed, as the tail of an exponential does.

@@ -57,7 +57,7 @@ class Precision:
         short stretch a smooth function is a parabola, and what a fit leaves over is noise. Over
         longer ones the misfit grows with the stretch, unless it is noise too. It also stops growing
         once the stretch spans a whole feature of f, such as a narrow peak far from zero; but that
-        misfit is not slight, beside either f or its change.
+        misfit is not slight beside f.
         """
         assumed, found, previous = self.noise(f), None, 0.0
         for spacing in _SPACINGS:
@@ -67,8 +67,7 @@ class Precision:
             misfit = _misfit(changes)
             # Repeated values mean that the stretch is below the resolution of f or of its input.
             resolved = len(set(changes.tolist())) > len(_GRID) // 2
-            slight = max(3e-4 * max(abs(f), self.first_value), 0.03 * np.ptp(changes))
-            if found is not None and misfit > slight:
+            if found is not None and misfit > 3e-4 * max(abs(f), self.first_value):
                 break
             if found is None and (resolved or spacing >= 1e-5):
                 found = misfit

@@ -51,7 +51,9 @@ def overlooked(point: Point, start: Start, g: Array) -> Point | None:
         return None
     problem = point.problem
     far = straight_run(point, -1e-2 * np.sign(g) * idle * problem.sizes(point.x))
-    least = max(1e-7 * max(abs(point.f), start.f - point.f), 100 * problem.precision.noise(point.f))
+    # After a steep start anything is slight beside the way that f has come.
+    level = max(abs(point.f), min(start.f - point.f, 10.0))
+    least = max(1e-7 * level, 100 * problem.precision.noise(point.f))
     return far if point.f - far.f > least and is_finite(far.g) else None
 
 

@@ -12,6 +12,7 @@ from optkit.core.kkt import Residuals, kkt_residuals
 from optkit.core.solver import Solver
 from optkit.core.stopping import Gauge
 from optkit.errors import SolverStopped
+from optkit.linalg.vectors import max_norm
 from optkit.problem.point import Point
 from optkit.problem.probes import Start, overlooked
 
@@ -61,10 +62,11 @@ class NonlinearSolver(ConstrainedSolver):
     span : float
         How much f has been seen to vary.
     lower : Point or None
-        A feasible point below the one that passed for a solution; `step` must go there next.
+        Where to begin again instead of ending with a success; `step` must then call `go_on`.
     """
 
     span: float
+    _claim: Point | None = None  # a point that passed for a solution, but only beside `span`
 
     def start(self) -> None:
         super().start()
@@ -82,6 +84,12 @@ class NonlinearSolver(ConstrainedSolver):
             self.start()
             self.gauge, self.span = gauge, max(self.span, abs(first.f - gauge.f0))
         self.lower = None
+
+    def go_on(self) -> None:
+        """Begin again at `lower`, and forget how far f has come."""
+        assert self.lower is not None
+        self.gauge = Gauge(self.lower)
+        self.restart_at(self.lower)
 
     def adapt_to_noise(self) -> bool:
         """Measure the noise in f; True if it had spoilt the gradients and all learnt from them."""
@@ -109,7 +117,25 @@ class NonlinearSolver(ConstrainedSolver):
             lower = overlooked(point, self._start, point.g * unopposed)
             if lower is not None and lower.is_usable() and worst_violation(lower) is None:
                 self.lower = lower
+            elif self._is_doubtful() and not self.is_at_claim():
+                self.lower = self._claim = point
         return self.lower is not None or self.on_saddle()
+
+    def _is_doubtful(self) -> bool:
+        """Whether the slope that is left is slight only beside a steep start."""
+        point, sizes = self.point, self.gauge.sizes(self.point.x)
+        if self.span < 1e3 * abs(point.f) or (residuals := self.residuals()).optimality < 1e-4:
+            return False
+        level = max(abs(point.f), 0.1 * max_norm(point.g * sizes))
+        return max_norm(residuals.lagrangian_grad * sizes) > 1e-4 * level
+
+    def is_at_claim(self) -> bool:
+        """Whether a second run, from a doubtful solution, has borne it out."""
+        claim, x = self._claim, self.point.x
+        if claim is None or max_norm(x - claim.x) > 1e-3 * max_norm(self.problem.sizes(x)):
+            return False
+        self.loop.evidence = "A fresh start from the solution has led back to it.", "rounding"
+        return True
 
     def on_saddle(self) -> bool:
         """Whether the exact Hessian shows a way down."""

@@ -216,7 +216,7 @@ class InteriorPoint(NonlinearSolver):
         if self._way_off is not None:
             self._leave_saddle(*self._way_off)
         elif self.lower is not None:
-            self.restart_at(self.lower)
+            self.go_on()
         self._moves += 1
         self.stride, self.radius = norm(self.point.x - x), math.inf
 
@@ -331,6 +331,8 @@ class InteriorPoint(NonlinearSolver):
         (promise, _, _, tilt), noise = self._outlook(), self.problem.precision.noise(self.point.f)
         if self._feasible(_LOOSE) and promise <= 1e3 * noise and tilt**2 <= 1e3 * noise * self.bend:
             return self.settle(f"What is left to gain, {promise:.2g}, is lost in the error of f.")
+        if self._feasible(_LOOSE) and self.is_at_claim():
+            return self.settle(self.loop.evidence[0])
         raise self._stalled(promise)
 
     def _stalled(self, promise: float) -> SolverStopped:

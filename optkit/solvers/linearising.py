@@ -64,9 +64,9 @@ class LinearisingSolver(NonlinearSolver):
     def forget(self) -> None:
         """Drop what the method has learnt, for a fresh start at the current point."""
         unit = max(self.stack.swing(self.point), self._nearby_swing) or self.span or 1.0
-        # The first step moves x by most of its size, but by less than 1 if that size is ordinary.
+        # The first step moves a small x by most of its size, and any other by 1 or a hundredth.
         size = max_norm(self.stack.units)
-        self.hessian.restart(self.stack.units, 1.4 * unit * (size if 1 < size <= 100 else 1.0))
+        self.hessian.restart(self.stack.units, 1.4 * unit * min(max(size, 1.0), 100.0))
         self._plan: Solution | None = None
         self._planned, self._idle, self._lowest = False, 0, math.inf
 
@@ -242,6 +242,8 @@ class LinearisingSolver(NonlinearSolver):
     # Stepping, and what to do when the method cannot
 
     def step(self) -> None:
+        if self.nit % 10 == 9 and self.stack.outgrown(self.point):
+            self.forget()
         while self.lower is None and self._way_off is None:
             plan = self.plan()
             if plan is not None and self._idle <= _PATIENCE and self.advance(plan):
@@ -251,7 +253,7 @@ class LinearisingSolver(NonlinearSolver):
         if self._way_off is not None:
             self._leave_saddle(*self._way_off)
         elif self.lower is not None:
-            self.restart_at(self.lower)
+            self.go_on()
 
     def _leave_saddle(self, direction: Array, curvature: float) -> None:
         point, rows = self.point, self.problem.constraints
@@ -323,7 +325,7 @@ class LinearisingSolver(NonlinearSolver):
 
     def _conclude(self) -> bool:
         promise = min(self.promise(self.plan()), self._before_restart)
-        if self._lost_in_noise(promise):
+        if self._lost_in_noise(promise) or (self._feasible(_LOOSE) and self.is_at_claim()):
             return self.settle(self.loop.evidence[0])
         stop = diagnosis(self.point, self._calls, promise)
         least = self.problem.constraints.excess(self.least.c)

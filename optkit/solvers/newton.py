@@ -234,7 +234,11 @@ class TNC(TruncatedNewton):
         if self.options.maxCGit == 0:
             return self.cautious_factor() * self.steepest_descent()
         direction = super().direction()
-        return direction if dot(self.g, direction) < 0 else self.steepest_descent()
+        if not dot(self.g, direction) < 0:
+            return self.cautious_factor() * self.steepest_descent()
+        # Where f is all but straight, Newton's step goes far enough for f to overflow.
+        reach = max_norm(direction / np.maximum(self.problem.sizes(self.point.x), self.units))
+        return direction if reach <= 10 else direction * (10 / reach)
 
     def well_scaled(self) -> bool:
         return self.options.stepmx is None

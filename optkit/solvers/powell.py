@@ -50,7 +50,9 @@ class Powell(DirectSolver):
         if self.options.direc is None:
             self.directions = list(np.eye(problem.n))
             # Variables of ordinary size get SciPy's first step.
-            self.steps = [1.0 if 0.1 <= s <= 100 else s / 2 for s in problem.typical.tolist()]
+            self.steps = [
+                max(s / 100, 1.0) if s >= 0.1 else s / 2 for s in problem.typical.tolist()
+            ]
         else:
             self.directions = list(self._read_directions(self.options.direc))
             self.steps = [1.0] * len(self.directions)

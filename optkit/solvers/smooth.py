@@ -157,13 +157,15 @@ class SmoothSolver(Solver):
         return norm(typical if self.scales is None else typical / self.scales)
 
     def cautious_factor(self) -> float:
-        """The multiple of the scaled gradient that moves x by about the size of one variable."""
+        """The multiple of the scaled gradient for a first step, which f is likely to survive."""
         g = self.g if self.scales is None else self.scales * self.g
         size = largest(self.problem.typical)
-        if self.scales is None and 0.1 <= size <= 100:
-            size = 1.0  # variables of ordinary size get SciPy's first step
+        if self.scales is not None or size < 0.1:
+            length = 0.1 * size
+        else:  # SciPy's first step; a large variable may be a date, or have to stay positive
+            length = 1.01 * max(size / 100, 1.0)
         slope = norm(g)
-        return 1.01 * size / slope if slope else 1.0
+        return length / slope if slope else 1.0
 
     def steepest_descent(self) -> Array:
         """The negative gradient, in the variables x / scales."""

@@ -63,7 +63,8 @@ class TrustRegionSolver(SmoothSolver):
         return self.options.given.isdisjoint(("initial_trust_radius", "max_trust_radius"))
 
     def forget(self) -> None:
-        self.radius = min(self.extent(), self.options.max_trust_radius)
+        # The whole size of x would take a lone variable exactly to zero.
+        self.radius = min(0.9 * self.extent(), self.options.max_trust_radius)
         self.gradient_changed()
 
     def gradient_changed(self) -> None:
