@@ -129,7 +129,7 @@ class Differenced(Hessian):
 
     def _steps(self, point: Point) -> Array:
         """How far to move each variable, given how exact the gradient is."""
-        differences, sizes = self.objective.differences, point.problem.sizes(point.x)
+        differences, sizes = self.objective.differences, point.problem.spans(point.x)
         error = max(self.objective.precision.coarseness(), self.objective.gradient_error)
         if differences is not None and differences.central_steps is not None:
             # Over these steps the curvature is known to show above the noise.

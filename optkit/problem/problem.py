@@ -193,6 +193,13 @@ class Problem:
         """The length against which a change of each variable counts as large or small."""
         return np.maximum(np.abs(x), self.typical)
 
+    def spans(self, x: Array) -> Array:
+        """Like `sizes`, but less for a large variable that has moved little: it may be a date."""
+        sizes = self.sizes(x)
+        if largest(sizes) <= 1e3:
+            return sizes
+        return np.minimum(sizes, np.maximum(1e3 * np.abs(x - self.x0), 1e-3 * sizes + 1e3))
+
     def learn_sizes(self, point: Point) -> None:
         """Improve `typical` with the gradient at a point."""
         if is_finite(point.g):

@@ -117,25 +117,31 @@ class NonlinearSolver(ConstrainedSolver):
             lower = overlooked(point, self._start, point.g * unopposed)
             if lower is not None and lower.is_usable() and worst_violation(lower) is None:
                 self.lower = lower
-            elif self._is_doubtful() and not self.is_at_claim():
+            elif self._is_doubtful() and not self._is_at_claim():
                 self.lower = self._claim = point
         return self.lower is not None or self.on_saddle()
 
     def _is_doubtful(self) -> bool:
-        """Whether the slope that is left is slight only beside a steep start."""
+        """Whether the residuals that are left are slight only beside a steep start."""
         point, sizes = self.point, self.gauge.sizes(self.point.x)
-        if self.span < 1e3 * abs(point.f) or (residuals := self.residuals()).optimality < 1e-4:
+        if self.span < 1e3 * abs(point.f):
             return False
+        gradient, optimality, _, gap = self.residuals()
         level = max(abs(point.f), 0.1 * max_norm(point.g * sizes))
-        return max_norm(residuals.lagrangian_grad * sizes) > 1e-4 * level
+        sloping = optimality > 1e-4 and max_norm(gradient * sizes) > 1e-4 * level
+        return sloping or gap > 1e-6 * max(abs(point.f), 1.0)
 
-    def is_at_claim(self) -> bool:
-        """Whether a second run, from a doubtful solution, has borne it out."""
+    def _is_at_claim(self) -> bool:
         claim, x = self._claim, self.point.x
-        if claim is None or max_norm(x - claim.x) > 1e-3 * max_norm(self.problem.sizes(x)):
-            return False
-        self.loop.evidence = "A fresh start from the solution has led back to it.", "rounding"
-        return True
+        return claim is not None and max_norm(x - claim.x) <= 1e-3 * max_norm(self.problem.sizes(x))
+
+    def is_spent(self) -> bool:
+        """Whether a run that can go no further has a solution, whatever its model promises."""
+        if self._is_at_claim():
+            self.loop.evidence = "A fresh start from the solution has led back to it.", "rounding"
+            return True
+        self.loop.evidence = "No step lowers f, which has vanished.", "rounding"
+        return 0 <= self.point.f <= 1e-11 * min(self.gauge.f0, 1e3)
 
     def on_saddle(self) -> bool:
         """Whether the exact Hessian shows a way down."""

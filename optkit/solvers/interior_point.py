@@ -266,6 +266,10 @@ class InteriorPoint(NonlinearSolver):
         quiet = unchanged and new.trial.theta >= 0.99 * old.trial.theta
         if self._fallback and self._fallback[0].point.f - new.point.f > 1e-4 * self._level():
             self._fallback = None  # there was more to gain after all
+        # Near a solution only a steady fall of f shows that the steps are more than rounding.
+        falls = old.point.f - new.point.f > max(1e-10 * self._level(), 10 * self.search.noise)
+        if self._fallback and falls and new.trial.theta <= max(old.trial.theta, 1e-12):
+            self._fallback = None
         if not (quiet or self._fallback or found.length < 1e-6):
             self._idle, self._lowest_error = 0, math.inf
         elif (error := new.error()) < 0.7 * self._lowest_error:
@@ -331,7 +335,7 @@ class InteriorPoint(NonlinearSolver):
         (promise, _, _, tilt), noise = self._outlook(), self.problem.precision.noise(self.point.f)
         if self._feasible(_LOOSE) and promise <= 1e3 * noise and tilt**2 <= 1e3 * noise * self.bend:
             return self.settle(f"What is left to gain, {promise:.2g}, is lost in the error of f.")
-        if self._feasible(_LOOSE) and self.is_at_claim():
+        if self._feasible(_LOOSE) and self.is_spent():
             return self.settle(self.loop.evidence[0])
         raise self._stalled(promise)
 

@@ -161,6 +161,9 @@ class LinearisingSolver(NonlinearSolver):
             return False
         if ftol is not None:
             gain = min(self.promise(plan), self.change)
+            if gain <= ftol and self.nit <= self.problem.n + 2:
+                # A young model may be too stiff, where SciPy's still has the curvature 1.
+                gain = min(max(gain, self.optimality() ** 2), 1e3 * gain)
             done = gain <= ftol and self.meets(
                 "The change in f, or the violation", max(gain, self.excess.sum()), "ftol", ftol
             )
@@ -325,7 +328,7 @@ class LinearisingSolver(NonlinearSolver):
 
     def _conclude(self) -> bool:
         promise = min(self.promise(self.plan()), self._before_restart)
-        if self._lost_in_noise(promise) or (self._feasible(_LOOSE) and self.is_at_claim()):
+        if self._lost_in_noise(promise) or (self._feasible(_LOOSE) and self.is_spent()):
             return self.settle(self.loop.evidence[0])
         stop = diagnosis(self.point, self._calls, promise)
         least = self.problem.constraints.excess(self.least.c)

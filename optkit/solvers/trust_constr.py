@@ -35,9 +35,10 @@ class TrustConstr(InteriorPoint):
         options = self.options
         return super().meets_tolerance() or (
             options.xtol is not None
-            and self.now.state.mean_product() < options.barrier_tol
+            and max(self.now.state.mean_product(), self.schedule.mu) < options.barrier_tol
             and self.violation <= (CUSTOMARY_GTOL if options.gtol is None else options.gtol)
-            and self.meets("The step", norm(self.affine_step().w), "xtol", options.xtol)
+            # SciPy's radius shrinks so far only after steps have failed; one short step is less.
+            and self.meets("The step", 100 * norm(self.affine_step().w), "xtol", options.xtol)
         )
 
     def step(self) -> None:

@@ -16,7 +16,7 @@ from optkit.steps.barrier_problem import BarrierProblem, Trial
 
 _THETA_MARGIN, _PHI_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-6
 _CORRECTIONS = 4
-_FARTHEST = 1e3  # the longest step, as a multiple of x
+_FARTHEST = 30.0  # the longest step, as a multiple of x
 
 
 class Filter:
