@@ -1,12 +1,21 @@
 """Problems on which a misleading start, noise or an endless slope invites a false verdict."""
 
+import math
+
 import numpy as np
 import pytest
 from every_method import each
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen
 
-from optkit import NonlinearConstraint, PartiallySeparable, SumOfSquares, minimize
+from optkit import (
+    LinearConstraint,
+    NonlinearConstraint,
+    PartiallySeparable,
+    Quadratic,
+    SumOfSquares,
+    minimize,
+)
 
 DESCENT = ["BFGS", "L-BFGS-B", "TNC", "auto"]
 MAIN = [*DESCENT, "CG", "SLSQP", "trust-constr"]
@@ -117,3 +126,76 @@ def test_a_large_constant_in_every_element():
     result = minimize(chain, np.full(30, 0.5), method="partitioned-quasi-newton")
     assert result.success
     assert_allclose(result.x, 1, atol=1e-3)
+
+
+@each(MAIN)
+def test_a_circle_far_from_the_origin_is_not_noise(name):
+    points = [1e4, 2e4] + 3 * np.column_stack((np.cos(np.arange(9)), np.sin(np.arange(9))))
+
+    def misfit(p):
+        return np.sum((np.linalg.norm(points - p[:2], axis=1) - p[2]) ** 2)
+
+    result = minimize(misfit, [*points.mean(axis=0), 2], method=name)
+    assert result.success
+    assert_allclose(result.x, [1e4, 2e4, 3], atol=1e-3, rtol=0)
+
+
+@each([*DESCENT, "CG", "SLSQP", "Powell"])
+def test_the_first_step_spares_a_positive_parameter_and_a_date(name):
+    rate = minimize(lambda p: 50 * math.log(p[0]) + 15000 / p[0], [400], method=name)
+    year = minimize(lambda t: math.cosh(t[0] - 2020), [2018], method=name)
+    assert_allclose([*rate.x, *year.x], [300, 2020], atol=0.02, rtol=0)
+
+
+@each([*DESCENT, "CG", "Newton-CG"])
+def test_a_time_in_seconds_since_1970(name, rng):
+    t = 1.7e9 + np.linspace(-300, 300, 61)
+    data = np.tanh((t - 1.7e9 - 20) / 50) + rng.normal(0, 0.02, 61)
+    fit = SumOfSquares(
+        lambda p: np.tanh((t - p) / 50) - data,
+        lambda p: -(np.cosh((t[:, None] - p) / 50) ** -2) / 50,
+    )
+    result = minimize(fit, [1.7e9], method=name)
+    assert result.success
+    assert abs(result.x[0] - 1.7e9 - 20) < 2
+
+
+@each(["SLSQP", "trust-constr", "auto"])
+def test_a_steep_start_does_not_make_the_rest_look_flat(name):
+    t, cap = np.arange(30), LinearConstraint([1, 0], -np.inf, 1000)
+
+    @np.errstate(over="ignore")
+    def misfit(p):
+        return np.sum((p[0] * np.exp(p[1] * t) - 100 * np.exp(0.2 * t)) ** 2)
+
+    result = minimize(misfit, [1, 1], method=name, bounds=[(0, None)], constraints=cap)
+    assert result.success
+    assert_allclose(result.x, [100, 0.2], rtol=1e-5)
+    wide = minimize(lambda x: np.sum((x - 2) ** 2), [5e9] * 2, method=name, bounds=[(0, 1e10)])
+    assert_allclose(wide.x, 2, atol=1e-4)
+
+
+@each(["SLSQP", "trust-constr"])
+@pytest.mark.parametrize("start", [5, 50])
+def test_a_linear_cost_under_a_sharply_curved_constraint(name, start):
+    loads = np.array([61, 37, 19, 7, 1])
+    stiff = NonlinearConstraint(lambda x: np.sum(loads / x**3), -np.inf, 1)
+    result = minimize(np.sum, [start] * 5, method=name, bounds=[(0.01, 100)], constraints=stiff)
+    assert result.success
+    assert result.nit < 200
+    assert_allclose(result.x, loads**0.25 * np.sum(loads**0.25) ** (1 / 3), rtol=1e-4)
+
+
+def test_a_limited_memory_interior_point_goes_on_while_f_falls(rng):
+    n = 350
+    points, labels = rng.normal(size=(n, 5)), rng.choice([-1, 1], n)
+    kernel = np.exp(-np.square(points[:, None] - points).sum(axis=2) / 5) * np.outer(labels, labels)
+    dual = Quadratic(kernel, -np.ones(n))
+    call = {
+        "x0": np.full(n, 0.5),
+        "bounds": [(0, 1)],
+        "constraints": LinearConstraint(labels, 0, 0),
+    }
+    result = minimize(lambda x: dual(x), jac=dual.jac, method="interior-point", **call)
+    assert result.success
+    assert result.fun == pytest.approx(minimize(dual, method="qp-interior-point", **call).fun)

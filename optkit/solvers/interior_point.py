@@ -93,7 +93,7 @@ class InteriorPoint(NonlinearSolver):
         self._fallback: tuple[Iterate, float, str] | None = None
         self._way_off: tuple[PrimalDual, float] | None = None
         trial = view.with_slacks(point, 1e-2)
-        self.search = FilterSearch(view, trial.theta)
+        self.search = FilterSearch(view, trial.theta, not self.hessian.exact)
         self._begin_at(point, trial)
 
     def _begin_at(self, point: Point, trial: Trial) -> None:
@@ -225,7 +225,8 @@ class InteriorPoint(NonlinearSolver):
         view, now = self.view, self.now
         if view.outgrown(self.point):
             now.trial = now.trial._replace(theta=dot(np.abs(now.trial.residual), view.weights))
-            self.search, self.schedule.progress = FilterSearch(view, now.trial.theta), Filter()
+            self.search = FilterSearch(view, now.trial.theta, not self.hessian.exact)
+            self.schedule.progress = Filter()
             self._linearised = False
 
     def _advance(self) -> bool:

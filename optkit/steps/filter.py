@@ -45,9 +45,16 @@ class Found(NamedTuple):
 
 
 class FilterSearch:
-    """Looks along steps for a point that lowers the infeasibility θ or the barrier function φ."""
+    """Looks along steps for a point that lowers the infeasibility θ or the barrier function φ.
 
-    def __init__(self, view: BarrierProblem, theta: float) -> None:
+    Attributes
+    ----------
+    leash : float
+        The longest step, as a multiple of x.
+    """
+
+    def __init__(self, view: BarrierProblem, theta: float, estimated: bool) -> None:
+        self.estimated, self.leash = estimated, _FARTHEST
         self.view = view
         self.filter = Filter()
         self.small_theta, self.largest_theta = 1e-4 * max(theta, 1.0), 1e3 * max(theta, 1.0)
@@ -77,15 +84,16 @@ class FilterSearch:
         """Backtrack along a step; `solve` gives the step for another constraint residual."""
         slope, theta = self.slope(step), self.here.theta
         dx = step.w[: self.view.n]
-        reach = max(max_norm(dx / (np.abs(self.point.x) + self.view.units[: len(dx)])), 1.0)
-        length = min(longest_step(self.state.gap, step.gap, self.fraction), _FARTHEST / reach)
+        reach = max_norm(dx / (np.abs(self.point.x) + self.view.units[: len(dx)])) or 1.0
+        length = min(longest_step(self.state.gap, step.gap, self.fraction), self.leash / reach)
         length = first = min(length, radius / (norm(dx) or 1.0))
-        shortest = self._shortest(slope) / reach
+        shortest = self._shortest(slope) / max(reach, 1.0)
         for _ in range(60):
             trial = self.view.trial(self.state, step, length)
             # Cut short enough, any step would pass within the noise, however wrong it was.
             point, rise = self._judge(trial, length, slope, self.noise * (length > first / 100))
             if point is not None:
+                self._adjust_leash(length * reach, trial.theta)
                 return Found(point, trial, step, length)
             if length == first and theta <= trial.theta < math.inf and self._curved(trial):
                 found = self._correct(trial, length, slope, solve)
@@ -95,6 +103,13 @@ class FilterSearch:
             if length < shortest or (trial.x == self.point.x).all():
                 break
         return None
+
+    def _adjust_leash(self, reach: float, theta: float) -> None:
+        """Shorten the steps of an estimated Hessian after one has strayed from the constraints."""
+        if self.estimated and theta > 2 * self.here.theta + 0.1:
+            self.leash = max(min(self.leash, reach) / 2, 0.1)
+        elif reach > 0.99 * self.leash:
+            self.leash = min(1.5 * self.leash, _FARTHEST)
 
     def _curved(self, trial: Trial) -> bool:
         return trial.theta > 0 and not self.view.problem.constraints.all_linear
