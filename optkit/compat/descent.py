@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from scipy.optimize import OptimizeResult, OptimizeWarning
+import numpy as np
+from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
 from optkit.arrays import describe
 from optkit.compat.call import Call
@@ -18,7 +19,7 @@ from optkit.problem.hessians import GivenMatrix
 from optkit.problem.structured import Structured
 
 
-@speaks_for("BFGS", "CG")
+@speaks_for("CG")
 class LineSearchDialect(SciPyDialect):
     has_return_all = True
     failure_warning = OptimizeWarning
@@ -28,6 +29,13 @@ class LineSearchDialect(SciPyDialect):
         "stalled": (2, PRECISION_LOSS),
         "nonfinite": (3, NAN),
     }
+
+
+@speaks_for("BFGS")
+class BFGSDialect(LineSearchDialect):
+    def finish(self, result: OptimizeResult, solver: Solver) -> None:
+        if not solver.loop.ready:
+            result["hess_inv"] = np.eye(solver.problem.n)
 
 
 @speaks_for("L-BFGS-B")
@@ -49,6 +57,8 @@ class LBFGSBDialect(SciPyDialect):
         return super().translate(options)
 
     def finish(self, result: OptimizeResult, solver: Solver) -> None:
+        if not solver.loop.ready:
+            result["hess_inv"] = LbfgsInvHessProduct(*np.empty((2, 0, solver.problem.n)))
         report_fixed(result, solver, dropped=solver.problem.objective.differences is not None)
 
     def announce(self, result: OptimizeResult) -> None:
@@ -132,6 +142,6 @@ class TrustRegionDialect(SecondOrderDialect):
         return options
 
     def finish(self, result: OptimizeResult, solver: Solver) -> None:
-        if isinstance(solver.problem.hessian, GivenMatrix) and solver.loop.ready:
+        if isinstance(solver.problem.hessian, GivenMatrix):
             result["hess"] = known(lambda: solver.point.hessian * 1.0, None)
             result["nhev"] = solver.problem.budget.nhev

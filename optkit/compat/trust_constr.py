@@ -22,6 +22,7 @@ from optkit.solvers.interior_point import CUSTOMARY_GTOL
 from optkit.solvers.trust_constr import TrustConstr
 
 _LARGEST_DENSE_IDENTITY = 1000
+_CUSTOMARY_BARRIER = 0.1
 _COLUMNS = {"nit": "d", "nfev": "d", "fun": ".6e", "optimality": ".2e", "constr_violation": ".2e"}
 _MORE_COLUMNS = {"tr_radius": ".2e", "barrier_parameter": ".2e"}
 
@@ -87,19 +88,17 @@ class TrustConstrDialect(SciPyDialect):
     def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
         assert isinstance(solver, TrustConstr)
         result = super().result(solver, verdict)
-        result["grad"] = result["lagrangian_grad"] = result["jac"]
+        result["grad"] = result["jac"]
         result.update(_per_constraint(solver), niter=solver.nit)
         result.update(execution_time=solver.problem.budget.seconds)
         # There is no trust region, penalty or inner iteration; the fields are kept for readers.
         result.update(tr_radius=0.0, constr_penalty=1.0, cg_niter=0, cg_stop_cond=0)
-        result["method"] = "equality_constrained_sqp"
+        result.update(_barrier(solver))
         if not solver.loop.ready:
+            result["v"] = [np.zeros(len(values)) for values in result.constr]
+            result["lagrangian_grad"] = result.grad.copy()
             return result
         result["lagrangian_grad"] = solver.residuals().lagrangian_grad
-        if len(solver.now.state.z):
-            mu = solver.now.state.mean_product()
-            result.update(method="tr_interior_point", barrier_parameter=mu)
-            result["barrier_tolerance"] = 10 * mu
         if not result.success:
             result["tr_radius"] = solver.stride
             return result
@@ -109,6 +108,18 @@ class TrustConstrDialect(SciPyDialect):
         met = max(result.optimality, result.constr_violation) < gtol
         result["status"], result["message"] = self.outcomes["gtol" if met else "converged"]
         return result
+
+
+def _barrier(solver: TrustConstr) -> dict[str, Any]:
+    """SciPy has a barrier for any finite bound or inequality, even a huge or a pinning one."""
+    rows = solver.problem.constraints
+    if solver.problem.box is None:
+        limited = np.isfinite(rows.lower) | np.isfinite(rows.upper)
+        if not np.count_nonzero(limited & ~rows.equality):
+            return {"method": "equality_constrained_sqp"}
+    first = solver.options.initial_barrier_parameter or _CUSTOMARY_BARRIER
+    mu = solver.now.state.mean_product() if solver.loop.ready else first
+    return {"method": "tr_interior_point", "barrier_parameter": mu, "barrier_tolerance": 10 * mu}
 
 
 def _per_constraint(solver: Solver) -> dict[str, list[Any]]:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.errors import Reason, SolverStopped
+from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class Reporter:
             fun=np.float64(solver.fun),
             x=point.x.copy(),
             nit=solver.nit,
-            optimality=known(solver.optimality, math.nan) if _usable(solver) else math.nan,
+            optimality=known(lambda: _optimality(solver), math.nan),
             constr_violation=known(lambda: violation(point), math.nan),
         )
         if "jac" in solver.supports:
@@ -87,10 +88,21 @@ class Reporter:
                 print(f"         {label}: {result[field]}")
 
 
-def _usable(solver: Solver) -> bool:
-    """Whether the solver can be asked for its measures."""
+def _optimality(solver: Solver) -> float:
+    """The solver's own measure, or before its `start` has run, one that needs no state."""
+    if not math.isfinite(solver.point.f):
+        return math.nan
+    if solver.loop.ready:
+        return solver.optimality()
     plain = not solver.problem.constrained and solver.problem.prox is None
-    return math.isfinite(solver.point.f) and (solver.loop.ready or plain)
+    return projected_slope(solver.point) if plain and "jac" in solver.supports else math.nan
+
+
+def projected_slope(point: Point) -> float:
+    """The max norm of the projected gradient."""
+    box = point.problem.box
+    g = point.g if box is None else box.projected_gradient(point.x, point.g)
+    return max_norm(g) if is_finite(g) else float(np.abs(g).max())
 
 
 def known(measure: Callable[[], Any], otherwise: Any) -> Any:

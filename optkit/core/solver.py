@@ -8,15 +8,14 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ClassVar
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array, as_vector
 from optkit.core.loop import Loop
 from optkit.core.options import CommonOptions, DifferenceOptions
-from optkit.core.report import Reporter
+from optkit.core.report import Reporter, projected_slope
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import is_finite, max_norm
+from optkit.linalg.vectors import is_finite
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 
@@ -151,11 +150,7 @@ class Solver(ABC):
 
     def optimality(self) -> float:
         """The max norm of the projected gradient; NaN without a gradient."""
-        if "jac" not in self.supports:
-            return math.nan
-        point, box = self.point, self.problem.box
-        g = point.g if box is None else box.projected_gradient(point.x, point.g)
-        return max_norm(g) if is_finite(g) else float(np.abs(g).max())
+        return projected_slope(self.point) if "jac" in self.supports else math.nan
 
     def feasibility_tolerance(self) -> float:
         """An absolute violation that the caller's options allow a success to have."""

@@ -1,0 +1,42 @@
+"""The edges of the contract: early ends, solvers driven by hand, and what SciPy accepts."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+from every_method import START, Bowl, each, supporting
+
+from optkit import LinearConstraint, minimize
+
+PLANE = LinearConstraint([1, 1, 1], -9, 9)
+
+
+def distance(x):
+    return np.sum((x - 2) ** 2)
+
+
+@each(supporting("jac"))
+@pytest.mark.parametrize(
+    ("factor", "reason"), [(np.nan, "nonfinite"), (np.inf, "nonfinite"), (-1, "bad-derivative")]
+)
+def test_run_that_ends_at_the_start_has_a_result(name, factor, reason):
+    call = Bowl().call(name) | {"jac": lambda x: factor * Bowl().jac(x)}
+    for limits in ({}, {"bounds": [(-9, 9)] * 3}, {"constraints": PLANE}):
+        if all(name in supporting(feature) for feature in limits):
+            result = minimize(**call, **limits, options={"check_derivatives": True})
+            assert (result.reason, result.nit) == (reason, 0)
+
+
+@each(["BFGS", "L-BFGS-B", "TNC", "SLSQP", "trust-constr", "trust-exact"])
+def test_run_that_ends_at_the_start_has_the_usual_fields(name):
+    call = Bowl().call(name) | ({"constraints": PLANE} if name == "trust-constr" else {})
+    early = minimize(**call | {"jac": lambda x: np.nan * x})
+    assert set(minimize(**call)) - set(early) <= ({"v"} if name == "SLSQP" else set())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("limits", [(-1e50, 1e50), (-np.inf, np.inf), (0, 9)])
+def test_barrier_is_reported_when_scipy_has_one(limits):
+    call = {"method": "trust-constr", "bounds": [limits] * 3, "options": {"maxiter": 2}}
+    ours, theirs = (run(distance, START, **call) for run in (minimize, scipy.optimize.minimize))
+    assert ours.method == theirs.method
+    assert set(theirs) <= set(ours)
