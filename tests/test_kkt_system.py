@@ -121,3 +121,27 @@ def test_full_row_is_ordered_last():
     places = elimination_order(*arrow.nonzero(), 500).places
     assert places[7] == 499
     assert sorted(places) == list(range(500))
+
+
+@pytest.mark.parametrize("m", [0, 40])
+def test_factor_that_would_fill_in_goes_to_lapack(m, monkeypatch):
+    for module in ("symmetric", "kkt_system"):
+        monkeypatch.delattr(f"optkit.steps.{module}.splu")
+    H, J, d, e = parts(600, m, 0.02)
+    K = assembled(H, J, d, e)
+    system = KKTSystem(600, m)
+    system.load(H, J)
+    system.factor(d, e)
+    assert system.negatives() == (np.linalg.eigvalsh(K) < 0).sum()
+    assert_solves(pickle.loads(pickle.dumps(system)), K)
+    assert system.pivot_for_size()
+    assert_solves(system, K)
+
+
+def test_wide_band_stays_sparse(monkeypatch):
+    monkeypatch.setattr("optkit.steps.symmetric.dsytrf", None)
+    H = sp.csr_array(sum(sp.eye_array(600, k=k) for k in range(-20, 21)))
+    system = KKTSystem(600, 0)
+    system.load(H, np.zeros((0, 600)))
+    system.factor(50.0, 0.0)
+    assert_solves(system, H.toarray() + 50 * np.eye(600))

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from optkit.arrays import Array, Matrix, as_dense
 from optkit.linalg.vectors import add_scaled, dot, norm
 from optkit.steps.ordering import elimination_order
-from optkit.steps.symmetric import BandedLDL, DenseLDL, SparseLDL, csc_layout
+from optkit.steps.symmetric import LARGEST_FULL, BandedLDL, DenseLDL, SparseLDL, csc_layout
 
 _ALWAYS_DENSE = 150  # up to this order LAPACK is the faster whatever the pattern
 _REFINEMENTS = 8
@@ -323,6 +323,10 @@ class _Sparse:
             return False
         K = self.K.copy()
         K.data[self._diagonal_at] += 1e-4 * self._static
+        if self._ldl.full and self.size <= LARGEST_FULL:
+            dense = DenseLDL(K.T.toarray(order="C"), overwrite=True)
+            self._pivoted = None if dense.negatives() is None else dense
+            return self._pivoted is not None
         try:
             self._pivoted = splu(K, diag_pivot_thresh=0.1)
         except RuntimeError:  # exactly singular

@@ -21,14 +21,15 @@ ON_DIAGONAL: dict[str, Any] = {
 }
 _NARROW = 12
 _MARGIN = 2e-15
+LARGEST_FULL = 15_000  # a dense factor of this order takes 1.8 GB
 
 
 class DenseLDL:
     """LAPACK's Bunch-Kaufman factorisation, from the upper triangle of a C-ordered matrix."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, overwrite: bool = False) -> None:
         self.factors, self.pivots, self._zero_pivot = dsytrf(
-            matrix.T, lower=True, lwork=64 * len(matrix)
+            matrix.T, lower=True, lwork=64 * len(matrix), overwrite_a=overwrite
         )
 
     def negatives(self) -> int | None:
@@ -51,6 +52,11 @@ class SparseLDL:
     No pivot is chosen for its size, which is safe for a quasi-definite matrix. SuperLU's time goes
     mostly by the column, so the first `leaves` unknowns, of which no two may be coupled, are
     eliminated all at once: of [D Bᵀ; B C] it sees only the Schur complement C - BD⁻¹Bᵀ.
+
+    Attributes
+    ----------
+    full : bool
+        Whether the complement's factor is so nearly full that it goes to LAPACK instead.
     """
 
     def __init__(self, pattern: Matrix, leaves: int) -> None:
@@ -75,11 +81,20 @@ class SparseLDL:
             np.concatenate((columns[self._in_C], B_rows[self._left])),
             rest,
         )
+        self.full = self._fills_in()
         self._whole: Matrix = None
         self._solver: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_solver": None}
+
+    def _fills_in(self) -> bool:
+        size = self.lower.shape[0]
+        # Counting the fill costs about a factorisation, so thin patterns are spared it.
+        if not 400 <= size <= LARGEST_FULL or self.lower.nnz < size * max(6, size / 2000):
+            return False
+        # LAPACK takes size³/3 operations, at well over ten times SuperLU's rate.
+        return _operations(self.lower) > size**3 / 30
 
     def factor(self, entries: Array) -> None:
         """Factorise the matrix with these stored entries."""
@@ -98,6 +113,9 @@ class SparseLDL:
         return self._solver
 
     def _factor_complement(self) -> Any:
+        if self.full:
+            dense = DenseLDL(self.lower.T.toarray(order="C"), overwrite=True)
+            return dense.negatives() is not None and dense
         if self._whole is None:
             numbered = self.lower.copy()
             numbered.data = np.arange(1.0, numbered.nnz + 1)
@@ -112,6 +130,11 @@ class SparseLDL:
     def negatives(self) -> int | None:
         """The number of negative eigenvalues; None if a pivot was zero or not finite."""
         lu = self._factors()
+        if isinstance(lu, DenseLDL):
+            rest, regular = lu.negatives(), is_finite(self.D) and self.D.all()
+            return (
+                int(np.count_nonzero(self.D < 0)) + rest if regular and rest is not None else None
+            )
         if not lu or np.count_nonzero(lu.perm_r != lu.perm_c):
             return None
         pivots = np.concatenate((self.D, lu.U.diagonal()))
@@ -146,6 +169,9 @@ class BandedLDL(SparseLDL):
         self._in_band = columns * self._shape[1] + depths
         self.unsuited = False
 
+    def _fills_in(self) -> bool:
+        return False
+
     def factor(self, entries: Array) -> None:
         super().factor(entries)
         self._factors()
@@ -170,6 +196,26 @@ class _NegatedCholesky(NamedTuple):
 
     def solve(self, b: Array) -> Array:
         return dpbtrs(self.root, -b, lower=True, overwrite_b=True)[0]
+
+
+def _operations(lower: Matrix) -> int:
+    """The sum of the squared column lengths in the Cholesky factor of a CSC lower triangle.
+
+    Eliminating a column adds its rows to the column of the first of them. Each set of rows is
+    the bits of an integer, with the diagonal as bit 0.
+    """
+    size = lower.shape[0]
+    columns = np.repeat(np.arange(size), np.diff(lower.indptr))
+    depths = lower.indices - columns
+    packed = np.zeros((size, size // 8 + 1), np.uint8)
+    np.bitwise_or.at(packed, (columns, depths // 8), (1 << depths % 8).astype(np.uint8))
+    inherited, total = [0] * size, 0
+    for j, own in enumerate(packed):
+        if below := (inherited[j] | int.from_bytes(own.tobytes(), "little")) >> 1:
+            total += below.bit_count() ** 2
+            gap = (below & -below).bit_length()
+            inherited[j + gap] |= below >> (gap - 1)
+    return total
 
 
 def csc_layout(rows: Any, columns: Any, size: int) -> tuple[Matrix, Any]:
