@@ -1,11 +1,13 @@
 """The edges of the contract: early ends, solvers driven by hand, and what SciPy accepts."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.optimize
 from every_method import START, Bowl, each, supporting
 
-from optkit import LinearConstraint, minimize
+from optkit import LinearConstraint, make_solver, minimize
 
 PLANE = LinearConstraint([1, 1, 1], -9, 9)
 
@@ -40,3 +42,16 @@ def test_barrier_is_reported_when_scipy_has_one(limits):
     ours, theirs = (run(distance, START, **call) for run in (minimize, scipy.optimize.minimize))
     assert ours.method == theirs.method
     assert set(theirs) <= set(ours)
+
+
+@each(["BFGS", "auto"])
+def test_idle_time_does_not_count(name, monkeypatch):
+    clock = [1.0]
+    monkeypatch.setattr("optkit.problem.budget.perf_counter", lambda: clock[0])
+    solver = make_solver(**Bowl().call(name), options={"maxtime": 10})
+    solver.step()
+    clock[0] += 60
+    copy = pickle.loads(pickle.dumps(solver))
+    clock[0] += 60
+    assert solver.run().success
+    assert copy.run().success

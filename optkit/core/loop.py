@@ -59,6 +59,8 @@ class Loop:
         outermost = not budget.entered  # solvers may share a problem
         if outermost:
             budget.adopt_context()
+            if budget.idle_since:
+                budget.resume()
         self.inside = budget.entered = True
         try:
             with np.errstate(all="ignore"):
@@ -69,6 +71,8 @@ class Loop:
                     raise
         finally:
             self.inside, budget.entered = False, not outermost
+            if budget.limited and outermost:
+                budget.pause()
 
     def begin(self, solver: Solver) -> None:
         """Evaluate the start and let the solver set itself up."""

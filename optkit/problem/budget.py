@@ -16,7 +16,14 @@ class Budget:
     Solvers work with NumPy's floating-point warnings off. NumPy keeps that switch in a context
     variable, so ``budget.call(function, *args)`` runs the caller's code under the caller's own
     settings at no cost per call.
+
+    Attributes
+    ----------
+    idle_since : float or None
+        When the clock was stopped, if it is.
     """
+
+    idle_since: float | None = None
 
     def __init__(self) -> None:
         self.nfev = self.njev = self.nhev = 0
@@ -38,8 +45,16 @@ class Budget:
 
     @property
     def seconds(self) -> float:
-        """The time since the problem was set up."""
-        return perf_counter() - self.started
+        """The time since the problem was set up, less any pauses."""
+        return (self.idle_since or perf_counter()) - self.started
+
+    def pause(self) -> None:
+        """Stop the clock, while the solver waits for its caller."""
+        self.idle_since = perf_counter()
+
+    def resume(self) -> None:
+        """Let the clock run on from where it stopped."""
+        self.started, self.idle_since = perf_counter() - self.seconds, None
 
     def check(self, evaluations: int = 0) -> None:
         """Raise `SolverStopped` if time is up or that many more evaluations are too many."""
@@ -60,5 +75,6 @@ class Budget:
         return vars(self) | {"call": None, "entered": False, "started": self.seconds}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, started=perf_counter() - state["started"])
+        now = perf_counter()
+        vars(self).update(state, started=now - state["started"], idle_since=now)
         self.adopt_context()
