@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.optimize
-from every_method import START, Bowl, each, supporting
+from every_method import GENERAL, START, Bowl, each, supporting
 
 from optkit import LinearConstraint, make_solver, minimize
 
@@ -55,3 +55,15 @@ def test_idle_time_does_not_count(name, monkeypatch):
     clock[0] += 60
     assert solver.run().success
     assert copy.run().success
+
+
+@each(GENERAL)
+def test_steps_go_on_after_a_callback_stop(name):
+    def stop(*_):
+        raise StopIteration
+
+    solver = make_solver(**Bowl().call(name), callback=stop)
+    assert solver.run().reason == solver.result().reason == "callback"
+    while not solver.converged():
+        solver.step()
+    assert solver.result().success

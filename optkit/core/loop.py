@@ -101,7 +101,19 @@ class Loop:
 
     def converged(self, solver: Solver) -> bool:
         """The solver's own test, with its claim audited."""
-        return self._test(solver, type(solver).converged)
+        interruption = self.verdict and self._take_up()
+        try:
+            return self._test(solver, type(solver).converged)
+        finally:
+            self.verdict = self.verdict or interruption
+
+    def _take_up(self) -> Verdict | None:
+        """Reopen a run that its callback ended, and return that verdict."""
+        verdict = self.verdict
+        if verdict is None or verdict.reason != "callback":
+            return None
+        self.verdict = None
+        return verdict
 
     def _test(self, solver: Solver, converged: Callable[[Solver], bool]) -> bool:
         if self.verdict is None:
@@ -116,6 +128,8 @@ class Loop:
     def step(self, solver: Solver) -> None:
         """One iteration for a caller who drives the solver by hand."""
         nit = solver.nit
+        if self.verdict is not None and self._take_up():
+            self._test(solver, type(solver).converged)
         if self.verdict is None:
             self._iterate(solver, type(solver).step)
         if self.verdict is not None and solver.nit == nit:
@@ -136,8 +150,8 @@ class Loop:
         return result
 
     def _run(self, solver: Solver) -> OptimizeResult:
-        if self.verdict is not None and self.verdict.reason == "callback":
-            self.verdict = None  # a run that its callback ended may be taken up again
+        if self.verdict is not None:
+            self._take_up()
         step = getattr(type(solver).step, "unmanaged", type(solver).step)
         test = getattr(type(solver).converged, "unmanaged", type(solver).converged)
         while not self._test(solver, test) and self.verdict is None:
@@ -146,7 +160,7 @@ class Loop:
 
     def result(self, solver: Solver) -> OptimizeResult:
         """The result as it stands."""
-        if not self.inside:
+        if not self.inside and self.verdict is None:
             self.enter(solver, self.converged, solver)
         return self.enter(solver, self.reporter.result, solver, self.verdict or _UNFINISHED)
 
