@@ -5,7 +5,8 @@ import pickle
 import numpy as np
 import pytest
 import scipy.optimize
-from every_method import GENERAL, START, Bowl, each, supporting
+from every_method import CENTRE, GENERAL, OWN, START, Bowl, each, special_call, supporting
+from numpy.testing import assert_allclose
 
 from optkit import LinearConstraint, make_solver, minimize
 
@@ -67,3 +68,51 @@ def test_steps_go_on_after_a_callback_stop(name):
     while not solver.converged():
         solver.step()
     assert solver.result().success
+
+
+@each([name for name in OWN if name != "lipschitz-grid"])
+@pytest.mark.parametrize("finished", [False, True])
+def test_assigning_x_begins_again(name, finished):
+    call = Bowl().call(name) if name in GENERAL else special_call(name)
+    solver = make_solver(**call)
+    solver.run() if finished else solver.step()
+    solver.x = [-1.0, 1.0, 2.0]
+    assert_allclose(solver.x, [-1, 1, 2])
+    assert not solver.converged()
+    result = solver.run()
+    assert result.success
+    assert_allclose(result.x, CENTRE, atol=1e-2)
+
+
+@each(supporting("bounds"))
+def test_assigned_x_is_moved_inside_the_bounds(name):
+    solver = make_solver(**Bowl().call(name), bounds=[(-3, 3)] * 3)
+    solver.x = [5, 5, -5]
+    assert abs(solver.x).max() <= 3
+
+
+@each(GENERAL)
+def test_refused_x_leaves_the_solver_as_it_was(name):
+    call = Bowl().call(name) | {"fun": lambda x: Bowl().fun(x) if x[0] < 50 else np.nan}
+    solver = make_solver(**call)
+    solver.step()
+    before = solver.x
+    with pytest.raises(ValueError, match="cannot begin again"):
+        solver.x = [99, 0, 0]
+    assert_allclose(solver.x, before)
+    assert solver.run().success
+
+
+def test_assigned_x_overrules_the_first_simplex():
+    options = {"initial_simplex": np.eye(3, 2)}
+    solver = make_solver(distance, [0, 0], method="Nelder-Mead", options=options)
+    solver.x = [7, 8]
+    assert_allclose(solver.x, [7, 8])
+
+
+def test_x_cannot_be_assigned_during_a_step_or_for_scipy():
+    solver = make_solver(distance, START, callback=lambda x: setattr(solver, "x", x))
+    with pytest.raises(RuntimeError, match="between steps"):
+        solver.run()
+    with pytest.raises(RuntimeError, match="cannot be moved"):
+        make_solver(distance, START, method="COBYLA").x = CENTRE

@@ -80,6 +80,14 @@ class Bridge(Solver):
         self._values: dict[int, float] = {}
         super().__init__(problem, CommonOptions(), reporter)
 
+    @property
+    def x(self) -> Array:
+        return self.point.x.copy()
+
+    @x.setter
+    def x(self, x: Any) -> None:
+        raise RuntimeError(f"SciPy's {self.method} cannot be moved; make a solver with that x0.")
+
     @abstractmethod
     def ask_scipy(self) -> OptimizeResult:
         """Run SciPy's method, and return its result with the whole x."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,16 +11,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from optkit.arrays import Array
 from optkit.core.audit import Horizon, audit_start, audit_success
 from optkit.core.monitors import History, ProgressBar
 from optkit.core.report import Reporter, Verdict
 from optkit.errors import SolverStopped
 from optkit.problem.check import check_point
+from optkit.problem.scales import first_sizes
 
 if TYPE_CHECKING:
     from optkit.core.solver import Solver
 
 _UNFINISHED = Verdict("callback", "The run has not finished.", "unfinished")
+_NO_EVIDENCE = ("The method's test of convergence is met.", "")
 
 
 class Loop:
@@ -39,7 +43,7 @@ class Loop:
         options = solver.options
         self.reporter = reporter
         self.verdict: Verdict | None = None
-        self.evidence = ("The method's test of convergence is met.", "")
+        self.evidence = _NO_EVIDENCE
         self.inside = False
         self.ready = False
         self.maxiter = solver.default_maxiter() if options.maxiter is None else options.maxiter
@@ -78,7 +82,7 @@ class Loop:
         """Evaluate the start and let the solver set itself up."""
         self.enter(solver, self._begin, solver)
 
-    def _begin(self, solver: Solver) -> None:
+    def _begin(self, solver: Solver, first: bool = True) -> None:
         problem, options = solver.problem, solver.options
         try:
             # The limits begin after the start is evaluated: a result needs one whole point.
@@ -95,9 +99,44 @@ class Loop:
                 self.ready = True
         except SolverStopped as stop:
             self._record(solver, stop)
-        for watcher in self._watchers:
-            watcher.record(solver)
-        self.reporter.begin(solver)
+        if first:
+            for watcher in self._watchers:
+                watcher.record(solver)
+            self.reporter.begin(solver)
+
+    def restart(self, solver: Solver, x: Array, forget: bool) -> None:
+        """Begin again at x, or raise and change nothing; `forget` drops all the solver's state."""
+        problem, budget = solver.problem, solver.problem.budget
+        saved = [(part, vars(part).copy()) for part in (self, solver, problem)]
+        limits = budget.maxfev, budget.maxtime
+        try:
+            if forget:
+                _strip(solver)
+            self._begin_at(solver, x)
+        except BaseException:
+            for part, state in saved:
+                vars(part).clear()
+                vars(part).update(state)
+            budget.limit(*limits)
+            raise
+
+    def _begin_at(self, solver: Solver, x: Array) -> None:
+        problem, options, budget = solver.problem, solver.options, solver.problem.budget
+        problem.x0 = x if problem.domain is None else problem.domain.project(x)
+        problem.typical = first_sizes(problem.x0)
+        self.verdict, self.ready, spent = None, False, budget.nfev
+        self.evidence = _NO_EVIDENCE
+        budget.limit(options.maxfev, options.maxtime)
+        self._begin(solver, first=False)
+        if self.verdict is not None and not self.ready:
+            raise ValueError(f"The solver cannot begin again at this x. {self.verdict.message}")
+        if not math.isfinite(solver.point.f):
+            raise ValueError(f"The solver cannot begin again where f is {solver.point.f}.")
+        # The caller's limits are on the whole run; default ones are on each beginning.
+        if options.maxiter is None:
+            self.maxiter = solver.nit + solver.default_maxiter()
+        if options.maxfev is None:
+            budget.maxfev += spent
 
     def converged(self, solver: Solver) -> bool:
         """The solver's own test, with its claim audited."""
@@ -210,3 +249,11 @@ class Loop:
             if math.isfinite(solver.point.f) or not hasattr(error, "optkit_result"):
                 error.optkit_result = self.reporter.result(solver, verdict)  # type: ignore[attr-defined]
         budget.closed = False
+
+
+def _strip(solver: Solver) -> None:
+    """Leave a solver only what `Solver.__init__` gives it, and no option that overrules x0."""
+    for name in vars(solver).keys() - {"problem", "options", "point", "nit", "loop"}:
+        delattr(solver, name)
+    solver.options = copy.copy(solver.options)
+    vars(solver.options).pop("initial_simplex", None)

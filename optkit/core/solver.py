@@ -30,7 +30,8 @@ class Solver(ABC):
     Attributes
     ----------
     x : ndarray
-        A copy of the current point. Assigning to it evaluates f there and moves the solver.
+        A copy of the current point. Inside your own `step`, assigning to it evaluates f there and
+        moves the solver. From outside, it makes the method begin again there, as from `x0`.
     fun : float
         f at `x`.
     jac : ndarray
@@ -110,7 +111,17 @@ class Solver(ABC):
 
     @x.setter
     def x(self, x: Any) -> None:
-        point = self.problem.at(as_vector(x, self.problem.n, "x"))
+        x, loop = as_vector(x, self.problem.n, "x"), self.loop
+        # optkit's own steps keep state that belongs to their point, and never assign to x.
+        own = type(self).step.__module__.startswith("optkit.solvers.")
+        if not loop.inside:
+            if not is_finite(x):
+                raise ValueError("x must be finite; it holds NaN or inf.")
+            loop.enter(self, loop.restart, self, x, own)
+            return
+        if own:
+            raise RuntimeError("x cannot be assigned during a step; assign it between steps.")
+        point = self.problem.at(x)
         if not (math.isfinite(point.f) and is_finite(point.x)):
             raise SolverStopped("nonfinite", "A step led to a point where f is not finite.")
         self.point = point
