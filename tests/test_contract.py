@@ -116,3 +116,20 @@ def test_x_cannot_be_assigned_during_a_step_or_for_scipy():
         solver.run()
     with pytest.raises(RuntimeError, match="cannot be moved"):
         make_solver(distance, START, method="COBYLA").x = CENTRE
+
+
+@pytest.mark.filterwarnings("ignore:.*(mixes|same element)")
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0), (1, 0, 2), (1, 2)])
+def test_multipliers_are_in_scipys_order(order):
+    rows = np.eye(6)
+    pool = [
+        LinearConstraint(rows[:3], [1, -5, 3.5], [1, 0.5, np.inf]),
+        LinearConstraint(rows[3:5], [-5, 4.5], [0, 9]),
+        {"type": "ineq", "fun": lambda x: -1 - x[5]},
+    ]
+    call = {"method": "SLSQP", "constraints": [pool[k] for k in order], "tol": 1e-10}
+    theirs = scipy.optimize.minimize(distance, np.zeros(6), **call)
+    if "multipliers" not in theirs:
+        pytest.skip("this SciPy gives no multipliers")
+    ours = minimize(distance, np.zeros(6), **call)
+    assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-4)

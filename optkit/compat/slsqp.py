@@ -97,9 +97,14 @@ def _plain(name: str, given: Any) -> Any:
 
 
 def _multipliers(rows: Constraints, v: Array) -> Array:
-    """SciPy's layout: the equalities, then each constraint's lower and its upper limits."""
-    parts = [-v[rows.equality]]
-    for span in rows.slices:
+    """SciPy's layout: the equalities, then each constraint's lower and its upper limits.
+
+    The inequalities of a constraint that also has equalities come after all others.
+    """
+    parts, spans = [-v[rows.equality]], rows.slices
+    if len(spans) > 1 and len(parts[0]):
+        spans = sorted(spans, key=lambda span: np.count_nonzero(rows.equality[span]) > 0)
+    for span in spans:
         own, inequality = v[span], ~rows.equality[span]
         parts.append(np.maximum(-own, 0.0)[inequality & (rows.lower[span] > -np.inf)])
         parts.append(np.maximum(own, 0.0)[inequality & (rows.upper[span] < np.inf)])
