@@ -133,3 +133,18 @@ def test_multipliers_are_in_scipys_order(order):
         pytest.skip("this SciPy gives no multipliers")
     ours = minimize(distance, np.zeros(6), **call)
     assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+@each(["COBYLA", "COBYQA", "scipy:COBYLA", "scipy:SLSQP"])
+@pytest.mark.parametrize(
+    "fun", [lambda x: np.log(x[0]), lambda x: np.array([1, np.inf]) - x], ids=["log", "slack"]
+)
+def test_scipy_decides_on_a_constraint_that_is_not_finite(name, fun):
+    call = {"fun": distance, "x0": [0.0, 0.0], "constraints": {"type": "ineq", "fun": fun}}
+    theirs = scipy.optimize.minimize(**call, method=name.removeprefix("scipy:"))
+    ours = minimize(**call, method=name)
+    assert ours.success == theirs.success
+    assert not ours.success or ours.constr_violation < 1e-6
+    with pytest.raises(ValueError, match="finite at x0"):
+        minimize(**call, method="SLSQP")

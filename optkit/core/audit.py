@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from optkit.arrays import EPS, Array
-from optkit.core.report import Verdict
+from optkit.core.report import Verdict, rows_that_hold
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
@@ -22,13 +22,13 @@ _FEASIBLE = 1e-6  # the violation that a success may have, relative to the limit
 def audit_start(solver: Solver) -> Verdict | None:
     """Why no iteration can begin, if so. A constraint that is not finite there is an error."""
     point, problem = solver.point, solver.problem
+    if "jac" not in solver.supports:
+        return None  # a method that only compares values may well find its way out
     if "constraints" in solver.supports and problem.constrained and not is_finite(point.c):
         row = int(np.isfinite(point.c).argmin())
         raise ValueError(
             f"{problem.constraints.name(row)} must be finite at x0; it is {point.c[row]}."
         )
-    if "jac" not in solver.supports:
-        return None  # a method that only compares values may well find its way out
     if not math.isfinite(point.f):
         return Verdict("nonfinite", f"f is {point.f} at x0; start where it is finite.")
     if not is_finite(point.g):
@@ -72,7 +72,10 @@ def worst_violation(point: Point, allowed: Array | float = 0.0) -> str | None:
         tolerance = np.maximum(tolerance, 1e3 * EPS * (abs(point.J) @ np.abs(x)))
     if (excess <= tolerance).all() and is_finite(point.c):
         return None
-    row = int(np.nan_to_num(excess / tolerance, nan=np.inf).argmax())
+    met = np.where(np.isfinite(point.c), excess <= tolerance, rows_that_hold(point))
+    if met.all():
+        return None
+    row = int(np.where(met, 0.0, np.nan_to_num(excess / tolerance, nan=np.inf)).argmax())
     return f"{problem.constraints.name(row)} by {excess[row]:.3g}"
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from optkit.arrays import Mask
 from optkit.errors import Reason, SolverStopped
 from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
@@ -121,5 +122,15 @@ def violation(point: Point) -> float:
     if problem.bounds is not None and not point.inside:
         worst = float(problem.bounds.excess(point.x).max())
     if problem.constrained:
-        worst = float(problem.constraints.excess(point.c).max(initial=worst))
+        excess = problem.constraints.excess(point.c)
+        most = excess.max(initial=worst)
+        if math.isnan(most):  # the excess of inf over a limit of inf is NaN, yet the row holds
+            most = excess.max(initial=worst, where=~rows_that_hold(point))
+        worst = float(most)
     return worst
+
+
+def rows_that_hold(point: Point) -> Mask:
+    """The constraint rows that are met exactly, though it be by an infinite value."""
+    rows = point.problem.constraints
+    return (rows.lower <= point.c) & (point.c <= rows.upper)
