@@ -148,3 +148,14 @@ def test_scipy_decides_on_a_constraint_that_is_not_finite(name, fun):
     assert not ours.success or ours.constr_violation < 1e-6
     with pytest.raises(ValueError, match="finite at x0"):
         minimize(**call, method="SLSQP")
+
+
+@each([name for name in supporting("bounds", supporting("jac")) if name != "TNC"])
+@pytest.mark.parametrize("jac", [None, lambda x: 2 * (x - 2)], ids=["differenced", "given"])
+def test_slope_of_a_fixed_variable_is_true_or_nan(name, jac):
+    result = minimize(distance, [1, 0], jac=jac, method=name, bounds=[(1, 1), (0, 5)])
+    slope = -2 if jac else np.nan
+    assert result.success
+    assert_allclose(result.get("grad", result.jac), [slope, 0], atol=1e-2)
+    if "v" in result:
+        assert_allclose(result.v[-1], [-slope, 0], atol=1e-2)

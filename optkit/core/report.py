@@ -13,6 +13,7 @@ from optkit.arrays import Mask
 from optkit.errors import Reason, SolverStopped
 from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
+from optkit.problem.problem import Problem
 
 if TYPE_CHECKING:
     from optkit.core.solver import Solver
@@ -69,6 +70,8 @@ class Reporter:
             result["jac"] = np.full(len(point.x), np.nan) if g is None else g.copy()
         if loop.ready:
             result.update(known(solver.fields, {}))
+        if solver.problem.box is not None and "jac" in solver.supports:
+            _blank_unknown_slopes(result, solver.problem)
         result["nfev"] = budget.nfev
         if "jac" in solver.supports:
             result["njev"] = budget.njev
@@ -87,6 +90,20 @@ class Reporter:
         for field, label in counts.items():
             if field in result:
                 print(f"         {label}: {result[field]}")
+
+
+def _blank_unknown_slopes(result: OptimizeResult, problem: Problem) -> None:
+    """Differences cannot probe a fixed variable, and the 0 that solvers use is not its slope."""
+    blocks = problem.constraints.blocks if "v" in result else ()
+    for part in (problem.objective, *blocks):
+        differences = getattr(part, "differences", None)
+        if differences is None or len(differences.free) == problem.n:
+            continue
+        fixed = differences.box.fixed
+        if part is problem.objective:
+            result["jac"][fixed] = np.nan
+        if "v" in result:
+            result["v"][-1][fixed] = np.nan
 
 
 def _optimality(solver: Solver) -> float:
