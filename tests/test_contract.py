@@ -5,10 +5,11 @@ import pickle
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse as sp
 from every_method import CENTRE, GENERAL, OWN, START, Bowl, each, special_call, supporting
 from numpy.testing import assert_allclose
 
-from optkit import LinearConstraint, make_solver, minimize
+from optkit import LinearConstraint, NonlinearConstraint, check_derivatives, make_solver, minimize
 
 PLANE = LinearConstraint([1, 1, 1], -9, 9)
 
@@ -159,3 +160,22 @@ def test_slope_of_a_fixed_variable_is_true_or_nan(name, jac):
     assert_allclose(result.get("grad", result.jac), [slope, 0], atol=1e-2)
     if "v" in result:
         assert_allclose(result.v[-1], [-slope, 0], atol=1e-2)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "differenced"])
+@pytest.mark.parametrize("mistake", [1, 1.1])
+def test_hessian_of_a_constraint_is_checked(form, mistake):
+    bowl, convert = Bowl(), sp.csr_array if form == "sparse" else np.array
+    constraint = NonlinearConstraint(
+        lambda x: [bowl.fun(x), 1e-9 * x @ x],
+        -np.inf,
+        99,
+        "2-point" if form == "differenced" else lambda x: convert([bowl.jac(x), 2e-9 * x]),
+        lambda x, v: convert(v[0] * bowl.hess(x) + mistake * 2e-9 * v[1] * np.eye(3)),
+    )
+    report = check_derivatives(distance, START, constraints=constraint)
+    assert report.ok == (mistake == 1)
+    assert all(entry.name.startswith("hess(x, v)") for entry in report.wrong)
+    options = {"check_derivatives": True}
+    call = {"method": "trust-constr", "constraints": constraint, "options": options}
+    assert minimize(distance, START, **call).reason == ("converged" if report else "bad-derivative")

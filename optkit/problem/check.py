@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optkit.arrays import Array, as_dense
+from optkit.arrays import Array, as_dense, row_maxima
 from optkit.linalg.vectors import scattered
 from optkit.problem.differences import Evaluate, central_targets, parabola, rises
 from optkit.problem.point import Point
@@ -74,8 +74,8 @@ def check_derivatives(
     Parameters
     ----------
     fun, args, jac, hess, hessp, constraints
-        As in `minimize`. Every derivative that is given as a function is checked, except the
-        Hessians of constraints.
+        As in `minimize`. Every derivative that is given as a function is checked. A constraint's
+        ``hess(x, v)`` is checked for one v, which gives its rows about equal weight.
     x : array_like
         Where to check. Avoid special points such as zero, where mistakes often vanish.
     bounds : sequence or Bounds, optional
@@ -122,11 +122,14 @@ def check_point(point: Point, most: int | None = None) -> DerivativeReport:
     if problem.hessian.given and problem.hessian.exact and not wrong and most is None:
         wrong += _check_hessian(point, variables)
     for block, rows in zip(problem.constraints.blocks, problem.constraints.slices, strict=True):
+        before = len(wrong)
         if getattr(block, "jac", None):
             given = as_dense(point.J[rows][:, variables]).T
             values, name = point.c[rows], "jac[{row}, {column}] of " + block.name
             noise = 2 * objective.precision.relative * np.abs(values)
             wrong += _compare(point, variables, _each(block.values), values, noise, given, name)
+        if callable(getattr(block, "hess", None)) and len(wrong) == before and most is None:
+            wrong += _check_block_hessian(point, variables, block, point.c[rows])
     return DerivativeReport(wrong)
 
 
@@ -159,6 +162,21 @@ def _check_hessian(point: Point, variables: Any) -> list[WrongEntry]:
     given = as_dense(point.hessian)[:, variables].T
     evaluate = _each(lambda x: objective.gradient(x, None))
     return _compare(point, variables, evaluate, g, noise, given, "hess[{row}, {column}]")
+
+
+def _check_block_hessian(point: Point, variables: Any, block: Any, c: Array) -> list[WrongEntry]:
+    x, sizes, exact = point.x, point.problem.sizes(point.x), block.differences is None
+    block.refine()
+    J = block.jacobian(x, c)
+    # Weights that are not 1 show a v that is ignored; scaled ones, a mistake in a small row.
+    slopes = row_maxima(J, sizes)
+    v = np.linspace(2, 3, len(c)) * np.where(slopes > 0, slopes.max(initial=0.0) / slopes, 1.0)
+    error = point.problem.precision.relative ** (1 if exact else 0.55)
+    noise = 2 * error * (v @ abs(J) + (0 if exact else v @ np.abs(c) / sizes))
+    given = as_dense(block.hessian(x, v))[:, variables].T
+    evaluate = _each(lambda z: v @ block.jacobian(z, c if exact else block.values(z)))
+    name = "hess(x, v)[{row}, {column}] of " + block.name
+    return _compare(point, variables, evaluate, v @ J, noise, given, name)
 
 
 def _compare(
