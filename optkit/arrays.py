@@ -19,6 +19,7 @@ Product: TypeAlias = Callable[[Array], Array]
 EPS = 2.0**-52
 TINY = 1e-300
 FLOAT = np.dtype(np.float64)
+LARGEST_DENSE = 30_000
 
 
 def describe(value: Any) -> str:
@@ -77,6 +78,15 @@ def as_dense(matrix: Matrix) -> Array:
     if sp.issparse(matrix):
         return matrix.toarray()
     return np.column_stack([matrix @ column for column in np.eye(matrix.shape[1])])
+
+
+def refuse_if_too_large(name: str, n: int, instead: str) -> None:
+    """Raise ValueError before a method allocates n-by-n matrices that would not fit."""
+    if n > LARGEST_DENSE:
+        raise ValueError(
+            f"Method {name} stores n-by-n matrices, {8e-9 * n * n:.0f} GB each for n = {n};"
+            f" above n = {LARGEST_DENSE} use a large-scale method such as {instead}."
+        )
 
 
 def row_maxima(matrix: Matrix, column_scales: Array) -> Array:

@@ -179,3 +179,10 @@ def test_hessian_of_a_constraint_is_checked(form, mistake):
     options = {"check_derivatives": True}
     call = {"method": "trust-constr", "constraints": constraint, "options": options}
     assert minimize(distance, START, **call).reason == ("converged" if report else "bad-derivative")
+
+
+@each(["projected-gradient", "COBYLA", "COBYQA"])
+def test_too_many_variables_are_refused(name, monkeypatch):
+    monkeypatch.setattr("optkit.arrays.LARGEST_DENSE", 2)
+    with pytest.raises(ValueError, match="large-scale method"):
+        minimize(distance, START, method=name, constraints=PLANE)

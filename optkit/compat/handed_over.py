@@ -26,6 +26,7 @@ class HandedOver(Bridge):
 
     # The options that go to SciPy as they are, if the caller set them.
     forwarded: ClassVar[tuple[str, ...]]
+    large_scale_method = "interior-point"
 
     def start(self) -> None:
         self.box = self.problem.box or Box.everywhere(self.problem.n)

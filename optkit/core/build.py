@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from optkit.arrays import refuse_if_too_large
 from optkit.core.options import CommonOptions
 from optkit.core.registry import Entry, lookup, names_that_support
 from optkit.core.report import Reporter
@@ -12,7 +13,7 @@ from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.problem import Problem
 
-LARGEST_DENSE = 30_000
+__all__ = ["build", "inner_solver", "refuse_if_too_large", "step_inner"]
 
 _HOW_TO_PASS = {
     "Quadratic": "fun=optkit.Quadratic(Q, q)",
@@ -55,15 +56,6 @@ def step_inner(inner: Solver, outer: Problem) -> bool:
         if inner.loop.verdict is None:
             raise  # it comes from a solver inside the caller's function
     return True
-
-
-def refuse_if_too_large(name: str, n: int, instead: str) -> None:
-    """Raise ValueError before a method allocates n-by-n matrices that would not fit."""
-    if n > LARGEST_DENSE:
-        raise ValueError(
-            f"Method {name} stores n-by-n matrices, {8e-9 * n * n:.0f} GB each for n = {n};"
-            f" above n = {LARGEST_DENSE} use a large-scale method such as {instead}."
-        )
 
 
 def _check_need(name: str, need: str, problem: Problem, options: CommonOptions) -> None:

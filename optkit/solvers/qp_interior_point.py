@@ -9,9 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from optkit.arrays import as_dense
+from optkit.arrays import as_dense, refuse_if_too_large
 from optkit.core.audit import worst_violation
-from optkit.core.build import refuse_if_too_large
 from optkit.core.options import CommonOptions, nonnegative, option
 from optkit.core.registry import register
 from optkit.core.report import violation

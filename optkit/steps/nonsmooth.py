@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import EPS, Array, as_dense, as_vector, describe
+from optkit.arrays import EPS, Array, as_dense, as_vector, describe, refuse_if_too_large
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import is_finite
 from optkit.problem.bounds import Box
@@ -105,6 +105,7 @@ def _projector(problem: Problem) -> Projector:
             "projected-gradient takes only LinearConstraint, and not beside prox; for other"
             " constraints pass their set as prox, or use sqp."
         )
+    refuse_if_too_large("projected-gradient, with constraints,", problem.n, "interior-point")
     A: Any = as_dense(rows.jacobian(problem.x0, rows.values(problem.x0)))
     lower, upper = np.concatenate((box.lower, rows.lower)), np.concatenate((box.upper, rows.upper))
     return Projector(A, lower, upper)
