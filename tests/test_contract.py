@@ -186,3 +186,11 @@ def test_too_many_variables_are_refused(name, monkeypatch):
     monkeypatch.setattr("optkit.arrays.LARGEST_DENSE", 2)
     with pytest.raises(ValueError, match="large-scale method"):
         minimize(distance, START, method=name, constraints=PLANE)
+
+
+@each([*GENERAL, "COBYLA"])
+def test_real_objective_of_complex_type(name):
+    call = Bowl().call(name)
+    assert minimize(**call | {"fun": lambda x: np.complex128(Bowl().fun(x))}).success
+    with pytest.raises(ValueError, match="complex"):
+        minimize(**call | {"fun": lambda x: Bowl().fun(x) + 1j})

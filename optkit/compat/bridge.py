@@ -175,7 +175,7 @@ class Bridge(Solver):
         """The point x, with the value that was seen there, or else the one that SciPy reports."""
         x = np.array(x, float).reshape(-1)
         f = self._values.get(hash(x.tobytes()), reported)
-        return Point(self.problem, x, float(np.asarray(f).item()))
+        return Point(self.problem, x, float(np.asarray(f).item().real))
 
     def iterated(self, x: Any, f: Any = math.nan) -> None:
         """Take note of an iteration of SciPy's."""

@@ -140,8 +140,8 @@ class Verbatim(Bridge):
         if self.call.jac is True:
             f = returned[0]
             self._note_gradient(kept, returned[1])
-        if isinstance(f, float) or (np.size(f) == 1 and np.isrealobj(f)):
-            self.note(kept, float(f if isinstance(f, float) else np.asarray(f).item()))
+        if isinstance(f, float) or np.size(f) == 1:
+            self.note(kept, float(f if isinstance(f, float) else np.asarray(f).item().real))
         return returned
 
     def _jac(self, x: Array, *args: Any) -> Any:

@@ -143,6 +143,8 @@ class Objective:
         try:
             array = as_floats(f, "fun(x)")
         except ValueError as error:
+            if _is_real_in_complex_type(f):
+                return self._scalar(np.real(f))
             hint = " Pass jac=True if it returns (value, gradient)." * isinstance(f, tuple)
             raise ValueError(f"{_NOT_SCALAR} {error}{hint}") from error
         if array.size != 1:
@@ -154,6 +156,14 @@ class Objective:
         """Take the precision of f from the type of an array that the caller returned."""
         if returned.dtype.kind == "f" and returned.dtype.itemsize < 8:
             self.precision.relative = max(EPS, float(np.finfo(returned.dtype).eps))
+
+
+def _is_real_in_complex_type(f: Any) -> bool:
+    """Whether the imaginary part is no more than rounding, as in np.vdot(r, r)."""
+    if not (isinstance(f, (complex, np.generic, np.ndarray)) and np.iscomplexobj(f)):
+        return False
+    z = np.asarray(f)
+    return not (np.abs(z.imag) > 100 * np.finfo(z.dtype).eps * np.abs(z.real)).any()
 
 
 class Recent:
