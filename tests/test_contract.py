@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
-from every_method import CENTRE, GENERAL, OWN, START, Bowl, each, special_call, supporting
+from every_method import CENTRE, GENERAL, METHODS, OWN, START, Bowl, each, special_call, supporting
 from numpy.testing import assert_allclose
 
 from optkit import LinearConstraint, NonlinearConstraint, check_derivatives, make_solver, minimize
@@ -194,3 +194,17 @@ def test_real_objective_of_complex_type(name):
     assert minimize(**call | {"fun": lambda x: np.complex128(Bowl().fun(x))}).success
     with pytest.raises(ValueError, match="complex"):
         minimize(**call | {"fun": lambda x: Bowl().fun(x) + 1j})
+
+
+@each(GENERAL)
+def test_negative_tolerance_switches_its_test_off(name):
+    call, limit = Bowl().call(name), {"maxiter": 30}
+    words = METHODS[name].options.keys() & {"gtol", "ftol", "xtol"}
+    for off in ({"tol": -1}, {"options": limit | dict.fromkeys(words, -np.inf)}):
+        result = minimize(**call | {"options": limit} | off)
+        assert not result.success or abs(result.x - CENTRE).max() < 1e-3
+
+
+def test_barrier_parameter_of_zero_is_accepted():
+    call = {"bounds": [(0, 9)] * 3, "options": {"initial_barrier_parameter": 0}}
+    assert minimize(distance, START, method="trust-constr", **call).success

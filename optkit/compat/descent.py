@@ -12,7 +12,7 @@ from optkit.arrays import describe
 from optkit.compat.call import Call
 from optkit.compat.dialect import MAXITER, NAN, PRECISION_LOSS, SUCCESS, SciPyDialect, speaks_for
 from optkit.compat.fixed import report_fixed
-from optkit.core.options import number
+from optkit.core.options import CommonOptions, number
 from optkit.core.report import known
 from optkit.core.solver import Solver
 from optkit.problem.hessians import GivenMatrix
@@ -78,6 +78,11 @@ class TNCDialect(SciPyDialect):
         "stalled": (4, "Linear search failed."),
         "unbounded": (6, "Unable to progress."),
     }
+
+    def read_options(self, call: Call) -> CommonOptions:
+        if call.tol is not None and number("tol", call.tol) < 0:
+            call = call._replace(tol=None)  # out of range, as in `translate`
+        return super().read_options(call)
 
     def translate(self, options: dict[str, Any]) -> dict[str, Any]:
         # SciPy's TNC takes a value out of range as a request for the default.

@@ -47,6 +47,8 @@ class TrustConstrDialect(SciPyDialect):
         self.verbose = nonnegative("verbose", options.pop("verbose", None) or 0)
         self.sparse_jacobian = options.pop("sparse_jacobian", None)
         self.listening = self.verbose >= 2
+        if options.get("initial_barrier_parameter") == 0:  # there is no barrier method without one
+            del options["initial_barrier_parameter"]
         return super().translate(options | {"disp": True} if self.verbose else options)
 
     def usable(self, call: Call) -> Call:

@@ -14,6 +14,9 @@ from optkit.problem.workers import portable
 
 Check: TypeAlias = Callable[[str, Any], Any]
 
+# SciPy's callers turn these tests off with a negative value; at 0 only an exact answer meets them.
+_MAY_BE_SWITCHED_OFF = {"tol", "gtol", "ftol", "xtol", "xatol", "fatol", "xrtol", "barrier_tol"}
+
 
 def anything(name: str, value: Any) -> Any:
     """Accept a value that the code which uses it will check."""
@@ -33,6 +36,8 @@ def _number_that(holds: Callable[[float], bool], expected: str) -> Check:
         except (TypeError, ValueError):
             number = math.nan
         if math.isnan(number) or not holds(number):
+            if number < 0 and name in _MAY_BE_SWITCHED_OFF and holds(0.0):
+                return 0.0
             raise ValueError(f"The option {name} must be {expected}; got {describe(value)}.")
         return number
 
