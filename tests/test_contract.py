@@ -9,7 +9,14 @@ import scipy.sparse as sp
 from every_method import CENTRE, GENERAL, METHODS, OWN, START, Bowl, each, special_call, supporting
 from numpy.testing import assert_allclose
 
-from optkit import LinearConstraint, NonlinearConstraint, check_derivatives, make_solver, minimize
+from optkit import (
+    LinearConstraint,
+    NonlinearConstraint,
+    SumOfSquares,
+    check_derivatives,
+    make_solver,
+    minimize,
+)
 
 PLANE = LinearConstraint([1, 1, 1], -9, 9)
 
@@ -208,3 +215,17 @@ def test_negative_tolerance_switches_its_test_off(name):
 def test_barrier_parameter_of_zero_is_accepted():
     call = {"bounds": [(0, 9)] * 3, "options": {"initial_barrier_parameter": 0}}
     assert minimize(distance, START, method="trust-constr", **call).success
+
+
+@each(["levenberg-marquardt", "gauss-newton"])
+@pytest.mark.parametrize("bounds", [None, [(-2, 0.9), (-2, 2)]])
+@pytest.mark.parametrize("steepness", [2, 100])
+def test_residuals_survive_any_maxfev(name, bounds, steepness):
+    def residuals(x):
+        return np.array([steepness * (x[1] - x[0] ** 2), 1 - x[0], 0.1])
+
+    for maxfev in range(1, 70):
+        call = {"method": name, "bounds": bounds, "options": {"maxfev": maxfev}}
+        result = minimize(SumOfSquares(residuals), [-0.5, 0.4], **call)
+        assert_allclose(result.residuals, residuals(result.x))
+        assert "covariance" in result

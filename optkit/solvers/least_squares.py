@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from optkit.arrays import Array, as_dense
 from optkit.core.registry import register
+from optkit.core.report import known
 from optkit.linalg.vectors import dot
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
@@ -30,6 +31,8 @@ class LeastSquaresSolver(SmoothSolver):
     needs: ClassVar[frozenset[str]] = frozenset({"SumOfSquares"})
 
     scales: Array
+    # The last model's x and residuals: trial points may push them out of the objective's cache.
+    _modelled: tuple[Array | None, Any] = None, None
 
     def first_point(self) -> Point:
         self.squares: ResidualObjective = self.problem.use_structure()
@@ -50,10 +53,11 @@ class LeastSquaresSolver(SmoothSolver):
         """The model at the current point, in the variables x / scales."""
         self._follow_columns()
         x, box, scales = self.point.x, self.problem.box, self.scales
-        J = self.squares.jacobian(x)
+        J, r = self.squares.jacobian(x), self.squares.residuals(x)
+        self._modelled = x, r
         J = J @ sp.diags_array(scales) if sp.issparse(J) else J * scales
         room = None if box is None else Box((box.lower - x) / scales, (box.upper - x) / scales)
-        return GaussNewtonModel(J, self.squares.residuals(x), room, self.held, self._error())
+        return GaussNewtonModel(J, r, room, self.held, self._error())
 
     def _error(self) -> float:
         """The singular values, relative to the largest, that differences blur into zero."""
@@ -62,8 +66,9 @@ class LeastSquaresSolver(SmoothSolver):
 
     def fields(self) -> dict[str, Any]:
         self.problem.budget.check_open()
-        r = self.squares.residuals(self.point.x)
-        return {"residuals": r.copy(), "covariance": self._covariance(r)}
+        x, r = self._modelled
+        r = r if x is self.point.x else self.squares.residuals(self.point.x)
+        return {"residuals": r.copy(), "covariance": known(lambda: self._covariance(r), None)}
 
     def _covariance(self, r: Array) -> Array | None:
         """s²(J'J)⁻¹ for s² = r'r/(m - rank); inf for the parameters that the data leave open."""
