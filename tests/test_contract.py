@@ -18,6 +18,8 @@ from optkit import (
     minimize,
 )
 
+# The subgradient method gets close to the bowl's minimum, but cannot prove it.
+FINISHING = [name for name in GENERAL if name != "subgradient"]
 PLANE = LinearConstraint([1, 1, 1], -9, 9)
 
 
@@ -66,7 +68,7 @@ def test_idle_time_does_not_count(name, monkeypatch):
     assert copy.run().success
 
 
-@each(GENERAL)
+@each(FINISHING)
 def test_steps_go_on_after_a_callback_stop(name):
     def stop(*_):
         raise StopIteration
@@ -78,11 +80,11 @@ def test_steps_go_on_after_a_callback_stop(name):
     assert solver.result().success
 
 
-@each([name for name in OWN if name != "lipschitz-grid"])
+@each([name for name in OWN if name not in ("lipschitz-grid", "subgradient")])
 @pytest.mark.parametrize("finished", [False, True])
 def test_assigning_x_begins_again(name, finished):
     call = Bowl().call(name) if name in GENERAL else special_call(name)
-    solver = make_solver(**call)
+    solver = make_solver(**call, options={"history": True})
     solver.run() if finished else solver.step()
     solver.x = [-1.0, 1.0, 2.0]
     assert_allclose(solver.x, [-1, 1, 2])
@@ -90,6 +92,7 @@ def test_assigning_x_begins_again(name, finished):
     result = solver.run()
     assert result.success
     assert_allclose(result.x, CENTRE, atol=1e-2)
+    assert len(result.history) == result.nit + 1
 
 
 @each(supporting("bounds"))
@@ -99,7 +102,7 @@ def test_assigned_x_is_moved_inside_the_bounds(name):
     assert abs(solver.x).max() <= 3
 
 
-@each(GENERAL)
+@each(FINISHING)
 def test_refused_x_leaves_the_solver_as_it_was(name):
     call = Bowl().call(name) | {"fun": lambda x: Bowl().fun(x) if x[0] < 50 else np.nan}
     solver = make_solver(**call)
@@ -195,7 +198,7 @@ def test_too_many_variables_are_refused(name, monkeypatch):
         minimize(distance, START, method=name, constraints=PLANE)
 
 
-@each([*GENERAL, "COBYLA"])
+@each([*FINISHING, "COBYLA"])
 def test_real_objective_of_complex_type(name):
     call = Bowl().call(name)
     assert minimize(**call | {"fun": lambda x: np.complex128(Bowl().fun(x))}).success

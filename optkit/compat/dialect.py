@@ -153,7 +153,7 @@ class Dialect(Reporter):
 
     def begin(self, solver: Solver) -> None:
         if self.allvecs is not None:
-            self.allvecs.append(solver.x)
+            self.allvecs = [solver.x]
 
     def notify(self, solver: Solver) -> bool:
         if self.allvecs is not None:

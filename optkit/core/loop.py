@@ -100,9 +100,12 @@ class Loop:
         except SolverStopped as stop:
             self._record(solver, stop)
         if first:
-            for watcher in self._watchers:
-                watcher.record(solver)
-            self.reporter.begin(solver)
+            self._show_start(solver)
+
+    def _show_start(self, solver: Solver) -> None:
+        for watcher in self._watchers:
+            watcher.record(solver)
+        self.reporter.begin(solver)
 
     def restart(self, solver: Solver, x: Array, forget: bool) -> None:
         """Begin again at x, or raise and change nothing; `forget` drops all the solver's state."""
@@ -119,23 +122,24 @@ class Loop:
                 vars(part).update(state)
             budget.limit(*limits)
             raise
+        if self.history:
+            self.history.clear()
+        self._show_start(solver)
 
     def _begin_at(self, solver: Solver, x: Array) -> None:
         problem, options, budget = solver.problem, solver.options, solver.problem.budget
         problem.x0 = x if problem.domain is None else problem.domain.project(x)
         problem.typical = first_sizes(problem.x0)
         self.verdict, self.ready, spent = None, False, budget.nfev
-        self.evidence = _NO_EVIDENCE
+        # Methods know by nit == 0 that they have learnt nothing yet.
+        self.evidence, solver.nit = _NO_EVIDENCE, 0
         budget.limit(options.maxfev, options.maxtime)
         self._begin(solver, first=False)
         if self.verdict is not None and not self.ready:
             raise ValueError(f"The solver cannot begin again at this x. {self.verdict.message}")
         if not math.isfinite(solver.point.f):
             raise ValueError(f"The solver cannot begin again where f is {solver.point.f}.")
-        # The caller's limits are on the whole run; default ones are on each beginning.
-        if options.maxiter is None:
-            self.maxiter = solver.nit + solver.default_maxiter()
-        if options.maxfev is None:
+        if options.maxfev is None:  # a method's own limit is on each beginning
             budget.maxfev += spent
 
     def converged(self, solver: Solver) -> bool:

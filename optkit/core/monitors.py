@@ -29,6 +29,10 @@ class History:
         self.records: list[OptimizeResult] = []
         self._previous: Array | None = None
 
+    def clear(self) -> None:
+        """Forget all records."""
+        self.records, self._previous = [], None
+
     def record(self, solver: Solver) -> None:
         """Add the solver's present state."""
         x, budget = solver.point.x, solver.problem.budget
