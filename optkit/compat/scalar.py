@@ -14,7 +14,7 @@ from optkit.arrays import Array, as_floats, describe
 from optkit.compat.bridge import PREFIX, Bridge, BridgeDialect
 from optkit.compat.call import Call
 from optkit.compat.dialect import NAN, SUCCESS, Dialect, SciPyDialect, speaks_for
-from optkit.core.options import CommonOptions
+from optkit.core.options import CommonOptions, number
 from optkit.core.registry import Entry, key
 from optkit.core.report import Reporter, Verdict
 from optkit.core.solver import Solver
@@ -99,6 +99,8 @@ class ScalarDialect(Dialect):
 
     def solver(self, call: Call) -> Solver:
         solver, low, high = self.entry.solver, -math.inf, math.inf
+        if call.tol is not None and number("tol", call.tol) < 0:  # unlike SciPy's `minimize`
+            raise ValueError(f"tol must not be negative; got {call.tol}.")
         if call.bounds is not None:
             if "bounds" not in solver.supports:
                 raise ValueError(f"Use of `bounds` is incompatible with 'method={self.name}'.")
