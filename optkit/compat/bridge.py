@@ -80,6 +80,14 @@ class Bridge(Solver):
         self._values: dict[int, float] = {}
         super().__init__(problem, CommonOptions(), reporter)
 
+    @property
+    def x(self) -> Array:
+        return self.point.x.copy()
+
+    @x.setter
+    def x(self, x: Any) -> None:
+        raise RuntimeError(f"SciPy's {self.method} cannot be moved; make a solver with that x0.")
+
     @abstractmethod
     def ask_scipy(self) -> OptimizeResult:
         """Run SciPy's method, and return its result with the whole x."""
@@ -167,7 +175,7 @@ class Bridge(Solver):
         """The point x, with the value that was seen there, or else the one that SciPy reports."""
         x = np.array(x, float).reshape(-1)
         f = self._values.get(hash(x.tobytes()), reported)
-        return Point(self.problem, x, float(np.asarray(f).item()))
+        return Point(self.problem, x, float(np.asarray(f).item().real))
 
     def iterated(self, x: Any, f: Any = math.nan) -> None:
         """Take note of an iteration of SciPy's."""

@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from scipy.optimize import OptimizeResult, OptimizeWarning
+import numpy as np
+from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
 from optkit.arrays import describe
 from optkit.compat.call import Call
 from optkit.compat.dialect import MAXITER, NAN, PRECISION_LOSS, SUCCESS, SciPyDialect, speaks_for
 from optkit.compat.fixed import report_fixed
-from optkit.core.options import number
+from optkit.core.options import CommonOptions, number
 from optkit.core.report import known
 from optkit.core.solver import Solver
 from optkit.problem.hessians import GivenMatrix
 from optkit.problem.structured import Structured
 
 
-@speaks_for("BFGS", "CG")
+@speaks_for("CG")
 class LineSearchDialect(SciPyDialect):
     has_return_all = True
     failure_warning = OptimizeWarning
@@ -28,6 +29,13 @@ class LineSearchDialect(SciPyDialect):
         "stalled": (2, PRECISION_LOSS),
         "nonfinite": (3, NAN),
     }
+
+
+@speaks_for("BFGS")
+class BFGSDialect(LineSearchDialect):
+    def finish(self, result: OptimizeResult, solver: Solver) -> None:
+        if not solver.loop.ready:
+            result["hess_inv"] = np.eye(solver.problem.n)
 
 
 @speaks_for("L-BFGS-B")
@@ -49,6 +57,8 @@ class LBFGSBDialect(SciPyDialect):
         return super().translate(options)
 
     def finish(self, result: OptimizeResult, solver: Solver) -> None:
+        if not solver.loop.ready:
+            result["hess_inv"] = LbfgsInvHessProduct(*np.empty((2, 0, solver.problem.n)))
         report_fixed(result, solver, dropped=solver.problem.objective.differences is not None)
 
     def announce(self, result: OptimizeResult) -> None:
@@ -68,6 +78,11 @@ class TNCDialect(SciPyDialect):
         "stalled": (4, "Linear search failed."),
         "unbounded": (6, "Unable to progress."),
     }
+
+    def read_options(self, call: Call) -> CommonOptions:
+        if call.tol is not None and number("tol", call.tol) < 0:
+            call = call._replace(tol=None)  # out of range, as in `translate`
+        return super().read_options(call)
 
     def translate(self, options: dict[str, Any]) -> dict[str, Any]:
         # SciPy's TNC takes a value out of range as a request for the default.
@@ -132,6 +147,6 @@ class TrustRegionDialect(SecondOrderDialect):
         return options
 
     def finish(self, result: OptimizeResult, solver: Solver) -> None:
-        if isinstance(solver.problem.hessian, GivenMatrix) and solver.loop.ready:
+        if isinstance(solver.problem.hessian, GivenMatrix):
             result["hess"] = known(lambda: solver.point.hessian * 1.0, None)
             result["nhev"] = solver.problem.budget.nhev

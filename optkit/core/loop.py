@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,16 +11,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from optkit.arrays import Array
 from optkit.core.audit import Horizon, audit_start, audit_success
 from optkit.core.monitors import History, ProgressBar
 from optkit.core.report import Reporter, Verdict
 from optkit.errors import SolverStopped
 from optkit.problem.check import check_point
+from optkit.problem.scales import first_sizes
 
 if TYPE_CHECKING:
     from optkit.core.solver import Solver
 
 _UNFINISHED = Verdict("callback", "The run has not finished.", "unfinished")
+_NO_EVIDENCE = ("The method's test of convergence is met.", "")
 
 
 class Loop:
@@ -39,7 +43,7 @@ class Loop:
         options = solver.options
         self.reporter = reporter
         self.verdict: Verdict | None = None
-        self.evidence = ("The method's test of convergence is met.", "")
+        self.evidence = _NO_EVIDENCE
         self.inside = False
         self.ready = False
         self.maxiter = solver.default_maxiter() if options.maxiter is None else options.maxiter
@@ -59,6 +63,8 @@ class Loop:
         outermost = not budget.entered  # solvers may share a problem
         if outermost:
             budget.adopt_context()
+            if budget.idle_since:
+                budget.resume()
         self.inside = budget.entered = True
         try:
             with np.errstate(all="ignore"):
@@ -69,12 +75,14 @@ class Loop:
                     raise
         finally:
             self.inside, budget.entered = False, not outermost
+            if budget.limited and outermost:
+                budget.pause()
 
     def begin(self, solver: Solver) -> None:
         """Evaluate the start and let the solver set itself up."""
         self.enter(solver, self._begin, solver)
 
-    def _begin(self, solver: Solver) -> None:
+    def _begin(self, solver: Solver, first: bool = True) -> None:
         problem, options = solver.problem, solver.options
         try:
             # The limits begin after the start is evaluated: a result needs one whole point.
@@ -91,13 +99,64 @@ class Loop:
                 self.ready = True
         except SolverStopped as stop:
             self._record(solver, stop)
+        if first:
+            self._show_start(solver)
+
+    def _show_start(self, solver: Solver) -> None:
         for watcher in self._watchers:
             watcher.record(solver)
         self.reporter.begin(solver)
 
+    def restart(self, solver: Solver, x: Array, forget: bool) -> None:
+        """Begin again at x, or raise and change nothing; `forget` drops all the solver's state."""
+        problem, budget = solver.problem, solver.problem.budget
+        saved = [(part, vars(part).copy()) for part in (self, solver, problem)]
+        limits = budget.maxfev, budget.maxtime
+        try:
+            if forget:
+                _strip(solver)
+            self._begin_at(solver, x)
+        except BaseException:
+            for part, state in saved:
+                vars(part).clear()
+                vars(part).update(state)
+            budget.limit(*limits)
+            raise
+        if self.history:
+            self.history.clear()
+        self._show_start(solver)
+
+    def _begin_at(self, solver: Solver, x: Array) -> None:
+        problem, options, budget = solver.problem, solver.options, solver.problem.budget
+        problem.x0 = x if problem.domain is None else problem.domain.project(x)
+        problem.typical = first_sizes(problem.x0)
+        self.verdict, self.ready, spent = None, False, budget.nfev
+        # Methods know by nit == 0 that they have learnt nothing yet.
+        self.evidence, solver.nit = _NO_EVIDENCE, 0
+        budget.limit(options.maxfev, options.maxtime)
+        self._begin(solver, first=False)
+        if self.verdict is not None and not self.ready:
+            raise ValueError(f"The solver cannot begin again at this x. {self.verdict.message}")
+        if not math.isfinite(solver.point.f):
+            raise ValueError(f"The solver cannot begin again where f is {solver.point.f}.")
+        if options.maxfev is None:  # a method's own limit is on each beginning
+            budget.maxfev += spent
+
     def converged(self, solver: Solver) -> bool:
         """The solver's own test, with its claim audited."""
-        return self._test(solver, type(solver).converged)
+        interruption = self.verdict and self._take_up()
+        try:
+            return self._test(solver, type(solver).converged)
+        finally:
+            self.verdict = self.verdict or interruption
+
+    def _take_up(self) -> Verdict | None:
+        """Reopen a run that its callback ended, and return that verdict."""
+        verdict = self.verdict
+        if verdict is None or verdict.reason != "callback":
+            return None
+        self.verdict = None
+        return verdict
 
     def _test(self, solver: Solver, converged: Callable[[Solver], bool]) -> bool:
         if self.verdict is None:
@@ -112,6 +171,8 @@ class Loop:
     def step(self, solver: Solver) -> None:
         """One iteration for a caller who drives the solver by hand."""
         nit = solver.nit
+        if self.verdict is not None and self._take_up():
+            self._test(solver, type(solver).converged)
         if self.verdict is None:
             self._iterate(solver, type(solver).step)
         if self.verdict is not None and solver.nit == nit:
@@ -132,8 +193,8 @@ class Loop:
         return result
 
     def _run(self, solver: Solver) -> OptimizeResult:
-        if self.verdict is not None and self.verdict.reason == "callback":
-            self.verdict = None  # a run that its callback ended may be taken up again
+        if self.verdict is not None:
+            self._take_up()
         step = getattr(type(solver).step, "unmanaged", type(solver).step)
         test = getattr(type(solver).converged, "unmanaged", type(solver).converged)
         while not self._test(solver, test) and self.verdict is None:
@@ -142,7 +203,7 @@ class Loop:
 
     def result(self, solver: Solver) -> OptimizeResult:
         """The result as it stands."""
-        if not self.inside:
+        if not self.inside and self.verdict is None:
             self.enter(solver, self.converged, solver)
         return self.enter(solver, self.reporter.result, solver, self.verdict or _UNFINISHED)
 
@@ -192,3 +253,11 @@ class Loop:
             if math.isfinite(solver.point.f) or not hasattr(error, "optkit_result"):
                 error.optkit_result = self.reporter.result(solver, verdict)  # type: ignore[attr-defined]
         budget.closed = False
+
+
+def _strip(solver: Solver) -> None:
+    """Leave a solver only what `Solver.__init__` gives it, and no option that overrules x0."""
+    for name in vars(solver).keys() - {"problem", "options", "point", "nit", "loop"}:
+        delattr(solver, name)
+    solver.options = copy.copy(solver.options)
+    vars(solver.options).pop("initial_simplex", None)

@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from optkit.arrays import Mask
 from optkit.errors import Reason, SolverStopped
+from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
+from optkit.problem.problem import Problem
 
 if TYPE_CHECKING:
     from optkit.core.solver import Solver
@@ -59,7 +62,7 @@ class Reporter:
             fun=np.float64(solver.fun),
             x=point.x.copy(),
             nit=solver.nit,
-            optimality=known(solver.optimality, math.nan) if _usable(solver) else math.nan,
+            optimality=known(lambda: _optimality(solver), math.nan),
             constr_violation=known(lambda: violation(point), math.nan),
         )
         if "jac" in solver.supports:
@@ -67,6 +70,8 @@ class Reporter:
             result["jac"] = np.full(len(point.x), np.nan) if g is None else g.copy()
         if loop.ready:
             result.update(known(solver.fields, {}))
+        if solver.problem.box is not None and "jac" in solver.supports:
+            _blank_unknown_slopes(result, solver.problem)
         result["nfev"] = budget.nfev
         if "jac" in solver.supports:
             result["njev"] = budget.njev
@@ -87,10 +92,35 @@ class Reporter:
                 print(f"         {label}: {result[field]}")
 
 
-def _usable(solver: Solver) -> bool:
-    """Whether the solver can be asked for its measures."""
+def _blank_unknown_slopes(result: OptimizeResult, problem: Problem) -> None:
+    """Differences cannot probe a fixed variable, and the 0 that solvers use is not its slope."""
+    blocks = problem.constraints.blocks if "v" in result else ()
+    for part in (problem.objective, *blocks):
+        differences = getattr(part, "differences", None)
+        if differences is None or len(differences.free) == problem.n:
+            continue
+        fixed = differences.box.fixed
+        if part is problem.objective:
+            result["jac"][fixed] = np.nan
+        if "v" in result:
+            result["v"][-1][fixed] = np.nan
+
+
+def _optimality(solver: Solver) -> float:
+    """The solver's own measure, or before its `start` has run, one that needs no state."""
+    if not math.isfinite(solver.point.f):
+        return math.nan
+    if solver.loop.ready:
+        return solver.optimality()
     plain = not solver.problem.constrained and solver.problem.prox is None
-    return math.isfinite(solver.point.f) and (solver.loop.ready or plain)
+    return projected_slope(solver.point) if plain and "jac" in solver.supports else math.nan
+
+
+def projected_slope(point: Point) -> float:
+    """The max norm of the projected gradient."""
+    box = point.problem.box
+    g = point.g if box is None else box.projected_gradient(point.x, point.g)
+    return max_norm(g) if is_finite(g) else float(np.abs(g).max())
 
 
 def known(measure: Callable[[], Any], otherwise: Any) -> Any:
@@ -109,5 +139,15 @@ def violation(point: Point) -> float:
     if problem.bounds is not None and not point.inside:
         worst = float(problem.bounds.excess(point.x).max())
     if problem.constrained:
-        worst = float(problem.constraints.excess(point.c).max(initial=worst))
+        excess = problem.constraints.excess(point.c)
+        most = excess.max(initial=worst)
+        if math.isnan(most):  # the excess of inf over a limit of inf is NaN, yet the row holds
+            most = excess.max(initial=worst, where=~rows_that_hold(point))
+        worst = float(most)
     return worst
+
+
+def rows_that_hold(point: Point) -> Mask:
+    """The constraint rows that are met exactly, though it be by an infinite value."""
+    rows = point.problem.constraints
+    return (rows.lower <= point.c) & (point.c <= rows.upper)

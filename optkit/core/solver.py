@@ -8,15 +8,14 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ClassVar
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array, as_vector
 from optkit.core.loop import Loop
 from optkit.core.options import CommonOptions, DifferenceOptions
-from optkit.core.report import Reporter
+from optkit.core.report import Reporter, projected_slope
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import is_finite, max_norm
+from optkit.linalg.vectors import is_finite
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 
@@ -31,7 +30,8 @@ class Solver(ABC):
     Attributes
     ----------
     x : ndarray
-        A copy of the current point. Assigning to it evaluates f there and moves the solver.
+        A copy of the current point. Inside your own `step`, assigning to it evaluates f there and
+        moves the solver. From outside, it makes the method begin again there, as from `x0`.
     fun : float
         f at `x`.
     jac : ndarray
@@ -111,7 +111,17 @@ class Solver(ABC):
 
     @x.setter
     def x(self, x: Any) -> None:
-        point = self.problem.at(as_vector(x, self.problem.n, "x"))
+        x, loop = as_vector(x, self.problem.n, "x"), self.loop
+        # optkit's own steps keep state that belongs to their point, and never assign to x.
+        own = type(self).step.__module__.startswith("optkit.solvers.")
+        if not loop.inside:
+            if not is_finite(x):
+                raise ValueError("x must be finite; it holds NaN or inf.")
+            loop.enter(self, loop.restart, self, x, own)
+            return
+        if own:
+            raise RuntimeError("x cannot be assigned during a step; assign it between steps.")
+        point = self.problem.at(x)
         if not (math.isfinite(point.f) and is_finite(point.x)):
             raise SolverStopped("nonfinite", "A step led to a point where f is not finite.")
         self.point = point
@@ -151,11 +161,7 @@ class Solver(ABC):
 
     def optimality(self) -> float:
         """The max norm of the projected gradient; NaN without a gradient."""
-        if "jac" not in self.supports:
-            return math.nan
-        point, box = self.point, self.problem.box
-        g = point.g if box is None else box.projected_gradient(point.x, point.g)
-        return max_norm(g) if is_finite(g) else float(np.abs(g).max())
+        return projected_slope(self.point) if "jac" in self.supports else math.nan
 
     def feasibility_tolerance(self) -> float:
         """An absolute violation that the caller's options allow a success to have."""
