@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from every_method import CENTRE, GENERAL, METHODS, OWN, START, Bowl, each, special_call, supporting
 from numpy.testing import assert_allclose
 
-from optkit import (
+from optkit import SolverStopped, (
     LinearConstraint,
     NonlinearConstraint,
     SumOfSquares,
@@ -232,3 +232,14 @@ def test_residuals_survive_any_maxfev(name, bounds, steepness):
         result = minimize(SumOfSquares(residuals), [-0.5, 0.4], **call)
         assert_allclose(result.residuals, residuals(result.x))
         assert "covariance" in result
+
+
+def test_a_callback_ends_a_hand_written_loop():
+    def stop(x):
+        raise StopIteration
+
+    solver = make_solver(**Bowl().call("BFGS"), callback=stop)
+    with pytest.raises(SolverStopped, match="callback"):
+        while not solver.converged():
+            solver.step()
+    assert solver.nit == 1

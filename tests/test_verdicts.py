@@ -199,3 +199,16 @@ def test_a_limited_memory_interior_point_goes_on_while_f_falls(rng):
     result = minimize(lambda x: dual(x), jac=dual.jac, method="interior-point", **call)
     assert result.success
     assert result.fun == pytest.approx(minimize(dual, method="qp-interior-point", **call).fun)
+
+
+@each(["L-BFGS-B", "TNC", "SLSQP", "auto"])
+def test_an_origin_that_is_stationary_by_symmetry_is_left(name):
+    result = minimize(lambda x: -x[0] * x[1], [0, 0], method=name, bounds=[(0, 2), (0, 3)])
+    assert result.success
+    assert_allclose(result.x, [2, 3])
+
+
+@each(DESCENT)
+def test_a_pole_is_no_minimum(name):
+    result = minimize(lambda x: 5000 / x[0] + x[0] / 2, [500], method=name)
+    assert not result.success or result.x[0] == pytest.approx(100)

@@ -94,15 +94,16 @@ class Horizon:
     def has_run_off(self, solver: Solver) -> bool:
         """Whether a point short of the horizon passes for a minimum though f has none."""
         point, problem = solver.point, solver.problem
-        size = max_norm(point.x)
-        if point.f < -1e9 * max(abs(self.f0), 1.0):
-            # Far out or at a pole, x has no digits left to follow the slope.
-            return solver.optimality() * size > abs(point.f) / 2
-        if not (size > 10 * self.size and 0 < solver.fun < 1e-40 * self.f0):
+        size, plunged = max_norm(point.x), point.f < -1e9 * max(abs(self.f0), 1.0)
+        if plunged and solver.optimality() * size > abs(point.f) / 2:
+            return True  # far out, x has no digits left to follow the slope
+        faded = size > 10 * self.size and 0 < solver.fun < 1e-40 * self.f0
+        if problem.constrained or problem.prox is not None or not (plunged or faded):
             return False
-        # f has all but underflowed, as the tail of an exponential does.
-        inside = problem.bounds is None or problem.bounds.contains(1.1 * point.x)
-        return inside and not problem.constrained and problem.at(1.1 * point.x).f < point.f / 10
+        # It may be a pole, or the tail of an exponential.
+        probes = (factor * point.x for factor in (0.9, 1.1))
+        inside = (x for x in probes if problem.bounds is None or problem.bounds.contains(x))
+        return any(problem.at(x).f < point.f - 0.05 * abs(point.f) for x in inside)
 
     def check(self, solver: Solver) -> None:
         """Raise `SolverStopped` if the solver's point is past the horizon."""

@@ -44,7 +44,7 @@ class Loop:
         self.reporter = reporter
         self.verdict: Verdict | None = None
         self.evidence = _NO_EVIDENCE
-        self.inside = False
+        self.inside = self._stop_unheard = False
         self.ready = False
         self.maxiter = solver.default_maxiter() if options.maxiter is None else options.maxiter
         self.history = History() if options.history else None
@@ -171,7 +171,9 @@ class Loop:
     def step(self, solver: Solver) -> None:
         """One iteration for a caller who drives the solver by hand."""
         nit = solver.nit
-        if self.verdict is not None and self._take_up():
+        if self._stop_unheard:  # a hand-written loop must end there, as `run` does
+            self._stop_unheard = False
+        elif self.verdict is not None and self._take_up():
             self._test(solver, type(solver).converged)
         if self.verdict is None:
             self._iterate(solver, type(solver).step)
@@ -185,6 +187,7 @@ class Loop:
         try:
             result = self.enter(solver, self._run, solver)
         finally:
+            self._stop_unheard = False
             solver.problem.release()
             if self.progress:
                 self.progress.close()
@@ -229,6 +232,7 @@ class Loop:
             watcher.record(solver)
         if self.reporter.listening and self.reporter.notify(solver):
             self.verdict = Verdict("callback", "The callback ended the run.")
+            self._stop_unheard = True
 
     def _record(self, solver: Solver, stop: SolverStopped) -> None:
         if stop._delivered:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from optkit.arrays import EPS, Array, row_maxima
-from optkit.linalg.vectors import dot, is_finite, largest, max_norm
+from optkit.linalg.vectors import dot, is_finite, largest, max_norm, scattered
 from optkit.problem.point import Point
 
 
@@ -40,21 +42,28 @@ class Start:
 def overlooked(point: Point, start: Start, g: Array) -> Point | None:
     """A clearly lower point along the variables whose value and slope the run has not changed.
 
-    Such a variable may be far larger than its start suggests, and so look flat. `g` is the
-    gradient without the variables that are held on a bound.
+    Such a variable may be far larger than its start suggests, and so look flat; and the
+    origin is often stationary by symmetry alone. `g` is the gradient without the held variables.
     """
-    idle = np.abs(point.x - start.x) <= 1e-3 * np.maximum(np.abs(start.x), 1.0)
-    if not np.count_nonzero(idle):
-        return None
-    idle &= np.abs(g) > 0.1 * start.slopes + 10 * EPS * start.slopes.max()
-    if not np.count_nonzero(idle):
-        return None
-    problem = point.problem
-    far = straight_run(point, -1e-2 * np.sign(g) * idle * problem.sizes(point.x))
     # After a steep start anything is slight beside the way that f has come.
     level = max(abs(point.f), min(start.f - point.f, 10.0))
-    least = max(1e-7 * level, 100 * problem.precision.noise(point.f))
-    return far if point.f - far.f > least and is_finite(far.g) else None
+    ceiling = point.f - max(1e-7 * level, 100 * point.problem.precision.noise(point.f))
+    lower = (probe for probe in _probes(point, start, g) if -np.inf < probe.f < ceiling)
+    return next((probe for probe in lower if is_finite(probe.g)), None)
+
+
+def _probes(point: Point, start: Start, g: Array) -> Iterator[Point]:
+    problem, moves = point.problem, np.abs(point.x - start.x)
+    idle = moves <= 1e-3 * np.maximum(np.abs(start.x), 1.0)
+    if not np.count_nonzero(idle):
+        return
+    steps = 1e-2 * problem.sizes(point.x)
+    idle &= np.abs(g) > 0.1 * start.slopes + 10 * EPS * start.slopes.max()
+    if np.count_nonzero(idle):
+        yield straight_run(point, -np.sign(g) * idle * steps)
+    if not (max_norm(moves) or max_norm(point.x)):
+        for step in (steps, -steps, steps * scattered(len(steps))):
+            yield problem.at(step if problem.domain is None else problem.domain.project(step))
 
 
 def needed_growth(point: Point, sizes: Array) -> float:

@@ -63,16 +63,22 @@ class PolakRibiere(NormedSolver):
         return -slope / length / length / self.curvature
 
     def opening(self, line: Ray) -> float:
-        """Aim with one value of f: conjugacy needs steps near the minimum along the line."""
+        """Aim with values of f: conjugacy needs steps near the minimum along the line."""
         t = super().opening(line)
-        fall = -t * line.slope0
-        if fall < 1e3 * line.noise:
-            return t
-        bend = line.value(t) + fall
-        if bend < 1e-3 * fall:  # too straight to say where it turns
-            return t
-        aim = fall / (2 * bend)
-        return t if abs(aim - 1) < 1e-3 else t * max(aim, 0.02)
+        if self.curvature > 0:  # the last direction may have been far straighter than this one
+            t = min(t, 100 * self.gain / -line.slope0) if self.gain > 0 else t
+        for _ in range(4):
+            fall = -t * line.slope0
+            if fall < 1e3 * line.noise:
+                break
+            bend = line.value(t) + fall
+            if bend <= 10 * line.noise:  # too straight to say where it turns
+                break
+            aim = fall / (2 * bend)
+            if 0.02 <= aim <= 500:
+                return t if abs(aim - 1) < 1e-3 else t * aim
+            t *= 0.02 if aim < 1 else 30
+        return t
 
     def well_scaled(self) -> bool:
         return False

@@ -84,9 +84,6 @@ class DirectSolver(Solver):
 
     def step(self) -> None:
         scout = self.scout
-        if self.point is not scout.best:  # the caller has moved the solver
-            scout.settle(self.point)
-            self._start_afresh(self.axes(), 0.05)
         try:
             if self.resting:
                 self._check()

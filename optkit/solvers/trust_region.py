@@ -64,7 +64,8 @@ class TrustRegionSolver(SmoothSolver):
 
     def forget(self) -> None:
         # The whole size of x would take a lone variable exactly to zero.
-        self.radius = min(0.9 * self.extent(), self.options.max_trust_radius)
+        share = 0.5 if self.problem.n == 1 else 1.0
+        self.radius = min(share * self.extent(), self.options.max_trust_radius)
         self.gradient_changed()
 
     def gradient_changed(self) -> None:

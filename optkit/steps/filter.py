@@ -54,7 +54,7 @@ class FilterSearch:
     """
 
     def __init__(self, view: BarrierProblem, theta: float, estimated: bool) -> None:
-        self.estimated, self.leash = estimated, _FARTHEST
+        self.estimated, self.leash = estimated, 2.0 if estimated else _FARTHEST
         self.view = view
         self.filter = Filter()
         self.small_theta, self.largest_theta = 1e-4 * max(theta, 1.0), 1e3 * max(theta, 1.0)
@@ -109,7 +109,7 @@ class FilterSearch:
         if self.estimated and theta > 2 * self.here.theta + 0.1:
             self.leash = max(min(self.leash, reach) / 2, 0.1)
         elif reach > 0.99 * self.leash:
-            self.leash = min(1.5 * self.leash, _FARTHEST)
+            self.leash = min(2 * self.leash, _FARTHEST)
 
     def _curved(self, trial: Trial) -> bool:
         return trial.theta > 0 and not self.view.problem.constraints.all_linear
