@@ -9,9 +9,10 @@ import scipy.sparse as sp
 from every_method import CENTRE, GENERAL, METHODS, OWN, START, Bowl, each, special_call, supporting
 from numpy.testing import assert_allclose
 
-from optkit import SolverStopped, (
+from optkit import (
     LinearConstraint,
     NonlinearConstraint,
+    SolverStopped,
     SumOfSquares,
     check_derivatives,
     make_solver,
