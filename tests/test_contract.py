@@ -71,10 +71,11 @@ def test_idle_time_does_not_count(name, monkeypatch):
 
 @each(FINISHING)
 def test_steps_go_on_after_a_callback_stop(name):
-    def stop(*_):
-        raise StopIteration
+    def stop_once(*_):
+        if solver.nit == 1:
+            raise StopIteration
 
-    solver = make_solver(**Bowl().call(name), callback=stop)
+    solver = make_solver(**Bowl().call(name), callback=stop_once)
     assert solver.run().reason == solver.result().reason == "callback"
     while not solver.converged():
         solver.step()
