@@ -71,8 +71,11 @@ def test_idle_time_does_not_count(name, monkeypatch):
 
 @each(FINISHING)
 def test_steps_go_on_after_a_callback_stop(name):
+    stops = []
+
     def stop_once(*_):
-        if solver.nit == 1:
+        if not stops:
+            stops.append(True)
             raise StopIteration
 
     solver = make_solver(**Bowl().call(name), callback=stop_once)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from typing import Any
 
 from scipy.optimize import LbfgsInvHessProduct
@@ -11,7 +12,7 @@ from optkit.core.options import count, nonnegative, option
 from optkit.core.registry import register
 from optkit.problem.point import Point
 from optkit.solvers.line_search import LineSearchSolver
-from optkit.steps.limited_memory import limited_memory
+from optkit.steps.limited_memory import LimitedMemory, limited_memory
 
 _CUSTOMARY_FTOL = 2.22e-9
 
@@ -42,7 +43,6 @@ class LBFGSB(LineSearchSolver):
     def start(self) -> None:
         super().start()
         self.memory = limited_memory(self.problem.n, self.options.maxcor)
-        self._pairs: tuple[Array, Array] | None = None
 
     def forget(self) -> None:
         super().forget()
@@ -84,12 +84,21 @@ class LBFGSB(LineSearchSolver):
         return self._relative_gain() <= _CUSTOMARY_FTOL or super().meets_custom()
 
     def fields(self) -> dict[str, Any]:
-        if self._pairs is not None:
-            return {"hess_inv": LbfgsInvHessProduct(*self._pairs)}
         over = self.loop.verdict is not None and self.loop.verdict.reason != "callback"
-        S, Y = self.memory.in_order(in_place=over)
-        if self.scales is not None:
-            S *= self.scales
-            Y /= self.scales
-        self._pairs = (S, Y) if over else None
-        return {"hess_inv": LbfgsInvHessProduct(S, Y)}
+        memory = self.memory if over else deepcopy(self.memory)
+        return {"hess_inv": DeferredInvHessProduct(memory, self.scales)}
+
+
+class DeferredInvHessProduct(LbfgsInvHessProduct):
+    """SciPy's operator, set up when it is first used: few callers do, and it costs an iteration."""
+
+    def __init__(self, memory: LimitedMemory, scales: Array | None) -> None:
+        self._source = memory, scales
+
+    def __getattr__(self, name: str) -> Any:
+        if (source := vars(self).pop("_source", None)) is None:
+            raise AttributeError(name)
+        memory, scales = source
+        S, Y = memory.in_order()
+        super().__init__(*((S, Y) if scales is None else (S * scales, Y / scales)))
+        return getattr(self, name)

@@ -15,7 +15,6 @@ from optkit.linalg.vectors import add_scaled, kernels
 # Up to this m·n a pass over the pairs costs less than the calls that would spare it. Above it,
 # OpenBLAS would also start threads for a rank-one update.
 _IN_CACHE = 8192
-_BLOCK = 8192  # columns that are reordered at a time
 
 
 def limited_memory(n: int, m: int | None = None) -> LimitedMemory:
@@ -41,12 +40,18 @@ class LimitedMemory(ABC):
         The number of pairs.
     """
 
+    S: Array
+    Y: Array
+
     def __init__(self, n: int, m: int) -> None:
-        self.n, self.m = n, m
-        self.S, self.Y, self.D = np.empty((m, n)), np.zeros((m, n)), np.zeros(m)
+        self.n, self.m, self.D = n, m, np.zeros(m)
         self.gamma, self.held, self._next = 1.0, 0, 0
         self._last: tuple[Array, Array, float] | None = None
         self._dot, self._axpy = kernels(n)
+
+    @abstractmethod
+    def _make_views(self) -> None:
+        """Name parts of the arrays: making a view costs half as much as using it."""
 
     @abstractmethod
     def descent(self, g: Array) -> Array:
@@ -62,6 +67,7 @@ class LimitedMemory(ABC):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._dot, self._axpy = kernels(self.n)
+        self._make_views()  # a pickle turns them into copies
 
     def clear(self) -> None:
         """Forget all pairs."""
@@ -91,15 +97,10 @@ class LimitedMemory(ABC):
         self._next = (k + 1) % self.m
         self._take_in(k, s, y, sy, beta, gradients)
 
-    def in_order(self, in_place: bool = False) -> tuple[Array, Array]:
-        """S and Y, oldest pair first: as copies, or in place, which ends the memory's use."""
-        S, Y, first = self.S[: self.held], self.Y[: self.held], self._next % (self.held or 1)
-        if not in_place:
-            S, Y = S.copy(), Y.copy()
-        for start in range(0, self.n if first else 0, _BLOCK):
-            for block in (S[:, start : start + _BLOCK], Y[:, start : start + _BLOCK]):
-                block[:] = np.concatenate((block[first:], block[:first]))
-        return S, Y
+    def in_order(self) -> tuple[Array, Array]:
+        """Copies of S and Y, oldest pair first."""
+        order = np.arange(self._next - self.held, self._next) % self.m
+        return self.S[order], self.Y[order]
 
 
 class ProductForm(LimitedMemory):
@@ -107,16 +108,11 @@ class ProductForm(LimitedMemory):
 
     def __init__(self, n: int, m: int) -> None:
         super().__init__(n, m)
-        self.V = np.zeros((m, n))
+        self.S, self.Y, self.V = np.empty((m, n)), np.zeros((m, n)), np.zeros((m, n))
         self._make_views()
 
     def _make_views(self) -> None:
-        # Making a view costs half as much as using it.
-        self._V_columns, self._Y_columns, self._V_rows = self.V.T, self.Y.T, list(self.V)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._make_views()
+        self._V_columns, self._Y_columns = self.V.T, self.Y.T
 
     def clear(self) -> None:
         super().clear()
@@ -124,7 +120,8 @@ class ProductForm(LimitedMemory):
 
     def _take_in(self, k: int, s: Array, y: Array, sy: float, beta: float, gradients: Any) -> None:
         # Each row v becomes v - (v'y)s/s'y, and the new row is s/s'y.
-        self._V_rows[k].fill(0.0)
+        if self.held == self.m:
+            self.V[k].fill(0.0)
         overlaps = self.V.dot(y)
         overlaps[k] = -1.0
         dger(-1 / sy, s, overlaps, 1, 1, self._V_columns, True, True, True)
@@ -145,10 +142,15 @@ class CompactForm(LimitedMemory):
 
     def __init__(self, n: int, m: int) -> None:
         super().__init__(n, m)
+        self.ring = np.empty((2 * m, n))  # s and y in alternate rows, for one product with both
         self.R_inverse, self.YY = np.zeros((m, m)), np.zeros((m, m))
         self._g: Array | None = None
         # The products of S and Y with that gradient, and with the last y.
         self._with_g, self._with_y = np.zeros((2, m)), np.zeros((2, m))
+        self._make_views()
+
+    def _make_views(self) -> None:
+        self.S, self.Y = self.ring[::2], self.ring[1::2]
 
     def clear(self) -> None:
         super().clear()
@@ -156,9 +158,9 @@ class CompactForm(LimitedMemory):
         self._g = None
 
     def _products(self, v: Array) -> Array:
-        products, held = np.zeros((2, self.m)), self.held
-        products[:, :held] = self.S[:held].dot(v), self.Y[:held].dot(v)
-        return products
+        products, rows = np.zeros(2 * self.m), 2 * self.held
+        self.ring[:rows].dot(v, products[:rows])
+        return products.reshape(-1, 2).T
 
     def _take_in(self, k: int, s: Array, y: Array, sy: float, beta: float, gradients: Any) -> None:
         if gradients is not None and gradients[0] is self._g:
@@ -178,10 +180,10 @@ class CompactForm(LimitedMemory):
     def descent(self, g: Array) -> Array:
         if g is not self._g:
             self._g, self._with_g = g, self._products(g)
-        (Sg, Yg), gamma, held = self._with_g, self.gamma, self.held
-        q = self.R_inverse.dot(Sg)
-        weights = (gamma * (Yg - self.YY.dot(q)) - self.D * q).dot(self.R_inverse)
-        direction = weights[:held].dot(self.S[:held])
-        direction += (gamma * q[:held]).dot(self.Y[:held])
+        (Sg, Yg), gamma, rows = self._with_g, self.gamma, 2 * self.held
+        q, weights = self.R_inverse.dot(Sg), np.empty(2 * self.m)
+        weights[::2] = (gamma * (Yg - self.YY.dot(q)) - self.D * q).dot(self.R_inverse)
+        weights[1::2] = gamma * q
+        direction = weights[:rows].dot(self.ring[:rows])
         add_scaled(direction, -gamma, g)
         return direction
