@@ -96,7 +96,7 @@ class DeferredInvHessProduct(LbfgsInvHessProduct):
         self._source = memory, scales
 
     def __getattr__(self, name: str) -> Any:
-        if (source := vars(self).pop("_source", None)) is None:
+        if (source := self.__dict__.pop("_source", None)) is None:
             raise AttributeError(name)
         memory, scales = source
         S, Y = memory.in_order()
