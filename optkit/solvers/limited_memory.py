@@ -102,3 +102,6 @@ class DeferredInvHessProduct(LbfgsInvHessProduct):
         S, Y = memory.in_order()
         super().__init__(*((S, Y) if scales is None else (S * scales, Y / scales)))
         return getattr(self, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LbfgsInvHessProduct, (self.sk, self.yk)
