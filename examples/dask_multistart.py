@@ -11,7 +11,11 @@ def ripples(x):
 
 
 if __name__ == "__main__":
-    cluster = LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address=None)
+    # Even without a dashboard the scheduler would claim port 8787, which may be taken.
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    cluster = LocalCluster(
+        n_workers=2, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet
+    )
     with cluster, Client(cluster) as client:
         best = multistart(ripples, 24, bounds=[(-6, 6)] * 2, rng=0, executor=client)
     minima = sorted({round(float(result.fun), 4) for result in best.results})

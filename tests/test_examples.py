@@ -23,7 +23,8 @@ def test_example_runs(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     if "__main__" in path.read_text(encoding="utf-8"):  # it starts processes, which import it
         monkeypatch.setenv("PYTHONPATH", str(ROOT))
-        assert subprocess.run([sys.executable, path], check=True, capture_output=True).stdout
+        done = subprocess.run([sys.executable, path], capture_output=True, text=True)
+        assert done.returncode == 0 and done.stdout, done.stderr
     else:
         runpy.run_path(str(path))
         assert capsys.readouterr().out
