@@ -13,8 +13,6 @@ from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.problem import Problem
 
-__all__ = ["build", "inner_solver", "refuse_if_too_large", "step_inner"]
-
 _HOW_TO_PASS = {
     "Quadratic": "fun=optkit.Quadratic(Q, q)",
     "SumOfSquares": "fun=optkit.SumOfSquares(residuals)",

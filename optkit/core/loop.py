@@ -144,7 +144,7 @@ class Loop:
 
     def converged(self, solver: Solver) -> bool:
         """The solver's own test, with its claim audited."""
-        interruption = self.verdict and self._take_up()
+        interruption = self._take_up()
         try:
             return self._test(solver, type(solver).converged)
         finally:
@@ -173,7 +173,7 @@ class Loop:
         nit = solver.nit
         if self._stop_unheard:  # a hand-written loop must end there, as `run` does
             self._stop_unheard = False
-        elif self.verdict is not None and self._take_up():
+        elif self._take_up():
             self._test(solver, type(solver).converged)
         if self.verdict is None:
             self._iterate(solver, type(solver).step)
@@ -196,8 +196,7 @@ class Loop:
         return result
 
     def _run(self, solver: Solver) -> OptimizeResult:
-        if self.verdict is not None:
-            self._take_up()
+        self._take_up()
         step = getattr(type(solver).step, "unmanaged", type(solver).step)
         test = getattr(type(solver).converged, "unmanaged", type(solver).converged)
         while not self._test(solver, test) and self.verdict is None:

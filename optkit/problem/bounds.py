@@ -74,6 +74,10 @@ class Box:
         """The variables that sit on a bound and that `direction` would push through it."""
         return np.where(direction > 0, x >= self.upper, x <= self.lower)
 
+    def free_gradient(self, x: Array, g: Array) -> Array:
+        """g, with zeros for the variables that it holds on a bound."""
+        return np.where(self.blocks(x, -g), 0.0, g)
+
     def projected_gradient(self, x: Array, g: Array) -> Array:
         """x - P(x - g), computed so that a small gradient is not lost against a large x."""
         limited = np.maximum(g, x - self.upper)

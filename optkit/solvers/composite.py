@@ -79,7 +79,7 @@ class CompositeSolver(Solver):
         """The gradient mapping at the current point: zero exactly at a minimum."""
         point, box = self.point, self.problem.box
         if not self.h.present:
-            return point.g if box is None else np.where(box.blocks(point.x, -point.g), 0.0, point.g)
+            return point.g if box is None else box.free_gradient(point.x, point.g)
         return (point.x - self.forward_backward(point, self.t)) / (self.t * self.metric)
 
     def optimality(self) -> float:
@@ -206,9 +206,8 @@ class ProximalSolver(CompositeSolver):
         """Whether a variable with a slope is small only because the step is too short for it."""
         sizes = np.maximum(np.abs(self.point.x), 1.0)
         steep = np.abs(mapping) > 1e-3 * self._steepest
-        return max_norm(mapping * sizes * steep) > 1e-6 * k * max(
-            abs(self.fun), self.first_value - self.fun
-        )
+        scale = max(abs(self.fun), self.first_value - self.fun)
+        return max_norm(mapping * sizes * steep) > 1e-6 * k * scale
 
     def _retreat(self) -> bool:
         """Go halfway back if the last step ended where the slope of f is all but infinite."""
@@ -218,9 +217,8 @@ class ProximalSolver(CompositeSolver):
         middle = self.problem.at((before.x + point.x) / 2)
         if not (math.isfinite(middle.f) and is_finite(middle.g)):
             return False
-        if is_finite(point.g) and max_norm(point.g - middle.g) <= 10 * max_norm(
-            middle.g - before.g
-        ):
+        first_half = max_norm(middle.g - before.g)
+        if is_finite(point.g) and max_norm(point.g - middle.g) <= 10 * first_half:
             return False
         self.point, self.h_value, self.t = middle, self.h.value_after_prox(middle.x), self.t / 2
         self._before = before

@@ -123,9 +123,10 @@ class NonlinearSolver(ConstrainedSolver):
 
     def _is_doubtful(self) -> bool:
         """Whether the residuals that are left are slight only beside a steep start."""
-        point, sizes = self.point, self.gauge.sizes(self.point.x)
+        point = self.point
         if self.span < 1e3 * abs(point.f):
             return False
+        sizes = self.gauge.sizes(point.x)
         gradient, optimality, _, gap = self.residuals()
         level = max(abs(point.f), 0.1 * max_norm(point.g * sizes))
         sloping = optimality > 1e-4 and max_norm(gradient * sizes) > 1e-4 * level

@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dasum
 
-from optkit.arrays import Array, Mask, Product, as_vector, row_maxima
-from optkit.core.build import refuse_if_too_large
+from optkit.arrays import Array, Mask, Product, as_vector, refuse_if_too_large, row_maxima
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm

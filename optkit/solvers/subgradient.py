@@ -115,6 +115,6 @@ class Subgradient(CompositeSolver):
             slope = self._slope / self._weight
             below = point.f - self._intercept / self._weight - dot(slope, point.x)
             box = self.problem.box
-            slope = slope if box is None else np.where(box.blocks(point.x, -slope), 0.0, slope)
+            slope = slope if box is None else box.free_gradient(point.x, slope)
             gap = min(gap, abs(below) + max_norm(slope * sizes))
         return self.meets("The bound on the gap", gap, "ftol", ftol)

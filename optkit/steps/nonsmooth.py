@@ -44,7 +44,7 @@ class Nonsmooth:
                 f"prox must be an object with h(x) and h.prox(v, t); got {describe(self.h)}."
             )
         # Clipping is the exact prox of h within a box only if h treats each entry by itself.
-        if self.h is not None and self.box and not getattr(self.h, "separable", False):
+        if self.box and not self.separable:
             raise ValueError(
                 "prox with bounds needs an h that acts entry by entry, such as L1, and says so"
                 " with separable = True; otherwise put the bounds into h."

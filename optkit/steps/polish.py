@@ -57,4 +57,4 @@ def bound_multipliers(point: Point, v: Array) -> Array:
 def free_slope(point: Point) -> float:
     """The steepest slope that no bound holds; unlike the projected gradient, it scales with f."""
     box, g = point.problem.box, point.g
-    return max_norm(g if box is None else np.where(box.blocks(point.x, -g), 0.0, g))
+    return max_norm(g if box is None else box.free_gradient(point.x, g))
