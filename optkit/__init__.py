@@ -28,7 +28,7 @@ if _TYPE_CHECKING:
     from optkit.core.solver import Solver
     from optkit.errors import SolverStopped
     from optkit.pipelines import as_scipy_method, patch_scipy
-    from optkit.problem.check import check_derivatives
+    from optkit.problem.derivatives.check import check_derivatives
     from optkit.problem.separable import PartiallySeparable
     from optkit.problem.squares import SumOfSquares
     from optkit.problem.structured import Quadratic
@@ -72,7 +72,7 @@ _HOMES = {
     "Solver": "core.solver",
     "SolverStopped": "errors",
     "SumOfSquares": "problem.squares",
-    "check_derivatives": "problem.check",
+    "check_derivatives": "problem.derivatives.check",
     "make_solver": "api",
     "methods": "api",
     "minimize": "api",

@@ -10,10 +10,10 @@ from scipy.optimize import OptimizeResult
 import optkit.compat
 import optkit.solvers  # noqa: F401 - importing the methods registers them
 from optkit.arrays import describe
+from optkit.compat.adapter import dialect_class
 from optkit.compat.bridge import PREFIX
 from optkit.compat.call import Call, default_method, run_custom
-from optkit.compat.dialect import dialect_class
-from optkit.compat.verbatim import verbatim_solver
+from optkit.compat.passthrough import verbatim_solver
 from optkit.core.registry import Entry, MethodInfo, entries, lookup, register
 from optkit.core.solver import Solver
 

@@ -14,7 +14,7 @@ import scipy.optimize
 from scipy.optimize import OptimizeResult
 
 from optkit.api import minimize
-from optkit.compat.dialect import dialect_class
+from optkit.compat.adapter import dialect_class
 from optkit.core.registry import MethodInfo, lookup
 from optkit.originals import scipy_minimize
 from optkit.problem.workers import Bound

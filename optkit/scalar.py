@@ -10,9 +10,9 @@ from scipy.optimize import OptimizeResult
 
 from optkit.api import is_solver_class, read_call
 from optkit.arrays import describe
+from optkit.compat.adapter import dialect_class
 from optkit.compat.bridge import PREFIX
 from optkit.compat.call import Call
-from optkit.compat.dialect import dialect_class
 from optkit.compat.scalar import ScalarDialect, as_numbers, scalar_verbatim_solver
 from optkit.core.registry import Entry, lookup
 

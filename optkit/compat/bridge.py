@@ -13,7 +13,7 @@ import scipy
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array
-from optkit.compat.dialect import Dialect
+from optkit.compat.adapter import Dialect
 from optkit.core.audit import Horizon, worst_violation
 from optkit.core.monitors import History, ProgressBar
 from optkit.core.options import CommonOptions

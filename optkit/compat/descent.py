@@ -9,13 +9,13 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
 from optkit.arrays import describe
+from optkit.compat.adapter import MAXITER, NAN, PRECISION_LOSS, SUCCESS, SciPyDialect, speaks_for
 from optkit.compat.call import Call
-from optkit.compat.dialect import MAXITER, NAN, PRECISION_LOSS, SUCCESS, SciPyDialect, speaks_for
 from optkit.compat.fixed import report_fixed
 from optkit.core.options import CommonOptions, number
 from optkit.core.report import known
 from optkit.core.solver import Solver
-from optkit.problem.hessians import GivenMatrix
+from optkit.problem.derivatives.hessians import GivenMatrix
 from optkit.problem.structured import Structured
 
 

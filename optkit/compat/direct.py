@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from optkit.arrays import Array
+from optkit.compat.adapter import MAXFEV, MAXITER, NAN, SUCCESS, SciPyDialect, speaks_for
 from optkit.compat.call import Call
-from optkit.compat.dialect import MAXFEV, MAXITER, NAN, SUCCESS, SciPyDialect, speaks_for
 from optkit.core.options import CommonOptions
 from optkit.core.solver import Solver
 from optkit.errors import warn

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 from optkit.arrays import EPS, Array, as_dense
+from optkit.compat.adapter import speaks_for
 from optkit.compat.bridge import Bridge, BridgeDialect
-from optkit.compat.dialect import speaks_for
 from optkit.compat.fixed import report_fixed
 from optkit.core.options import CommonOptions, flag, nonnegative, number, option, positive
 from optkit.core.registry import register

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from optkit.arrays import Array, as_floats, describe
+from optkit.compat.adapter import NAN, SUCCESS, Dialect, SciPyDialect, speaks_for
 from optkit.compat.bridge import PREFIX, Bridge, BridgeDialect
 from optkit.compat.call import Call
-from optkit.compat.dialect import NAN, SUCCESS, Dialect, SciPyDialect, speaks_for
 from optkit.core.options import CommonOptions, number
 from optkit.core.registry import Entry, key
 from optkit.core.report import Reporter, Verdict
@@ -21,7 +21,7 @@ from optkit.core.solver import Solver
 from optkit.errors import Reason, suggestion, warn
 from optkit.originals import scipy_minimize_scalar
 from optkit.problem.problem import Problem
-from optkit.steps.sections import GOLDEN
+from optkit.steps.line_search.brackets import GOLDEN
 
 _SCIPY_METHODS = ("brent", "bounded", "golden")
 

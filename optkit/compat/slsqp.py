@@ -15,8 +15,8 @@ from scipy.optimize import (
 )
 
 from optkit.arrays import Array
+from optkit.compat.adapter import SciPyDialect, speaks_for
 from optkit.compat.call import Call
-from optkit.compat.dialect import SciPyDialect, speaks_for
 from optkit.compat.fixed import report_fixed
 from optkit.core.options import CommonOptions, number
 from optkit.core.registry import MethodInfo

@@ -10,16 +10,16 @@ import scipy.sparse as sp
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Matrix
+from optkit.compat.adapter import CALLBACK, SciPyDialect, speaks_for
 from optkit.compat.call import Call
-from optkit.compat.dialect import CALLBACK, SciPyDialect, speaks_for
 from optkit.core.options import CommonOptions, nonnegative
 from optkit.core.registry import MethodInfo
 from optkit.core.report import Verdict, known
 from optkit.core.solver import Solver
 from optkit.linalg.vectors import norm
 from optkit.problem.problem import Problem, read_start
-from optkit.solvers.interior_point import CUSTOMARY_GTOL
-from optkit.solvers.trust_constr import TrustConstr
+from optkit.solvers.constrained.interior_point import CUSTOMARY_GTOL
+from optkit.solvers.constrained.trust_constr import TrustConstr
 
 _LARGEST_DENSE_IDENTITY = 1000
 _CUSTOMARY_BARRIER = 0.1

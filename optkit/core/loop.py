@@ -16,7 +16,7 @@ from optkit.core.audit import Horizon, audit_start, audit_success
 from optkit.core.monitors import History, ProgressBar
 from optkit.core.report import Reporter, Verdict
 from optkit.errors import SolverStopped
-from optkit.problem.check import check_point
+from optkit.problem.derivatives.check import check_point
 from optkit.problem.scales import first_sizes
 
 if TYPE_CHECKING:

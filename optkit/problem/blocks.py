@@ -13,8 +13,8 @@ from optkit.arrays import EPS, Array, Matrix, as_floats, as_matrix, as_vector, d
 from optkit.errors import suggestion
 from optkit.problem.bounds import Box
 from optkit.problem.budget import Budget
-from optkit.problem.differences import SCHEMES
-from optkit.problem.jacobians import DifferencedJacobian
+from optkit.problem.derivatives.differences import SCHEMES
+from optkit.problem.derivatives.jacobians import DifferencedJacobian
 
 
 class Setting(NamedTuple):

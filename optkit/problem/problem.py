@@ -14,9 +14,9 @@ from optkit.problem.blocks import Setting, listed, read_block
 from optkit.problem.bounds import Box, read_bounds
 from optkit.problem.budget import Budget
 from optkit.problem.constraints import Constraints
-from optkit.problem.differences import SCHEMES, forward_targets
-from optkit.problem.gradients import DifferencedGradient
-from optkit.problem.hessians import read_hessian
+from optkit.problem.derivatives.differences import SCHEMES, forward_targets
+from optkit.problem.derivatives.gradients import DifferencedGradient
+from optkit.problem.derivatives.hessians import read_hessian
 from optkit.problem.objective import Objective
 from optkit.problem.point import Point
 from optkit.problem.probes import needed_growth

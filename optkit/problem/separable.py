@@ -10,7 +10,7 @@ import numpy as np
 
 from optkit.arrays import EPS, Array, as_matrix, as_vector, describe
 from optkit.problem.blocks import Setting
-from optkit.problem.differences import central_targets, parabola
+from optkit.problem.derivatives.differences import central_targets, parabola
 from optkit.problem.objective import Objective, Recent
 from optkit.problem.scales import first_sizes
 from optkit.problem.structured import Structured

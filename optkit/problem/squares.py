@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from optkit.arrays import Array, Matrix, as_dense, as_floats, as_matrix, as_vector, describe
 from optkit.linalg.vectors import dot
 from optkit.problem.blocks import Setting
-from optkit.problem.jacobians import DifferencedJacobian
+from optkit.problem.derivatives.jacobians import DifferencedJacobian
 from optkit.problem.objective import Objective, Recent
 from optkit.problem.structured import Structured
 from optkit.problem.workers import Bound

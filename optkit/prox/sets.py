@@ -10,7 +10,7 @@ import numpy as np
 from optkit.arrays import EPS, Array, as_floats
 from optkit.linalg.vectors import norm
 from optkit.prox.base import SLACK, Set, common_size, finite, scalar_weight, water_level
-from optkit.steps.active_set import DualActiveSet, Limits
+from optkit.steps.qp.active_set import DualActiveSet, Limits
 
 
 class Box(Set):

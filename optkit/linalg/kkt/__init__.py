@@ -1,0 +1,1 @@
+"""Factorisations of the KKT matrices of Newton steps. They are not public."""

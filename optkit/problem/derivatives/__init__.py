@@ -1,0 +1,1 @@
+"""Derivatives that the caller did not give, and checks of those that they did."""

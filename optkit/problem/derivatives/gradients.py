@@ -1,0 +1,199 @@
+"""The gradient by differences, with steps that suit each variable and the precision of f."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from optkit.arrays import EPS, TINY, Array
+from optkit.linalg.vectors import is_finite, max_norm
+from optkit.problem.bounds import Box
+from optkit.problem.derivatives.differences import (
+    Evaluate,
+    allowed_box,
+    central_targets,
+    complex_rises,
+    forward_targets,
+    parabola,
+    rises,
+)
+from optkit.problem.precision import Precision
+from optkit.problem.scales import first_sizes, typical_sizes
+
+_FORWARD_SIGNAL = 50  # a forward difference below this many times the noise is too coarse
+_CENTRAL_SIGNAL = 300  # central steps grow until the second difference is this far above it
+_CALIBRATION_ROUNDS = 8
+
+
+class DifferencedGradient:
+    """Forward differences while they are good enough, then central ones.
+
+    A central pair also measures the curvature along its variable, and that sets the variable's
+    next step. A step that the caller chose is used as it is.
+
+    Parameters
+    ----------
+    scheme : {"2-point", "3-point", "cs"}
+    absolute, relative : ndarray or None
+        The caller's step, as a length or as a multiple of x.
+
+    Attributes
+    ----------
+    central_steps, bends : ndarray or None
+        After central differences, each variable's step and second derivative.
+    allows : callable or None
+        A test that every probe should pass, beside the bounds.
+    """
+
+    allows: Callable[[Array], bool] | None = None
+
+    def __init__(
+        self,
+        scheme: str,
+        x0: Array,
+        box: Box | None,
+        precision: Precision,
+        absolute: Array | None = None,
+        relative: Array | None = None,
+    ) -> None:
+        self.scheme = scheme
+        self.box = box
+        self.precision = precision
+        self.absolute = absolute
+        self.relative = relative
+        self.adaptive = absolute is None and relative is None
+        self.typical = first_sizes(x0)
+        # A pinned variable cannot be probed; its entry stays zero.
+        self.free = np.arange(len(x0)) if box is None else np.flatnonzero(~box.fixed)
+        self._groups = self.free.tolist()
+        self.central_steps: Array | None = None
+        self.bends: Array | None = None
+        self._first = True
+
+    def __call__(self, evaluate: Evaluate, x: Array, f: float) -> Array:
+        if not self._groups:
+            return np.zeros(len(x))
+        if self.scheme == "cs":
+            steps = self._steps(x, 1e-20)
+            slopes = complex_rises(evaluate, x, steps, self._groups) / steps[self.free]
+        elif self.scheme == "2-point":
+            slopes = self._forward(evaluate, x, f)
+        else:
+            slopes = self._central(evaluate, x, f)
+        gradient = self._spread(slopes)
+        if self._first:
+            self._first = False
+            self.typical = typical_sizes(x, gradient, f)
+        return gradient
+
+    def refine(self) -> bool:
+        """Turn from forward to central differences; False if that is already done."""
+        if self.scheme != "2-point":
+            return False
+        self.scheme = "3-point"
+        return True
+
+    def _spread(self, slopes: Array) -> Array:
+        if len(slopes) == len(self.typical):
+            return slopes
+        gradient = np.zeros(len(self.typical))
+        gradient[self.free] = slopes
+        return gradient
+
+    def _steps(self, x: Array, ratio: float) -> Array:
+        own = np.maximum(np.abs(x), self.typical)
+        own *= ratio
+        if self.adaptive:
+            return own
+        chosen: Any = self.absolute if self.relative is None else self.relative * x
+        return np.where(x + chosen == x, own, chosen)
+
+    def _forward(self, evaluate: Evaluate, x: Array, f: float) -> Array:
+        steps = self._steps(x, math.sqrt(self.precision.relative))
+        targets = forward_targets(x, steps, allowed_box(x, steps, self.box, self.allows))
+        change = rises(evaluate, x, f, targets, self._groups)
+        if not is_finite(change):
+            self._turn_round(evaluate, x, f, targets, change)
+        if self.adaptive and self._too_coarse(change, f):
+            self.refine()
+            return self._central(evaluate, x, f)
+        return change / (targets - x)[self.free]
+
+    def _turn_round(
+        self, evaluate: Evaluate, x: Array, f: float, targets: Array, change: Array
+    ) -> None:
+        """Probe the other side of the variables whose step left the domain of f."""
+        back = 2 * x - targets
+        back = back if self.box is None else self.box.project(back)
+        lost = ~np.isfinite(change) & (back != x)[self.free]
+        if lost.any():
+            variables = self.free[lost]
+            change[lost] = rises(evaluate, x, f, back, variables.tolist())
+            targets[variables] = back[variables]
+
+    def _too_coarse(self, change: Array, f: float) -> bool:
+        noise = self.precision.noise(f)
+        if max_norm(change) <= _FORWARD_SIGNAL * noise:
+            return True
+        # A variable that starts near zero says little about its size, and its step may be lost.
+        small = self._first and (np.abs(change) <= noise) & (self.typical[self.free] < 1e-2)
+        return bool(small is not False and np.any(small))
+
+    def _central(self, evaluate: Evaluate, x: Array, f: float) -> Array:
+        if self.central_steps is None or not self.adaptive:
+            self.central_steps = np.abs(self._steps(x, self.precision.relative ** (1 / 3)))
+        steps = np.maximum(self.central_steps, 1e4 * EPS * np.abs(x))
+        slopes, pending = np.full(len(x), np.nan), self.free
+        bends = np.zeros(len(x))
+        for _ in range(_CALIBRATION_ROUNDS):
+            first, second = central_targets(x, steps, allowed_box(x, steps, self.box, self.allows))
+            groups = pending.tolist()
+            rise_a, rise_b = (rises(evaluate, x, f, side, groups) for side in (first, second))
+            a, b = (first - x)[pending], (second - x)[pending]
+            slope, bend = parabola(a, rise_a, b, rise_b)
+            sound = np.isfinite(slope)
+            one_sided = np.where(np.isfinite(rise_a), rise_a / a, rise_b / b)
+            fallback = np.where(np.isfinite(slopes[pending]), slopes[pending], one_sided)
+            slopes[pending] = np.where(sound, slope, fallback)
+            bends[pending] = np.where(sound, bend, 0.0)
+            if not self.adaptive:
+                break
+            used = steps[pending]
+            better = np.where(sound, self._best_steps(x, f, pending, used, slope, bend), used / 100)
+            steps[pending] = better
+            # A second difference that is all noise asks for only about ten times the step.
+            tolerated = 4 if self.precision.coarseness() > 1e4 * self.precision.relative else 20
+            pending = pending[(better > tolerated * used) | (better < used / 20)]
+            if not len(pending):
+                break
+        self.central_steps, self.bends = steps, bends
+        return slopes[self.free]
+
+    def _best_steps(
+        self, x: Array, f: float, variables: Any, used: Array, slope: Array, bend: Array
+    ) -> Array:
+        """The steps that balance rounding against truncation, given what the last pair showed.
+
+        A central difference errs by noise/h + h²|f'''|/6. Taking |f'''| = |f''|/|x| puts the least
+        error at h³ = 3·noise·|x|/|f''|, where |f'|/|x| stands in for an |f''| that is smaller.
+        A variable far from zero may bend f over much less than |x|, which then takes its place.
+        That step vanishes with x, so it is kept long enough for the change to show above noise.
+        """
+        size, slope = np.abs(x[variables]), np.abs(slope)
+        noise = self.precision.noise(f) + TINY
+        bend = np.maximum(np.abs(bend), noise / used**2)
+        level = max(abs(f), self.precision.first_value)
+        length = np.minimum(size, 30 * np.sqrt(level / bend))
+        balanced = np.cbrt(3 * noise * length / np.maximum(bend, slope / (size + used)))
+        visible = np.minimum(np.sqrt(_CENTRAL_SIGNAL * noise / bend), 1e9 * noise / (slope + TINY))
+        unseen = (slope * used <= noise) & (bend * used**2 <= 2 * noise)
+        best = np.clip(np.maximum(balanced, visible), 1e-4 * used, 1e3 * used)
+        # A step that showed nothing may be short by any number of digits.
+        best = np.where(unseen, np.maximum(100 * used, np.sqrt(1e-10 * used)), best)
+        typical = self.typical[variables]
+        shortest = np.maximum(self.precision.relative**0.75 * size, 1e-18 * typical)
+        longest = 0.05 * np.maximum(np.maximum(size, typical), 1.0)
+        return np.clip(best, shortest, longest)

@@ -1,0 +1,231 @@
+"""Second derivatives of the objective, from any of the forms of `hess` and `hessp`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy
+from scipy.sparse.linalg import LinearOperator
+
+from optkit.arrays import Array, Matrix, Product, as_dense, as_matrix, as_vector, describe
+from optkit.linalg.vectors import max_norm
+from optkit.problem.bounds import Box
+from optkit.problem.derivatives.differences import SCHEMES
+from optkit.problem.derivatives.jacobians import DifferencedJacobian
+from optkit.problem.objective import Objective
+from optkit.problem.point import Point
+
+
+class Hessian:
+    """A source of second derivatives: a matrix or products with it, at any point.
+
+    Attributes
+    ----------
+    given : bool
+        Whether the caller supplied it, exactly or as an approximation of their choice.
+    exact : bool
+        Whether it is the true Hessian (to differencing error), not a quasi-Newton estimate.
+    has_matrix : bool
+        Whether `matrix` costs one call, rather than one product for each variable.
+    """
+
+    given = True
+    exact = True
+    has_matrix = False
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+
+    def matrix(self, point: Point) -> Matrix:
+        """The Hessian, dense, sparse or an operator. `Point.hessian` caches it."""
+        n = len(point.x)
+        return LinearOperator((n, n), partial(_flat_product, self.product(point)), dtype=float)
+
+    def product(self, point: Point) -> Product:
+        """The function p -> Hp, which returns a new array each time."""
+        return point.hessian.dot
+
+    def dense(self, point: Point) -> Array:
+        """The Hessian as a dense array, which may be the cached one: do not write to it."""
+        if self.has_matrix:
+            return as_dense(point.hessian)
+        columns = as_dense(point.hessian)
+        return (columns + columns.T) / 2
+
+
+def _flat_product(product: Product, p: Array) -> Array:
+    return product(np.ascontiguousarray(p, float).ravel())
+
+
+class GivenMatrix(Hessian):
+    """`hess(x, *args)`."""
+
+    has_matrix = True
+
+    def __init__(self, objective: Objective, hess: Callable[..., Any]) -> None:
+        super().__init__(objective)
+        self.hess = hess
+
+    def matrix(self, point: Point) -> Matrix:
+        budget, n = self.objective.budget, len(point.x)
+        budget.nhev += 1
+        returned = budget.call(self.hess, point.x.copy(), *self.objective.args)
+        return as_matrix(returned, (n, n), "hess(x)")
+
+    def product(self, point: Point) -> Product:
+        matrix = point.hessian
+        return partial(self._apply, matrix) if isinstance(matrix, LinearOperator) else matrix.dot
+
+    def _apply(self, operator: LinearOperator, p: Array) -> Array:
+        return as_vector(
+            self.objective.budget.call(operator.matvec, p.copy()), len(p), "hess(x) @ p"
+        )
+
+
+class GivenProducts(Hessian):
+    """`hessp(x, p, *args)`."""
+
+    def __init__(self, objective: Objective, hessp: Callable[..., Any]) -> None:
+        super().__init__(objective)
+        self.hessp = hessp
+
+    def product(self, point: Point) -> Product:
+        return partial(self._apply, point.x)
+
+    def _apply(self, x: Array, p: Array) -> Array:
+        objective = self.objective
+        budget = objective.budget
+        if budget.limited:
+            budget.check()
+        budget.nhev += 1
+        returned = budget.call(self.hessp, x.copy(), p.copy(), *objective.args)
+        return as_vector(returned, len(x), "hessp(x, p)")
+
+
+class Differenced(Hessian):
+    """Differences of the gradient, which may itself be differenced."""
+
+    def __init__(
+        self, objective: Objective, box: Box | None, scheme: str | None, step: Any = None
+    ) -> None:
+        super().__init__(objective)
+        self.box = box
+        self.given = scheme is not None
+        self.scheme = scheme or "2-point"
+        self.step = step
+
+    def product(self, point: Point) -> Product:
+        return partial(self._apply, point, self._steps(point))
+
+    def dense(self, point: Point) -> Array:
+        differences = DifferencedJacobian(self.scheme, point.x, self.box, self._steps(point))
+        columns = differences(self._gradients, point.x, point.g)
+        if self.box is not None:
+            columns[self.box.fixed] = 0.0
+        return (columns + columns.T) / 2
+
+    def _steps(self, point: Point) -> Array:
+        """How far to move each variable, given how exact the gradient is."""
+        differences, sizes = self.objective.differences, point.problem.spans(point.x)
+        error = max(self.objective.precision.coarseness(), self.objective.gradient_error)
+        if differences is not None and differences.central_steps is not None:
+            # Over these steps the curvature is known to show above the noise.
+            steps = differences.central_steps
+            return np.maximum(steps, np.minimum(1e3 * steps, 1e-6 * sizes))
+        if differences is not None and differences.scheme != "cs":
+            error **= 1 / 2
+        return sizes * error ** (1 / 3 if self.scheme == "3-point" else 1 / 2)
+
+    def _gradients(self, points: Iterable[Array], count: int) -> Array:
+        return np.array([self._gradient(x) for x in points])
+
+    def _gradient(self, x: Array) -> Array:
+        objective = self.objective
+        if x.dtype.kind != "c":
+            return objective.gradient(x, None)
+        objective.budget.njev += 1
+        objective.budget.nfev += objective.returns_gradient
+        returned = objective.budget.call(objective.jac or objective.fun, x, *objective.args)
+        return np.array(returned[1] if objective.returns_gradient else returned).ravel()
+
+    def _apply(self, point: Point, steps: Array, p: Array) -> Array:
+        reach = max_norm(p / steps)
+        if reach == 0:
+            return np.zeros(len(p))
+        x = point.x
+        if self.scheme == "cs":
+            return self._gradient(x + 1e-10j / reach * p).imag * (reach / 1e-10)
+        central = self.scheme == "3-point"
+        t = 1 / reach if self.step is None else float(np.min(self.step))
+        if self.box is not None and not (
+            self.box.contains(x + t * p) and (not central or self.box.contains(x - t * p))
+        ):
+            return self._apply_inside(self.box, point, t, p)
+        behind = self._gradient(x - t * p) if central else point.g
+        return (self._gradient(x + t * p) - behind) / (2 * t if central else t)
+
+    def _apply_inside(self, box: Box, point: Point, t: float, p: Array) -> Array:
+        """Split p into the entries with more room ahead and those with more behind."""
+        x, product = point.x, np.zeros(len(p))
+        ahead, behind = box.room(x, p), box.room(x, -p)
+        forward = (ahead >= t) | (ahead >= behind)
+        for sign, entries, room in ((1, forward, ahead), (-1, ~forward, behind)):
+            entries = entries & (p != 0) & (room > 0)
+            if entries.any():
+                length = sign * min(t, room[entries].min())
+                probe = box.project(x + length * np.where(entries, p, 0.0))
+                product += (self._gradient(probe) - point.g) / length
+        return product
+
+
+class Updated(Hessian):
+    """One of SciPy's `HessianUpdateStrategy` objects, told of each point where it is asked."""
+
+    exact = False
+    has_matrix = True
+
+    def __init__(self, objective: Objective, strategy: HessianUpdateStrategy) -> None:
+        super().__init__(objective)
+        self.strategy = strategy
+        self._last: tuple[Array, Array] | None = None
+
+    def matrix(self, point: Point) -> Matrix:
+        self._catch_up(point)
+        return np.array(self.strategy.get_matrix(), float)
+
+    def product(self, point: Point) -> Product:
+        self._catch_up(point)
+        return self.strategy.dot
+
+    def _catch_up(self, point: Point) -> None:
+        x, g = point.x, point.g
+        if self._last is None:
+            self.strategy.initialize(len(x), "hess")
+        elif (g != self._last[1]).any():  # the strategy warns of an unchanged gradient
+            self.strategy.update(x - self._last[0], g - self._last[1])
+        self._last = x, g
+
+
+def read_hessian(
+    objective: Objective, hess: Any, hessp: Any, box: Box | None, step: Any = None
+) -> Hessian:
+    """Pick the source of second derivatives; `hess` goes before `hessp`."""
+    if hessp is not None and not callable(hessp):
+        raise ValueError(f"hessp must be a callable hessp(x, p, *args); got {describe(hessp)}.")
+    if isinstance(hess, HessianUpdateStrategy):
+        return Updated(objective, hess)
+    if callable(hess):
+        return GivenMatrix(objective, hess)
+    if hess is None:
+        if hessp is None:
+            return Differenced(objective, box, None, step)
+        return GivenProducts(objective, hessp)
+    if isinstance(hess, str) and hess in SCHEMES:
+        return Differenced(objective, box, hess)
+    raise ValueError(
+        f"hess must be a callable, a HessianUpdateStrategy or one of {SCHEMES};"
+        f" got {describe(hess)}."
+    )

@@ -1,0 +1,157 @@
+"""The active-set method for dense convex quadratic programmes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from optkit.arrays import EPS, Array, as_dense, as_vector
+from optkit.core.audit import worst_violation
+from optkit.core.options import CommonOptions, nonnegative, option
+from optkit.core.registry import register
+from optkit.errors import SolverStopped
+from optkit.linalg.vectors import dot, max_norm
+from optkit.problem.blocks import LinearBlock
+from optkit.solvers.constrained.base import ConstrainedSolver
+from optkit.steps.qp.active_set import DualActiveSet, Limits, Solution
+from optkit.steps.qp.linearisation import Stack
+from optkit.steps.qp.predictor_corrector import is_convex
+
+
+@register("qp-active-set")
+class QPActiveSet(ConstrainedSolver):
+    """Dual active set for a dense convex `Quadratic` with linear constraints; takes warm starts.
+
+    A positive definite Q takes one iteration. A singular one gets a small proximal term about
+    the current point, which each iteration moves on, keeping its factors and its working set.
+
+    Attributes
+    ----------
+    damping : float
+        The weight of the proximal term, in natural units.
+    """
+
+    needs: ClassVar[frozenset[str]] = frozenset({"Quadratic"})
+    tolerances: ClassVar[tuple[str, ...]] = ("rtol",)
+    large_scale_method = "qp-interior-point"
+
+    class Options(CommonOptions):
+        rtol: float = option(1e-10, "Stop at this relative residual of stationarity.", nonnegative)
+        active_set: Any = option(
+            None, "The `active_set` of an earlier result; by default the limits that x0 is on."
+        )
+
+    def default_maxiter(self) -> float:
+        return 500
+
+    def start(self) -> None:
+        super().start()
+        problem, self.stack = self.problem, Stack(self.problem)
+        for block in problem.constraints.blocks:
+            if not isinstance(block, LinearBlock):
+                raise ValueError(
+                    f"Method qp-active-set takes only LinearConstraint, and {block.name} is not"
+                    " one; for other constraints use sqp."
+                )
+        self.Q = as_dense(problem.fun.Q)  # type: ignore[attr-defined]
+        if not is_convex(self.Q, self.stack.movable.astype(float)):
+            raise ValueError(
+                "Method qp-active-set needs a convex objective, but Q is not positive"
+                " semidefinite; sqp finds a local minimum of such a problem."
+            )
+        self.Q = self.Q * self.stack.movable * self.stack.movable[:, None]
+        self.stack.measure(self.point)
+        self.sides = self._first_sides()
+        self.damping, self.error = 0.0, math.inf
+        self.method: DualActiveSet | None = None
+
+    def _first_sides(self) -> Array:
+        stack, given = self.stack, self.options.active_set
+        if given is None:
+            return stack.first_sides(self.point)
+        sides = np.sign(as_vector(given, len(stack.lower), "The option active_set"))
+        return np.where(np.isfinite(np.where(sides > 0, stack.upper, stack.lower)), sides, 0.0)
+
+    def _factorised(self) -> DualActiveSet:
+        """The method for Q plus the proximal term, which is as small as Cholesky allows."""
+        sizes = np.maximum(np.abs(self.point.x), self.stack.units)
+        linear = (max_norm(self.point.g * sizes) or 1.0) / sizes**2
+        while True:
+            H = self.Q + np.diag(self.damping * linear + 1e-13 * self.Q.diagonal())
+            factor, info = dpotrf(H, lower=True)
+            if info == 0 and (self.damping or (factor.diagonal() ** 2 > 1e-9 * H.diagonal()).all()):
+                return DualActiveSet(factor, as_dense(self.point.J), self.sides)
+            self.damping = 100 * self.damping or 1e-4
+
+    def converged(self) -> bool:
+        met = self.meets("The relative residual", self.error, "rtol", self.options.rtol)
+        return met and worst_violation(self.point) is None
+
+    def step(self) -> None:
+        point, n = self.point, self.problem.n
+        method, self.method = self.method or self._factorised(), None
+        limits = self.stack.limits(point)
+        terms = np.abs(limits.A) @ np.abs(point.x)
+        limits.slack[n:] += 100 * EPS * terms
+        solution = method.solve(point.g, limits, self.problem.budget.check)
+        if not solution.feasible:
+            raise self._no_feasible_point(limits)
+        self.point = self.problem.at(self._exactly_on_bounds(solution))
+        self.z, self.v = solution.multipliers[:n], solution.multipliers[n:]
+        self.sides, before, self.error = solution.sides, self.error, self._error()
+        if self.error > self.options.rtol and self._is_ray(solution.d, limits):
+            i = int(np.abs(solution.d).argmax())
+            raise SolverStopped(
+                "unbounded", f"f falls without limit along a ray, on which x[{i}] moves most."
+            )
+        if self.error <= before / 10 or not self.damping:
+            self.method = method
+        else:  # the proximal term holds the steps back
+            self.damping = max(self.damping / 10, 1e-9)
+        if before / 2 <= self.error <= 1e-7 and self.point.f >= point.f:
+            message = f"The relative residual, {self.error:.2g}, is as low as rounding lets it go."
+            raise SolverStopped("converged", message, "rounding")
+
+    def _exactly_on_bounds(self, solution: Solution) -> Array:
+        box, sides = self.stack.box, solution.sides[: self.problem.n]
+        x = box.project(self.point.x + solution.d)
+        return np.where(sides == 0, x, np.where(sides > 0, box.upper, box.lower))
+
+    def _error(self) -> float:
+        """The residual of stationarity, against the terms that must cancel in it."""
+        point, q = self.point, self.problem.fun.q  # type: ignore[attr-defined]
+        sizes = np.maximum(np.abs(point.x), self.stack.units) * self.stack.movable
+        terms = np.abs(self.Q) @ np.maximum(np.abs(point.x), 1e-6 * sizes) + np.abs(q)
+        residual = max_norm(self.residuals().lagrangian_grad * sizes)
+        return residual / max_norm(terms * sizes) if residual and terms.any() else 0.0
+
+    def _is_ray(self, d: Array, limits: Limits) -> bool:
+        """Whether the step can be repeated for ever, gaining as much each time."""
+        moves, size = limits.values(d), np.abs(d)
+        noise = 1e-9 * np.concatenate((np.full(len(d), max_norm(d)), np.abs(limits.A) @ size))
+        stopped = np.isfinite(np.where(moves > 0, limits.upper, limits.lower))
+        flat = max_norm(self.Q @ d) <= 1e-9 * max_norm(np.abs(self.Q) @ np.full(len(d), size.max()))
+        falls = dot(self.point.g, d) < -1e-6 * dot(np.abs(self.point.g), size)
+        return falls and flat and not (stopped & (np.abs(moves) > noise)).any()
+
+    def _no_feasible_point(self, limits: Limits) -> SolverStopped:
+        """Find the least sum of violations, by proximal steps on the elastic problem."""
+        stack, point, n = self.stack, self.point, self.problem.n
+        for reach in (1e2, 1e4, 1e6):
+            method = DualActiveSet(np.diag(1 / stack.units / reach**0.5), limits.A)
+            elastic = stack.elastic(stack.limits(point), stack.weights)
+            d = method.solve(np.zeros(n), elastic, self.problem.budget.check).d
+            point = self.problem.at(stack.box.project(point.x + d))
+        self.v, self.z = np.zeros(len(self.v)), np.zeros(n)
+        if worst_violation(point) is not None:
+            return self.infeasible(point)
+        self.point = point
+        return SolverStopped(
+            "stalled", "The constraints are too nearly dependent; try qp-interior-point."
+        )
+
+    def fields(self) -> dict[str, Any]:
+        return super().fields() | {"active_set": self.sides.astype(int)}

@@ -1,0 +1,170 @@
+"""Conjugate gradient methods, nonlinear and linear."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from optkit.arrays import EPS, Array, as_matrix, as_vector
+from optkit.core.options import option
+from optkit.core.registry import register
+from optkit.errors import SolverStopped
+from optkit.linalg.cg import ConjugateGradients
+from optkit.linalg.vectors import dot, norm
+from optkit.problem.point import Point
+from optkit.solvers.smooth.base import SmoothSolver
+from optkit.solvers.smooth.descent import NormedSolver
+from optkit.steps.line_search.lines import Ray
+
+
+@register("CG", "cg-pr")
+class PolakRibiere(NormedSolver):
+    """Nonlinear conjugate gradients by the Polak-Ribière+ rule, with restarts."""
+
+    class Options(NormedSolver.Options):
+        c2 = 0.4
+
+    def default_maxiter(self) -> float:
+        return max(200 * self.problem.n, 5000)
+
+    def start(self) -> None:
+        super().start()
+        self.forget()
+
+    def forget(self) -> None:
+        super().forget()
+        # The last direction, with the steepest descent and the gradient that it was made from.
+        self.last: tuple[Array, Array, Array] | None = None
+        self.curvature = 0.0
+
+    def beta(self, square: float, overlap: float, old_square: float) -> float:
+        """The share of the last direction, from g'g, g'g_old and g_old'g_old."""
+        return max(square - overlap, 0.0) / old_square
+
+    def direction(self) -> Array:
+        downhill = direction = self.steepest_descent()
+        if self.last is not None:
+            previous, old_downhill, old_g = self.last
+            square, old_square = -dot(self.g, direction), -dot(old_g, old_downhill)
+            if old_square > 0:
+                beta = self.beta(square, -dot(old_g, direction), old_square)
+                direction = direction + beta * previous
+            if not dot(self.g, direction) < -1e-3 * square:
+                direction = downhill
+        self.planned = direction, downhill
+        return direction
+
+    def first_trial(self, direction: Array, slope: float) -> float:
+        if not self.curvature > 0:
+            return self.cautious_factor()
+        length = norm(direction if self.scales is None else direction / self.scales)
+        return -slope / length / length / self.curvature
+
+    def opening(self, line: Ray) -> float:
+        """Aim with values of f: conjugacy needs steps near the minimum along the line."""
+        t = super().opening(line)
+        if self.curvature > 0:  # the last direction may have been far straighter than this one
+            t = min(t, 100 * self.gain / -line.slope0) if self.gain > 0 else t
+        for _ in range(4):
+            fall = -t * line.slope0
+            if fall < 1e3 * line.noise:
+                break
+            bend = line.value(t) + fall
+            if bend <= 10 * line.noise:  # too straight to say where it turns
+                break
+            aim = fall / (2 * bend)
+            if 0.02 <= aim <= 500:
+                return t if abs(aim - 1) < 1e-3 else t * aim
+            t *= 0.02 if aim < 1 else 30
+        return t
+
+    def well_scaled(self) -> bool:
+        return False
+
+    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+        self.last = *self.planned, old.g
+        self.curvature = self.curvature_along(s, old)
+
+
+@register("cg-fr")
+class FletcherReeves(PolakRibiere):
+    """Nonlinear conjugate gradients by the Fletcher-Reeves rule, with Powell's restarts."""
+
+    class Options(PolakRibiere.Options):
+        c2 = 0.1
+
+    def beta(self, square: float, overlap: float, old_square: float) -> float:
+        return square / old_square if abs(overlap) < 0.2 * square else 0.0
+
+
+@register("linear-cg")
+class LinearCG(SmoothSolver):
+    """Preconditioned conjugate gradients on a `Quadratic`, one product an iteration."""
+
+    supports = frozenset({"jac", "hess"})
+    needs = frozenset({"Quadratic"})
+
+    class Options(SmoothSolver.Options):
+        preconditioner: Any = option(
+            None, "An approximate inverse of Q: a matrix, an operator or a function."
+        )
+
+    def start(self) -> None:
+        super().start()
+        self.quadratic: Any = self.problem.fun
+        given, n = self.options.preconditioner, self.problem.n
+        if given is not None and (hasattr(given, "shape") or not callable(given)):
+            given = as_matrix(given, (n, n), "The option preconditioner").dot
+        self.preconditioner = given
+        self.forget()
+
+    def forget(self) -> None:
+        self.cg: ConjugateGradients | None = None
+        self.length = 0.0
+
+    def _product(self, p: Array) -> Array:
+        self.problem.budget.nhev += 1
+        return as_vector(self.problem.budget.call(self.quadratic.Q.dot, p.copy()), len(p), "Q @ p")
+
+    def _precondition(self, r: Array) -> Array:
+        if self.preconditioner is None:
+            return r if self.scales is None else self.scales**2 * r
+        z = self.problem.budget.call(self.preconditioner, r.copy())
+        return as_vector(z, len(r), "The preconditioner's value")
+
+    def _true_point(self) -> None:
+        """Replace the recurrence's f and g, which drift by rounding, with evaluated ones."""
+        if self.cg is not None:
+            self.look_at(self.problem.at(self.point.x))
+            self.cg = None
+
+    def model_step(self) -> Array | None:
+        return -self.length * self._precondition(self.g) if self.length else None
+
+    def converged(self) -> bool:
+        if not super().converged():
+            return False
+        self._true_point()
+        return super().converged()
+
+    def advance(self) -> bool:
+        point, quadratic = self.point, self.quadratic
+        cg = self.cg or ConjugateGradients(self._product, -point.g, self._precondition)
+        if cg.rho < 0:
+            raise ValueError("The option preconditioner must be positive definite.")
+        rounding = EPS * norm(quadratic.q)
+        curvature = cg.curvature() if cg.rho > 0 and norm(point.g) > rounding else math.nan
+        if curvature <= 0 and norm(point.g) > 1e6 * rounding:
+            raise SolverStopped("unbounded", "Q is not positive definite, so f has no minimum.")
+        length = cg.rho / curvature if curvature > 0 else 0.0
+        x = point.x + length * cg.direction
+        if np.array_equal(x, point.x):
+            self._true_point()
+            return False
+        self.cg = None  # until the recurrence is whole again: the preconditioner may raise
+        cg.advance(length)
+        self.cg, self.length, g = cg, length, -cg.residual
+        self.move_to(Point(self.problem, x, dot(x, g + quadratic.q) / 2 + quadratic.c, g))
+        return True

@@ -1,0 +1,93 @@
+"""Quasi-Newton with one small matrix for each element of a partially separable function."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from optkit.arrays import Array
+from optkit.core.registry import register
+from optkit.linalg.vectors import is_finite, norm
+from optkit.problem.point import Point
+from optkit.problem.separable import ElementObjective
+from optkit.solvers.smooth.trust_region import TrustRegionSolver
+from optkit.steps.hessian.second_order import scaled
+from optkit.steps.trust_region.subproblems import Cauchy, Steihaug, Subproblem
+
+
+@register("partitioned-quasi-newton")
+class Partitioned(TrustRegionSolver):
+    """One SR1 update for each element of a `PartiallySeparable`, in a trust region with CG.
+
+    Each step teaches every element about its own few variables (Griewank and Toint, 1982), so
+    the model is good after a few steps however many variables there are.
+
+    Attributes
+    ----------
+    blocks : list of ndarray
+        For each kind of element its Hessians, of shape (k, d, d); empty before the first step.
+    """
+
+    supports = frozenset({"jac"})
+    needs = frozenset({"PartiallySeparable"})
+    customary_gtol = 1e-5
+
+    def first_point(self) -> Point:
+        self.elements: ElementObjective = self.problem.use_structure()
+        return super().first_point()
+
+    def forget(self) -> None:
+        super().forget()
+        self.blocks: list[Array] = []
+
+    def subproblem(self) -> Subproblem:
+        g = self.unscaled(self.g)
+        if not self.blocks:  # a model whose minimum lies a tenth of the radius down the gradient
+            return Cauchy(g, partial(np.multiply, 10 * norm(g) / self.radius))
+        return Steihaug(g, scaled(self._product, self.scales), self.rtol())
+
+    def _product(self, p: Array) -> Array:
+        total = np.zeros(len(p))
+        for kind, B in zip(self.elements.kinds, self.blocks, strict=True):
+            total += kind.scatter(np.einsum("kij,kj->ki", B, p[kind.indices]), len(p))
+        return total
+
+    def model_step(self) -> Array | None:
+        return self.unscaled(self.proposal().p) if self.blocks else None
+
+    def learn(self, old: Point, trial: Point) -> None:
+        # A trial far uphill says nothing of the curvature here.
+        if not trial.f <= self.gauge.f0 or not is_finite(trial.g):
+            return
+        before, after = map(self.elements.element_gradients, (old.x, trial.x))
+        step, first = trial.x - old.x, not self.blocks
+        for k, kind in enumerate(self.elements.kinds):
+            s, y = step[kind.indices], after[k] - before[k]
+            if first:
+                self.blocks.append(_scaled_identities(s, y))
+            _update(self.blocks[k], s, y)
+        self.model_changed()
+
+
+def _rows_dot(a: Array, b: Array) -> Array:
+    return np.einsum("ki,ki->k", a, b)
+
+
+def _scaled_identities(s: Array, y: Array) -> Array:
+    squares = _rows_dot(s, s)
+    curvature = np.divide(np.abs(_rows_dot(s, y)), squares, np.zeros(len(s)), where=squares > 0)
+    return curvature[:, None, None] / 2 * np.eye(s.shape[1])
+
+
+def _update(B: Array, s: Array, y: Array) -> None:
+    """SR1 on all elements at once, but for those whose denominator is not safe.
+
+    Among thousands of elements some would always meet the usual tiny threshold, and one wild
+    block is enough to spoil a step.
+    """
+    misfit = y - np.einsum("kij,kj->ki", B, s)
+    overlap = _rows_dot(misfit, s)
+    safe = np.abs(overlap) > 0.03 * np.sqrt(_rows_dot(misfit, misfit) * _rows_dot(s, s))
+    weights = np.divide(1.0, overlap, np.zeros(len(s)), where=safe)
+    B += misfit[:, :, None] * (weights[:, None] * misfit)[:, None, :]

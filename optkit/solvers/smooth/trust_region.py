@@ -1,0 +1,249 @@
+"""The trust-region skeleton, and its methods: each picks a way to solve the subproblem."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from optkit.arrays import EPS, Array, Product
+from optkit.core.options import flag, number, option, positive
+from optkit.core.registry import register
+from optkit.linalg.vectors import dot, is_finite, norm
+from optkit.problem.point import Point
+from optkit.solvers.smooth.base import SmoothSolver
+from optkit.steps.hessian.second_order import newton_step, scaled
+from optkit.steps.trust_region.radius import next_radius, reduction_ratio
+from optkit.steps.trust_region.subproblems import (
+    Cauchy,
+    Dogleg,
+    Exact,
+    Lanczos,
+    Steihaug,
+    Subproblem,
+    Subspace,
+)
+from optkit.steps.trust_region.truncated_cg import Forcing, Step
+
+
+class TrustRegionSolver(SmoothSolver):
+    """A method that minimises a model within a radius, which follows the model's record.
+
+    A subclass writes `subproblem`. A rejected step is an iteration too, as in SciPy.
+    """
+
+    supports: ClassVar[frozenset[str]] = frozenset({"jac", "hess", "hessp"})
+    customary_gtol = 1e-4
+
+    class Options(SmoothSolver.Options):
+        initial_trust_radius: float | None = option(
+            None, "The first radius; by default about the size of x.", positive
+        )
+        max_trust_radius: float = option(math.inf, "The largest radius.", positive)
+        eta: float = option(
+            0.15, "Share of the predicted gain that earns a step acceptance.", number
+        )
+
+        def validate(self) -> None:
+            if not 0 <= self.eta < 0.25:
+                raise ValueError(f"The option eta must lie in [0, 0.25); got {self.eta:g}.")
+            if (self.initial_trust_radius or 0) >= self.max_trust_radius:
+                raise ValueError("The option initial_trust_radius must be below max_trust_radius.")
+
+    @abstractmethod
+    def subproblem(self) -> Subproblem:
+        """The model at the current point, in the variables x / scales."""
+
+    def learn(self, old: Point, trial: Point) -> None:
+        """Update the model with a trial point, whether or not it was accepted."""
+
+    def start(self) -> None:
+        super().start()
+        self.forcing = Forcing(norm(self.g), self.options.gtol)
+        self.bold = "eta" not in self.options.given
+        self.forget()
+        self.radius: float = self.options.initial_trust_radius or self.radius
+
+    def scaling_allowed(self) -> bool:
+        # A radius that the caller sets is in the caller's variables.
+        return self.options.given.isdisjoint(("initial_trust_radius", "max_trust_radius"))
+
+    def forget(self) -> None:
+        # The whole size of x would take a lone variable exactly to zero.
+        share = 0.5 if self.problem.n == 1 else 1.0
+        self.radius = min(share * self.extent(), self.options.max_trust_radius)
+        self.gradient_changed()
+
+    def gradient_changed(self) -> None:
+        self._model: Subproblem | None = None
+        self._proposal: Step | None = None
+        self.radius = min(max(self.radius, 1e-4 * self.extent()), self.options.max_trust_radius)
+
+    def model_changed(self) -> None:
+        """Have `subproblem` asked again before the next step."""
+        self._model = None
+
+    def gradient_norm(self) -> float:
+        return norm(self.g)
+
+    def proposal(self) -> Step:
+        """The step at the present radius, computed once."""
+        if self._proposal is None:
+            self._model = self._model or self.subproblem()
+            self._proposal = self._model.solve(self.radius)
+        return self._proposal
+
+    def unscaled(self, p: Array) -> Array:
+        """A step of the subproblem in the caller's variables."""
+        return p if self.scales is None else self.scales * p
+
+    def model_step(self) -> Array | None:
+        step = self.proposal()
+        if step.interior:
+            return self.unscaled(step.p)
+        if not self.exact_model:
+            return None
+        # A singular Hessian may be indefinite by rounding, and then no step is ever interior.
+        return newton_step(self.point, None, self.problem.sizes(self.point.x)).p
+
+    def advance(self) -> bool:
+        old, step = self.point, self.proposal()
+        noise = self.problem.precision.noise(old.f)
+        if not 1e-8 * noise < step.gain < math.inf:
+            return False
+        x = old.x + self.unscaled(step.p)
+        if self.problem.box is not None:
+            x = self.problem.box.snap(x, old.x)
+        if step.gain < 1e6 * noise + EPS and np.array_equal(x, old.x):
+            return False
+        trial = self.problem.at(x)
+        ratio = reduction_ratio(old, trial, step.gain)
+        self.learn(old, trial)
+        if 0 < ratio < 0.25 and self.bold and not old.f - trial.f < self.gain / 2 < math.inf:
+            ratio = 0.5  # the model promised far too much, but the step is as good as the last
+        if ratio > self.options.eta:
+            self.move_to(trial)
+            self._model = None
+        elif step.gain <= noise or self.radius < EPS * 1e-3 * self.extent():
+            return False
+        radius = next_radius(self.radius, ratio, norm(step.p))
+        if self.bold and self.nit % 100 == 99:
+            radius = max(radius, self.extent())  # small ripples in f may be all that keeps it short
+        self.radius, self._proposal = min(radius, self.options.max_trust_radius), None
+        return True
+
+    def scaled_model(self) -> tuple[Array, Product]:
+        """The gradient and the product with the Hessian, in the variables x / scales."""
+        return self.unscaled(self.g), scaled(self.problem.hessian.product(self.point), self.scales)
+
+    def rtol(self) -> float:
+        """How exactly an iterative solver should solve this subproblem."""
+        return self.forcing(norm(self.g), self.nit)
+
+
+class DenseTrustRegion(TrustRegionSolver):
+    """A trust-region method that factorises the Hessian."""
+
+    large_scale_method = "trust-ncg"
+    exact_model = True
+
+
+@register("dogleg")
+class DoglegSolver(DenseTrustRegion):
+    """Trust region with Powell's dogleg step; it goes on where the Hessian is indefinite."""
+
+    supports = frozenset({"jac", "hess"})
+
+    def subproblem(self) -> Subproblem:
+        return Dogleg(*self.dense_model())
+
+
+@register("trust-exact")
+class TrustExact(DenseTrustRegion):
+    """Trust region with the exact step, from the secular equation; hard case included."""
+
+    supports = frozenset({"jac", "hess"})
+
+    def subproblem(self) -> Subproblem:
+        return Exact(*self.dense_model())
+
+
+@register("trust-subspace")
+class TrustSubspace(DenseTrustRegion):
+    """Trust region with the exact step in the plane of the gradient and the Newton step."""
+
+    def subproblem(self) -> Subproblem:
+        return Subspace(*self.dense_model())
+
+
+@register("trust-ncg")
+class TrustNCG(TrustRegionSolver):
+    """Trust region with Steihaug's truncated conjugate gradients; needs only Hessian products."""
+
+    def subproblem(self) -> Subproblem:
+        return Steihaug(*self.scaled_model(), self.rtol())
+
+
+@register("trust-krylov")
+class TrustKrylov(TrustRegionSolver):
+    """Trust region with the exact step in a Lanczos space; needs only Hessian products."""
+
+    class Options(TrustRegionSolver.Options):
+        inexact: bool = option(True, "Solve early subproblems loosely.", flag)
+
+    def subproblem(self) -> Subproblem:
+        return Lanczos(*self.scaled_model(), self.rtol() if self.options.inexact else 1e-8)
+
+
+@register("trust-cauchy")
+class TrustCauchy(TrustRegionSolver):
+    """Trust region with the Cauchy point: steepest descent with a step from the curvature."""
+
+    def default_maxiter(self) -> float:
+        return 100_000
+
+    def subproblem(self) -> Subproblem:
+        return Cauchy(*self.scaled_model())
+
+
+@register("trust-sr1")
+class TrustSR1(TrustRegionSolver):
+    """Trust region on the symmetric rank-one update, which may be indefinite."""
+
+    supports = frozenset({"jac"})
+    large_scale_method = "L-BFGS-B"
+    customary_gtol = 1e-5
+
+    def forget(self) -> None:
+        super().forget()
+        self.B: Array | None = None  # in the variables x / scales
+
+    def subproblem(self) -> Subproblem:
+        g = self.unscaled(self.g)
+        B = np.eye(len(g)) * (norm(g) / self.radius) if self.B is None else self.B
+        # Factorising would cost more than the O(n²) update is worth, except for small n.
+        return Exact(g, B) if len(g) <= 100 else Steihaug(g, B.dot, self.rtol())
+
+    def model_step(self) -> Array | None:
+        return self.unscaled(self.proposal().p) if self.B is not None else None
+
+    def learn(self, old: Point, trial: Point) -> None:
+        # A trial far uphill says nothing of the curvature here.
+        if not trial.f - old.f <= (self.gauge.f0 - old.f) / 2 or not is_finite(trial.g):
+            return
+        s, y = self.proposal().p, self.unscaled(trial.g - old.g)
+        if self.B is None:
+            self.B = np.eye(len(s)) * (abs(dot(s, y)) / norm(s) / norm(s))
+        misfit = y - self.B.dot(s)
+        overlap = dot(misfit, s)
+        if abs(overlap) > 1e-8 * norm(misfit) * norm(s):
+            self.B += np.outer(misfit, misfit / overlap)
+        self.model_changed()
+
+    def fields(self) -> dict[str, Any]:
+        if self.B is None:
+            return {"hess": np.eye(self.problem.n)}
+        scales = np.ones(self.problem.n) if self.scales is None else self.scales
+        return {"hess": self.B / scales / scales[:, None]}

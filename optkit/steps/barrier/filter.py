@@ -1,0 +1,176 @@
+"""The filter line search of Wächter and Biegler (2006), with second-order corrections."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from optkit.arrays import EPS, Array
+from optkit.linalg.vectors import dot, max_norm, norm
+from optkit.problem.point import Point
+from optkit.steps.barrier.primal_dual import PrimalDual, longest_step
+from optkit.steps.barrier.slacks import BarrierProblem, Trial
+
+_THETA_MARGIN, _PHI_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-6
+_CORRECTIONS = 4
+_FARTHEST = 30.0  # the longest step, as a multiple of x
+
+
+class Filter:
+    """Pairs of an infeasibility θ and an objective φ, which a point must beat in one or other."""
+
+    def __init__(self) -> None:
+        self.pairs: list[tuple[float, float]] = []
+
+    def accepts(self, theta: float, phi: float) -> bool:
+        """Whether no pair is as good in both."""
+        return all(theta < old_theta or phi < old_phi for old_theta, old_phi in self.pairs)
+
+    def add(self, theta: float, phi: float) -> None:
+        """Add a pair, and drop those that it makes redundant."""
+        self.pairs = [pair for pair in self.pairs if pair[0] < theta or pair[1] < phi]
+        self.pairs.append((theta, phi))
+
+
+class Found(NamedTuple):
+    """An accepted point, and the step and length that led to it."""
+
+    point: Point
+    trial: Trial
+    step: PrimalDual
+    length: float
+
+
+class FilterSearch:
+    """Looks along steps for a point that lowers the infeasibility θ or the barrier function φ.
+
+    Attributes
+    ----------
+    leash : float
+        The longest step, as a multiple of x.
+    """
+
+    def __init__(self, view: BarrierProblem, theta: float, estimated: bool) -> None:
+        self.estimated, self.leash = estimated, 2.0 if estimated else _FARTHEST
+        self.view = view
+        self.filter = Filter()
+        self.small_theta, self.largest_theta = 1e-4 * max(theta, 1.0), 1e3 * max(theta, 1.0)
+        self.mu = 0.0
+
+    def begin(self, point: Point, here: Trial, state: PrimalDual, mu: float) -> None:
+        """Take the iterate to search from. A new μ empties the filter."""
+        if mu != self.mu:
+            self.filter = Filter()
+        self.point, self.here, self.state, self.mu = point, here, state, mu
+        self.phi = self.merit(point, here)
+        self.noise = 5 * self.view.problem.precision.noise(point.f) + 10 * EPS * abs(self.phi)
+        self.fraction = self.view.fraction(mu)
+
+    def merit(self, point: Point, trial: Trial) -> float:
+        """φ."""
+        return point.f + self.mu * self.view.barrier(trial.gap)
+
+    def slope(self, step: PrimalDual) -> float:
+        """The derivative of φ along a step."""
+        of_f = dot(self.point.g, step.w[: self.view.n])
+        return of_f + self.mu * self.view.barrier_slope(self.state.gap, step.gap)
+
+    def along(
+        self, step: PrimalDual, solve: Callable[[Array], PrimalDual], radius: float
+    ) -> Found | None:
+        """Backtrack along a step; `solve` gives the step for another constraint residual."""
+        slope, theta = self.slope(step), self.here.theta
+        dx = step.w[: self.view.n]
+        reach = max_norm(dx / (np.abs(self.point.x) + self.view.units[: len(dx)])) or 1.0
+        length = min(longest_step(self.state.gap, step.gap, self.fraction), self.leash / reach)
+        length = first = min(length, radius / (norm(dx) or 1.0))
+        shortest = self._shortest(slope) / max(reach, 1.0)
+        for _ in range(60):
+            trial = self.view.trial(self.state, step, length)
+            # Cut short enough, any step would pass within the noise, however wrong it was.
+            point, rise = self._judge(trial, length, slope, self.noise * (length > first / 100))
+            if point is not None:
+                self._adjust_leash(length * reach, trial.theta)
+                return Found(point, trial, step, length)
+            if length == first and theta <= trial.theta < math.inf and self._curved(trial):
+                found = self._correct(trial, length, slope, solve)
+                if found is not None:
+                    return found
+            length *= _shrink(length * slope, rise)
+            if length < shortest or (trial.x == self.point.x).all():
+                break
+        return None
+
+    def _adjust_leash(self, reach: float, theta: float) -> None:
+        """Shorten the steps of an estimated Hessian after one has strayed from the constraints."""
+        if self.estimated and theta > 2 * self.here.theta + 0.1:
+            self.leash = max(min(self.leash, reach) / 2, 0.1)
+        elif reach > 0.99 * self.leash:
+            self.leash = min(2 * self.leash, _FARTHEST)
+
+    def _curved(self, trial: Trial) -> bool:
+        return trial.theta > 0 and not self.view.problem.constraints.all_linear
+
+    def _shortest(self, slope: float) -> float:
+        """The length below which no test of `_judge` can be met to first order."""
+        theta, fall = self.here.theta, -slope / self.view.unit_f
+        return max(
+            0.05 * min(_THETA_MARGIN, _PHI_MARGIN * theta / fall if fall > 0 else 1.0), 1e-14
+        )
+
+    def _correct(
+        self, trial: Trial, first: float, slope: float, solve: Callable[[Array], PrimalDual]
+    ) -> Found | None:
+        """Bend a rejected step back toward the constraints."""
+        residual, length = self.here.residual, first
+        for _ in range(_CORRECTIONS):
+            residual, theta = length * residual + trial.residual, trial.theta
+            step = solve(residual)
+            length = longest_step(self.state.gap, step.gap, self.fraction)
+            trial = self.view.trial(self.state, step, length)
+            if not trial.theta < 0.99 * theta:
+                break
+            point, _ = self._judge(trial, first, slope, self.noise)
+            if point is not None:
+                return Found(point, trial, step, length)
+        return None
+
+    def _judge(
+        self, trial: Trial, length: float, slope: float, noise: float
+    ) -> tuple[Point | None, float]:
+        """The point if it is acceptable when φ may be off by `noise`, and the change in φ."""
+        theta, unit = self.here.theta, self.view.unit_f
+        if trial.theta > self.largest_theta:
+            return None, math.inf
+        point = self.view.problem.at(trial.x)
+        phi = self.merit(point, trial)
+        rise = phi - self.phi
+        if not math.isfinite(phi):
+            return None, math.inf
+        fall = min(-slope / unit, 1e100)
+        for_phi = fall > 0 and length * fall**2.3 > theta**1.1
+        lowers_phi = for_phi and rise <= _ARMIJO * length * slope + noise
+        pair = (1 - _THETA_MARGIN) * theta, self.phi - _PHI_MARGIN * theta * unit
+        if for_phi and theta <= self.small_theta:
+            good = lowers_phi
+        else:
+            good = trial.theta < pair[0] or phi <= pair[1] + noise
+        if not (good and self.filter.accepts(trial.theta, phi - self.noise)):
+            return None, rise
+        if not point.has_derivatives():
+            return None, math.inf
+        if not lowers_phi:
+            self.filter.add(*pair)
+        return point, rise
+
+
+def _shrink(predicted: float, rise: float) -> float:
+    """The factor for a rejected length, from the parabola through what φ did."""
+    if rise == math.inf:
+        return 0.25
+    if not predicted < 0 < rise:
+        return 0.5
+    return max(predicted / (2 * (predicted - rise)), 0.1)

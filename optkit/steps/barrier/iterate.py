@@ -1,0 +1,173 @@
+"""An iterate of the nonlinear interior-point method, and the Newton steps from it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from optkit.arrays import Array, Matrix
+from optkit.errors import SolverStopped
+from optkit.linalg.kkt.system import LowRank
+from optkit.linalg.vectors import dot, is_finite, max_norm, scattered
+from optkit.problem.point import Point
+from optkit.steps.barrier.primal_dual import BarrierSystem, PrimalDual, longest_step
+from optkit.steps.barrier.slacks import BarrierProblem, Trial
+
+_FLOOR = 1e-8  # the regularisation of dependent rows
+_WILD = 1e7  # multipliers this far above their natural size are taken for noise
+
+
+class Iterate:
+    """A point with its slacks and multipliers.
+
+    Attributes
+    ----------
+    gradient : ndarray
+        (g + Jᵀv, -v).
+    dual : ndarray
+        The gradient of the Lagrangian in w, which also counts the limits.
+    """
+
+    def __init__(self, view: BarrierProblem, point: Point, trial: Trial, v: Array, z: Array):
+        limits = view.limits
+        self.view, self.point, self.trial = view, point, trial
+        signed = limits.spread(limits.sign * z)
+        # An inequality takes the multiplier of its slack, which always has the right sign.
+        v = np.where(limits.pinned[view.n :], v, -signed[view.n :])
+        self.state = PrimalDual(trial.w, trial.gap, v, z)
+        self.gradient = np.concatenate((point.g + v @ point.J, -v))
+        self.dual = self.gradient - signed
+        self.dual[limits.pinned] = 0.0
+
+    def tilt(self, mu: float = 0.0) -> float:
+        """The dual infeasibility, in natural units."""
+        view = self.view
+        return max_norm((self.dual + mu * view.pull) * view.units) / view.unit_f
+
+    def lag(self, mu: float = 0.0) -> float:
+        """The larger of the primal and dual infeasibility, in natural units."""
+        primal = max_norm(self.trial.residual * self.view.weights)
+        return max(self.tilt(mu) / self._allowance(), primal)
+
+    def error(self, mu: float = 0.0) -> float:
+        """How far the barrier problem for μ is from solved, in natural units."""
+        off_centre = max_norm(self.state.gap * self.state.z - mu) / self.view.unit_f
+        return max(self.lag(mu), off_centre / self._allowance())
+
+    def multiplier_size(self) -> float:
+        """The largest multiplier of a row, in natural units."""
+        return max_norm(self.state.v * self.view.units[self.view.n :]) / self.view.unit_f
+
+    def _allowance(self) -> float:
+        return min(max(1e-3 * self.multiplier_size(), 1.0), 100.0)
+
+
+class NewtonSteps:
+    """Factorises the Newton equations at an iterate, and solves them for any target.
+
+    Attributes
+    ----------
+    affine : PrimalDual
+        The step for μ = 0, which says how far the solution is.
+    """
+
+    def __init__(self, view: BarrierProblem) -> None:
+        self.view = view
+        self.system = BarrierSystem(view.limits)
+        self.kkt = self.system.kkt
+        self._blurred = False
+
+    def linearise(self, now: Iterate, H: Matrix, low_rank: LowRank | None) -> None:
+        """Factorise with the Hessian of the Lagrangian, shifted if need be, and find `affine`."""
+        kkt, scales = self.kkt, self.view.scales(self.view.unit_f)
+        self.now, self.H = now, H
+        d, e = self.system.diagonals(now.state)
+        kkt.load(H, now.point.J, scales, low_rank)
+        # If only feasibility is wanting, keep the step from drifting along a valley of minima.
+        settled = now.trial.theta > 1e-10 and now.tilt() < 1e-11 and now.error() < 1e-3
+        settled = settled and now.state.mean_product() < 1e-11 * self.view.unit_f
+        if not kkt.factor_convex(d, e, _FLOOR, 1e-6 * settled, self._blurred):
+            kkt.load(None, now.point.J, scales)  # a Hessian that is not finite is no guide
+            if not kkt.factor_convex(d, e, _FLOOR, least_shift=1.0):
+                raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x.")
+        self.affine = self.solve(0.0, 0.0, now.trial.residual)
+        if not kkt.error < 1e-4:  # singular, though rounding gave its pivots the right signs
+            kkt.factor_convex(d, e, _FLOOR, max(10 * kkt.shift, 1e-6), dependent=True)
+        elif not self._blurred and self._rests_on_errors():
+            self._blurred = True
+            kkt.factor_convex(d, e, _FLOOR, dependent=True)
+        else:
+            return
+        self.affine = self.solve(0.0, 0.0, now.trial.residual)
+
+    def _rests_on_errors(self) -> bool:
+        """Whether the step takes dependent rows for independent, as differences make them look."""
+        view, equations = self.view, self.view.limits.pinned[self.view.n :]
+        blur = view.blur(self.now.point, equations * (self.now.state.v + self.affine.v))
+        return blur is not None and max_norm(blur * view.units[: view.n]) > 1e-5 * view.unit_f
+
+    def solve(self, mu: float, target: Array | float, residual: Array) -> PrimalDual:
+        """The step that aims gap·z at `target`, and removes `residual` from the constraints."""
+        view, gradient = self.view, self.now.gradient + mu * self.view.pull
+        step = self.system.step(gradient, residual, target)
+        if not self.kkt.error < 1e-5 and self.kkt.pivot_for_size():
+            step = self.system.step(gradient, residual, target)
+        if not self.kkt.dependent:
+            return step
+        # What dependent rows cannot meet ends up in dv, over the floor. Ask only for the rest.
+        unmet = _FLOOR / view.unit_f * view.units[view.n :] ** 2 * step.v
+        return self.system.step(gradient, residual - unmet, target)
+
+    def corrected_target(self, mu: float) -> Array:
+        """μ less the second-order term of gap·z along the affine step, after Mehrotra."""
+        state, affine = self.now.state, self.affine
+        lengths = longest_step(state.gap, affine.gap) * longest_step(state.z, affine.z)
+        return mu - lengths * affine.gap * affine.z
+
+    def after(
+        self, point: Point, trial: Trial, step: PrimalDual, length: float, mu: float
+    ) -> Iterate:
+        """The iterate at the end of an accepted step. The multipliers take their own length."""
+        state, view = self.now.state, self.view
+        dual_length = longest_step(state.z, step.z, view.fraction(mu))
+        z = state.z + dual_length * step.z
+        # A slack that has jumped to the value of its row keeps about the same gap·z.
+        z *= np.minimum(2 * (state.gap + length * step.gap) / trial.gap, 1.0)
+        z = np.maximum(z, 1e-10 * mu / trial.gap)
+        new = Iterate(view, point, trial, state.v + dual_length * step.v, z)
+        if length > dual_length:  # v may keep up with x rather than with z, if that fits better
+            other = Iterate(view, point, trial, state.v + length * step.v, z)
+            new = min(new, other, key=Iterate.tilt)
+        return self.fitted(new) if new.multiplier_size() > _WILD else new
+
+    def fitted(self, now: Iterate) -> Iterate:
+        """The iterate with least-squares multipliers for its equations, if those are moderate."""
+        view, n, equations = self.view, self.view.n, self.view.limits.pinned[self.view.n :]
+        if self.view.problem.constraints.all_linear or not np.count_nonzero(equations):
+            return now  # these multipliers do not enter the Hessian, so any will do
+        self.kkt.load(None, now.point.J, view.scales(view.unit_f))
+        without = now.dual[:n] - (now.state.v * equations) @ now.point.J
+        for floor in (_FLOOR, 1e-4):  # the second serves where rows are nearly dependent
+            self.kkt.factor(0.0, ~equations * view.units[n:] ** 2 / view.unit_f, 1.0, floor)
+            _, v = self.kkt.solve(-without, np.zeros(len(equations)), 1e-4)
+            if is_finite(v) and max_norm(v * view.units[n:]) <= 1e3 * view.unit_f:
+                new = Iterate(view, now.point, now.trial, v, now.state.z)
+                return new if new.tilt() <= 10 * now.tilt() else now
+        return now
+
+    def negative_curvature(self) -> tuple[PrimalDual, float] | None:
+        """A step along the constraints on which the model curves down, with that curvature."""
+        if self.kkt.shift == 0:
+            return None
+        view, n, nothing = self.view, self.view.n, np.zeros(self.kkt.m)
+        units, p = view.units[:n], scattered(n)
+        for _ in range(20):  # inverse iteration, with the shifted factors
+            step = self.system.step(np.append(-view.unit_f * p / units, nothing), nothing, 0.0)
+            size = max_norm(step.w[:n] / units)
+            if not 0 < size < math.inf:
+                return None
+            p = step.w[:n] / units / size
+        step, state = step._replace(w=step.w / size, gap=step.gap / size), self.now.state
+        curvature = dot(step.w[:n], self.H @ step.w[:n]) + dot(state.z / state.gap, step.gap**2)
+        return (step, curvature) if curvature < -1e-6 * view.unit_f else None

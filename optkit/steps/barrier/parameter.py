@@ -1,0 +1,65 @@
+"""How the barrier parameter μ is driven down."""
+
+from __future__ import annotations
+
+from optkit.arrays import EPS
+from optkit.linalg.vectors import max_norm
+from optkit.steps.barrier.filter import Filter
+from optkit.steps.barrier.iterate import Iterate
+from optkit.steps.barrier.primal_dual import PrimalDual, centring, longest_step
+
+_LAG_SHARE = 1e-3
+
+
+class Schedule:
+    """Picks μ afresh at each iteration, for as long as each lowers f or the infeasibility.
+
+    When one does not, μ is held until its barrier problem is solved, which is what guarantees
+    convergence (Nocedal, Wächter and Waltz, 2009).
+
+    Attributes
+    ----------
+    mu : float
+        In the units of f.
+    free : bool
+        Whether μ is being picked afresh.
+    """
+
+    def __init__(self, mu: float) -> None:
+        self.mu, self.largest = mu, 1e3 * mu
+        self.free = True
+        self.progress = Filter()
+
+    def hold(self, mu: float) -> None:
+        """Stay at a μ until its barrier problem is solved."""
+        self.mu, self.free = mu, False
+
+    def update(self, now: Iterate, affine: PrimalDual, stuck: bool) -> None:
+        """Choose μ for the next step; `stuck` says that the last ones changed nothing."""
+        view, count = now.view, len(now.state.z)
+        unit = view.unit_f
+        # Any lower, and active gaps would be lost in the rounding of x.
+        lowest = 1e-13 * view.swing(now.point) / count + 1e-30 * unit
+        lowest = max(lowest, min(EPS * max_norm(now.state.z * view.limits.value), 1e-12 * unit))
+        progressed = self.progress.accepts(now.trial.theta, now.point.f)
+        if self.free and not progressed:
+            self.hold(max(min(0.8 * now.state.mean_product(), self.largest), lowest))
+        elif not self.free and progressed:
+            self.free = self._solved(now)
+        if self.free:
+            self.mu = max(min(self._pick(now, affine), self.largest), lowest)
+        while not self.free and self.mu > lowest and (stuck or self._solved(now)):
+            self.mu, stuck = max(self.mu * min(0.2, (self.mu / unit) ** 0.5), lowest), False
+
+    def _solved(self, now: Iterate) -> bool:
+        return now.error(self.mu) <= 10 * self.mu / now.view.unit_f
+
+    def _pick(self, now: Iterate, affine: PrimalDual) -> float:
+        unit, theta = now.view.unit_f, now.trial.theta
+        mean, lag = now.state.mean_product(), now.lag()
+        margin = 1e-5 * min(max(lag, mean / unit), 1.0)
+        self.progress.add(max(theta - margin, 0.99 * theta), now.point.f - margin * unit)
+        lengths = longest_step(now.state.gap, affine.gap), longest_step(now.state.z, affine.z)
+        factor = max(centring(now.state, affine, *lengths), min(1e-3, (mean / unit) ** 0.5))
+        # A μ that falls far ahead of the infeasibility pins the iterate to the wrong limits.
+        return max(factor * mean, min(self.mu, _LAG_SHARE * lag * min(lag, 1.0) ** 0.5 * unit))

@@ -1,0 +1,117 @@
+"""Feasibility restoration: lowering the constraint violation with no regard for f."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from optkit.arrays import Array, Matrix
+from optkit.linalg.vectors import dot, is_finite, scattered
+from optkit.problem.point import Point
+from optkit.steps.barrier.primal_dual import BarrierSystem, PrimalDual, longest_step
+from optkit.steps.barrier.slacks import BarrierProblem, Trial
+from optkit.steps.hessian.lagrangian import total
+
+_BARRIER_SHARE = 1e-2  # of ψ, for all limits together
+_MOST_STEPS = 300
+
+
+def restorations(
+    view: BarrierProblem, system: BarrierSystem, point: Point
+) -> Iterator[tuple[Trial, bool]]:
+    """Ever less infeasible points, each with whether it is the last of its descent.
+
+    A descent may end at a saddle or a maximum of the violation, so two more begin nearby.
+    """
+    problem, n = view.problem, view.n
+    sizes = np.maximum(np.abs(point.x), view.units[:n])
+    for nudge in (0.0,) if problem.constraints.all_linear else (0.0, 1e-2, 0.5):
+        x = view.inside(point.x + nudge * scattered(n) * sizes, point.c, 1e-2)[:n]
+        start = Point(problem, x, np.nan) if nudge else point
+        if not (is_finite(start.c) and view.keeps(start.c)):
+            continue
+        descent = Restoration(view, system, start)
+        for _ in range(_MOST_STEPS):
+            problem.budget.check()
+            if not descent.advance():
+                break
+            yield descent.here, False
+        yield descent.here, True
+
+
+class Restoration:
+    """Levenberg-Marquardt steps on ψ - μ·Σ log(gap), where ψ = ‖weights·(c - s)‖²/2.
+
+    With v = weights²·(c - s) as an unknown, the Newton equations are those of the main iteration
+    with g = 0 and 1/weights² added to e. They are solvable whatever the rank of J.
+
+    Attributes
+    ----------
+    here : Trial
+        The current point.
+    """
+
+    def __init__(self, view: BarrierProblem, system: BarrierSystem, point: Point) -> None:
+        self.view, self.system, self.point = view, system, point
+        self.here = view.with_slacks(point, 1e-8)
+        self.count = max(len(self.here.gap), 1)
+        self.mu = _BARRIER_SHARE * self._psi(self.here) / self.count
+        self.here = view.with_slacks(point, min(max(self.mu**0.5, 1e-8), 1e-2))
+        self.z = self.mu / self.here.gap
+        self.damping = 1e-2 * min(self._psi(self.here) ** 0.5, 1.0)
+
+    def _psi(self, trial: Trial) -> float:
+        scaled = self.view.weights * trial.residual
+        return dot(scaled, scaled) / 2 if trial.theta < np.inf else np.inf
+
+    def advance(self) -> bool:
+        """Take a step; False at a local minimum of the violation."""
+        view, here, psi = self.view, self.here, self._psi(self.here)
+        v = view.weights**2 * here.residual
+        state = PrimalDual(here.w, here.gap, v, self.z)
+        if not (psi > 0 and self._factor(state)):
+            return False
+        gradient = np.concatenate((v @ self.point.J, -v))
+        self.mu = min(self.mu, _BARRIER_SHARE * psi / self.count)
+        while True:
+            step = self.system.step(gradient + self.mu * view.pull, np.zeros(len(v)), self.mu)
+            slope = dot(gradient, step.w) + self.mu * view.barrier_slope(here.gap, step.gap)
+            last = self.mu * self.count <= 1e-10 * psi
+            if not is_finite(step.w) or (last and -slope <= 1e-10 * psi):
+                return False
+            if (last or -slope > self.mu) and self._search(state, step, slope):
+                return True
+            if last:
+                return False
+            self.mu /= 10
+
+    def _factor(self, state: PrimalDual) -> bool:
+        view, kkt = self.view, self.system.kkt
+        d, e = self.system.diagonals(state)
+        kkt.load(self._curvature(state.v), self.point.J, view.scales(1.0))
+        # With less damping the barrier would drive variables far out where no row holds them.
+        damping = max(self.damping, min(self.mu, 1e-4) if len(state.z) else 0.0)
+        return kkt.factor_convex(d, e + view.units[view.n :] ** 2, least_shift=damping)
+
+    def _curvature(self, v: Array) -> Matrix:
+        terms = self.view.problem.constraints.hessians(self.point.x, v)
+        return total([term for term in terms if not isinstance(term, LinearOperator)])
+
+    def _search(self, state: PrimalDual, step: PrimalDual, slope: float) -> bool:
+        view, mu = self.view, self.mu
+        merit = self._psi(self.here) + mu * view.barrier(state.gap)
+        length = longest_step(state.gap, step.gap, 0.99)
+        for cuts in range(25):
+            trial = view.trial(state, step, length)
+            if self._psi(trial) + mu * view.barrier(trial.gap) < merit + 1e-2 * length * slope:
+                point = Point(view.problem, trial.x, np.nan)
+                if is_finite(state.v @ point.J):
+                    z = state.z + longest_step(state.z, step.z, 0.99) * step.z
+                    self.point, self.here = point, trial
+                    self.z = np.maximum(z, 1e-3 * mu / trial.gap)
+                    self.damping = max(self.damping * (4.0**cuts if cuts else 0.1), 1e-14)
+                    return True
+            length /= 3
+        return False

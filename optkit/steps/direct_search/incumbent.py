@@ -1,0 +1,93 @@
+"""Evaluating f for a method that only compares values."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from optkit.arrays import EPS, TINY, Array
+from optkit.errors import SolverStopped
+from optkit.linalg.vectors import max_norm
+from optkit.problem.point import Point
+from optkit.steps.line_search.brackets import enclose, narrow
+
+_FARTHEST = 1e22  # times the size of x0: past the point where a run counts as unbounded
+
+
+class Scout:
+    """Visits points inside the bounds, and keeps the best.
+
+    Attributes
+    ----------
+    best : Point
+        A point replaces it only if it is lower by more than the noise, so that x does not drift
+        along directions in which f is flat.
+    lowest : float
+        f at `best`, with +inf for NaN.
+    first : float
+        The first finite value.
+    noise : float
+        The error of f at `best`.
+    """
+
+    def __init__(self, start: Point) -> None:
+        self.problem = start.problem
+        self.box = start.problem.box
+        self.first = math.inf
+        self.farthest = _FARTHEST * max(1.0, max_norm(start.x))
+        self.settle(start)
+
+    def settle(self, point: Point) -> None:
+        """Make a point the best one."""
+        if point.f == -math.inf:
+            raise SolverStopped("unbounded", "f is -inf at a trial point; add bounds.")
+        finite = point.f < math.inf
+        self.best = point
+        self.lowest = point.f if finite else math.inf
+        self.noise = self.problem.precision.noise(point.f) if finite else 0.0
+        if self.first == math.inf:
+            self.first = self.lowest
+
+    def visit(self, x: Array) -> Point:
+        """Evaluate the point of the box that is nearest to x."""
+        point = self.problem.at(x if self.box is None else self.box.project(x))
+        if point.f < self.lowest - self.noise:
+            self.settle(point)
+        return point
+
+    def value(self, x: Array) -> float:
+        """f at the point of the box that is nearest to x, with +inf for NaN."""
+        f = self.visit(x).f
+        return f if f < math.inf else math.inf
+
+    def span(self, direction: Array) -> tuple[float, float]:
+        """The multiples of a direction beyond which x moves no more, or has left for infinity."""
+        far = self.farthest / max(max_norm(direction), 1e-280)
+        if self.box is None:
+            return -far, far
+        x, moving = self.best.x, direction != 0
+        back, ahead = (self.box.room(x, d)[moving].max() for d in (-direction, direction))
+        # A little too far, so that rounding cannot leave x just short of a bound.
+        return -min(float(back) * (1 + 4 * EPS), far), min(float(ahead) * (1 + 4 * EPS), far)
+
+    def search(self, direction: Array, step: float, rtol: float) -> float:
+        """Minimise along a direction, bending at the bounds, and return the multiple taken."""
+        origin, start = self.best.x, (0.0, self.lowest)
+        if not (length := max_norm(direction)) > 0:
+            return 0.0
+        low, high = self.span(direction)
+        if (high if step > 0 else low) == 0:
+            step = -step
+        step = min(max(step, low), high)
+        if step == 0:
+            return 0.0
+
+        def phi(t: float) -> float:
+            return self.value(origin + t * direction)
+
+        section = enclose(phi, start, (step, phi(step)), low, high, self.noise + TINY)
+        rounding = EPS * abs(origin.item(np.abs(direction).argmax())) / length
+        atol = max(1e-2 * rtol * abs(step), rounding, TINY)
+        narrow(phi, section, max(rtol, 4 * EPS), atol, self.noise)
+        return section.best[0] if self.best.x is not origin else 0.0

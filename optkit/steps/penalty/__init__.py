@@ -1,0 +1,1 @@
+"""The functions that penalty and multiplier methods minimise."""

@@ -1,0 +1,28 @@
+"""The Hessian of a penalty or barrier function, kept in the parts that solve it stably."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from optkit.arrays import Array, Matrix
+from optkit.linalg.kkt.system import LowRank
+
+
+class PenalisedHessian(LinearOperator):
+    """H + low rank + J'·diag(bends)·J.
+
+    The sum is as ill conditioned as the bends are large. The augmented system [H J'; J -1/bends]
+    gives the same Newton step and is not.
+    """
+
+    def __init__(self, H: Matrix, low_rank: LowRank | None, J: Matrix, bends: Array) -> None:
+        super().__init__(np.dtype(float), H.shape)
+        self.base, self.low_rank, self.J, self.bends = H, low_rank, J, bends
+
+    def _matvec(self, p: Array) -> Array:
+        p = p.ravel()
+        product = self.base @ p + (self.bends * (self.J @ p)) @ self.J
+        if self.low_rank is not None:
+            product += self.low_rank.V @ (self.low_rank.signs * (p @ self.low_rank.V))
+        return product

@@ -1,0 +1,111 @@
+"""The nonsmooth part of a problem: the caller's h, the bounds and any linear constraints."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from optkit.arrays import EPS, Array, as_dense, as_vector, describe, refuse_if_too_large
+from optkit.errors import SolverStopped
+from optkit.linalg.vectors import is_finite
+from optkit.problem.bounds import Box
+from optkit.problem.problem import Problem
+from optkit.steps.qp.active_set import DualActiveSet, Limits
+
+
+class Projector:
+    """Projects onto lower <= (x, Ax) <= upper, keeping the working set from call to call."""
+
+    def __init__(self, A: Array, lower: Array, upper: Array) -> None:
+        self.A, self.lower, self.upper = A, lower, upper
+        self.method = DualActiveSet(np.eye(A.shape[1]), A)
+
+    def __call__(self, v: Array) -> Array | None:
+        """The nearest point, or None if the set is empty."""
+        values, size = np.concatenate((v, self.A @ v)), np.abs(v)
+        slack = 100 * EPS * np.concatenate((size, np.abs(self.A) @ size)) + 1e-300
+        hard = np.full(len(values), np.inf)
+        limits = Limits(self.A, self.lower - values, self.upper - values, hard, slack)
+        solution = self.method.solve(np.zeros(len(v)), limits)
+        return v + solution.d if solution.feasible else None
+
+
+class Nonsmooth:
+    """h plus the indicator of the feasible set, behind the two methods of the protocol."""
+
+    def __init__(self, problem: Problem, takes_constraints: bool) -> None:
+        self.h, self.box, self.budget = problem.prox, problem.box, problem.budget
+        self.projector: Projector | None = None
+        usable = callable(self.h) and callable(getattr(self.h, "prox", None))
+        if self.h is not None and (not usable or isinstance(self.h, type)):
+            raise TypeError(
+                f"prox must be an object with h(x) and h.prox(v, t); got {describe(self.h)}."
+            )
+        # Clipping is the exact prox of h within a box only if h treats each entry by itself.
+        if self.box and not self.separable:
+            raise ValueError(
+                "prox with bounds needs an h that acts entry by entry, such as L1, and says so"
+                " with separable = True; otherwise put the bounds into h."
+            )
+        if takes_constraints and problem.constrained:
+            self.projector = _projector(problem)
+
+    @property
+    def present(self) -> bool:
+        """Whether there is anything besides bounds."""
+        return self.h is not None or self.projector is not None
+
+    @property
+    def separable(self) -> bool:
+        """Whether each variable may have a step length of its own."""
+        return self.projector is None and (self.h is None or getattr(self.h, "separable", False))
+
+    def __call__(self, x: Array) -> float:
+        if self.h is None:
+            return 0.0
+        if not is_finite(x):
+            return math.nan
+        value = self.budget.call(self.h, x.copy())
+        if isinstance(value, (bool, np.bool_)):  # PyProximal's sets say whether x is inside
+            return 0.0 if value else math.inf
+        return float(np.asarray(value).item())
+
+    def value_after_prox(self, x: Array) -> float:
+        """h at a point that `prox` returned, which is in a set however strictly that judges."""
+        value = self(x)
+        return 0.0 if value == math.inf else value
+
+    def prox(self, v: Array, t: Array | float) -> Array:
+        """The minimiser of this part plus Σ (u - v)²/(2t); if `separable`, t may be a vector."""
+        if not is_finite(v):
+            return v
+        if self.h is not None:
+            v = self._prox_of_h(v, t)
+        elif self.projector is not None:
+            if (nearest := self.projector(v)) is None:
+                raise SolverStopped("infeasible", "The linear constraints contradict each other.")
+            v = nearest
+        return v if self.box is None else self.box.project(v)
+
+    def _prox_of_h(self, v: Array, t: Array | float) -> Array:
+        if not isinstance(t, np.ndarray):
+            return as_vector(self.budget.call(self.h.prox, v.copy(), t), len(v), "prox.prox(v, t)")
+        u = v  # the protocol takes one step length, so each distinct one costs a call
+        for length in np.unique(t).tolist():
+            u = np.where(t == length, self._prox_of_h(v, length), u)
+        return u
+
+
+def _projector(problem: Problem) -> Projector:
+    rows, box = problem.constraints, problem.box or Box.everywhere(problem.n)
+    if not rows.all_linear or problem.prox is not None:
+        raise ValueError(
+            "projected-gradient takes only LinearConstraint, and not beside prox; for other"
+            " constraints pass their set as prox, or use sqp."
+        )
+    refuse_if_too_large("projected-gradient, with constraints,", problem.n, "interior-point")
+    A: Any = as_dense(rows.jacobian(problem.x0, rows.values(problem.x0)))
+    lower, upper = np.concatenate((box.lower, rows.lower)), np.concatenate((box.upper, rows.upper))
+    return Projector(A, lower, upper)

@@ -1,0 +1,1 @@
+"""Quadratic programmes, and the linearised constraints that lead to them."""

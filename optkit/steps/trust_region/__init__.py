@@ -1,0 +1,1 @@
+"""How far a model is trusted, and its minimum within that radius."""

@@ -1,0 +1,224 @@
+"""Ways to minimise the model g'p + p'Hp/2 within a ball.
+
+Each is set up once for a point, and then asked for steps at ever smaller radii. Every step lies
+in the ball and gains at least as much as the Cauchy point.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from optkit.arrays import EPS, TINY, Array, Product
+from optkit.linalg.vectors import add_scaled, dot, norm
+from optkit.steps.trust_region.secular import (
+    Cholesky,
+    Reduced,
+    Tridiagonal,
+    definite_step,
+    tridiagonal_step,
+)
+from optkit.steps.trust_region.truncated_cg import Step, to_boundary, truncated_cg
+
+_LANCZOS_ENTRIES = 2**25  # the most that the Lanczos basis may hold
+
+
+class Subproblem(Protocol):
+    """The model at one point."""
+
+    def solve(self, radius: float) -> Step:
+        """A step no longer than the radius."""
+
+
+class Cauchy:
+    """The least value along the gradient."""
+
+    def __init__(self, g: Array, product: Product) -> None:
+        self.slope = norm(g)
+        self.downhill = -g / self.slope if self.slope else g
+        self.curvature = dot(self.downhill, product(self.downhill))
+
+    def solve(self, radius: float) -> Step:
+        curvature = self.curvature if math.isfinite(self.curvature) else 0.0
+        interior = self.slope < radius * curvature
+        t = self.slope / curvature if interior else radius
+        return Step(t * self.downhill, t * (self.slope - t * curvature / 2), interior)
+
+
+class Steihaug:
+    """Conjugate gradients, stopped at the boundary or at negative curvature."""
+
+    def __init__(self, g: Array, product: Product, rtol: float) -> None:
+        self.g, self.product, self.rtol = g, product, rtol
+
+    def solve(self, radius: float) -> Step:
+        return truncated_cg(self.product, self.g, self.rtol, 10 * len(self.g) + 10, radius)
+
+
+class Lanczos:
+    """The exact step within a growing Krylov space (Gould, Lucidi, Roma and Toint, 1999).
+
+    The basis is kept and reorthogonalised, so a smaller radius needs no new products.
+    """
+
+    def __init__(self, g: Array, product: Product, rtol: float) -> None:
+        n = len(g)
+        self.product, self.rtol, self.slope = product, rtol, norm(g)
+        self.most = min(n, max(_LANCZOS_ENTRIES // n, 20))
+        self.basis = np.empty((min(self.most, 16) + 1, n))
+        self.basis[0] = g / self.slope if self.slope else g
+        self.diagonal: list[float] = []
+        self.beside: list[float] = []
+        self.exhausted = False
+        # The last pivot of T = LDL', and the residual of the Newton step relative to g.
+        self._pivot, self._residual = math.inf, 1.0
+
+    def solve(self, radius: float) -> Step:
+        size = max(len(self.diagonal), 4)
+        while True:
+            while len(self.diagonal) < size and not self.exhausted:
+                self._extend()
+                if self._residual <= self.rtol:
+                    break
+            k = len(self.diagonal)
+            T = Tridiagonal(np.array(self.diagonal), np.array(self.beside[:-1]))
+            first = np.zeros(k)
+            first[0] = self.slope
+            step = tridiagonal_step(T, first, radius)
+            if self.exhausted or abs(self.beside[-1] * step.p[-1]) <= self.rtol * self.slope:
+                return Step(step.p.dot(self.basis[:k]), step.gain, step.interior)
+            size = 2 * k
+
+    def _extend(self) -> None:
+        k = len(self.diagonal)
+        if k + 1 == len(self.basis):
+            self.basis = np.concatenate((self.basis, np.empty_like(self.basis[: self.most - k])))
+        known, last = self.basis[: k + 1], self.basis[k]
+        w, previous = self.product(last), self.beside[-1] if k else 0.0
+        alpha = dot(last, w)
+        if not math.isfinite(alpha):  # with nothing known of H, the model is linear
+            w, alpha = np.zeros(len(w)), 0.0
+        add_scaled(w, -alpha, last)
+        if k:
+            add_scaled(w, -previous, self.basis[k - 1])
+        w -= known.dot(w).dot(known)
+        beta = norm(w)
+        self.diagonal.append(alpha)
+        self.beside.append(beta)
+        self.exhausted = k + 1 == self.most or beta <= EPS * (abs(alpha) + previous)
+        if not self.exhausted:
+            np.divide(w, beta, self.basis[k + 1])
+        if self._pivot > 0:
+            self._pivot = alpha - previous * previous / self._pivot
+            self._residual *= beta / self._pivot if self._pivot > 0 else math.inf
+
+
+class DenseModel:
+    """A model with a dense H, with its Newton step if H is positive definite."""
+
+    def __init__(self, g: Array, H: Array) -> None:
+        self.g = g
+        self.H = H if math.isfinite(dot(H.ravel(), H.ravel())) else _finite_part(H)
+        self.cholesky = Cholesky(self.H)
+        self.newton = self.shifted_newton(0.0)
+        self._reduced: Reduced | None = None
+
+    @property
+    def reduced(self) -> Reduced:
+        """H in tridiagonal form, which serves where Cholesky cannot."""
+        if self._reduced is None:
+            self._reduced = Reduced(self.H)
+        return self._reduced
+
+    def shifted_newton(self, shift: float) -> Array | None:
+        """-(H + shift·I)⁻¹g, or None unless that matrix is positive definite."""
+        if not self.cholesky.factorise(shift):
+            return None
+        p = self.cholesky.solve(-self.g)
+        return p if math.isfinite(dot(p, p)) else None
+
+    def convexified_newton(self, reach: float) -> Array:
+        """The Newton step of H shifted until it is positive definite.
+
+        The least eigenvalue is mirrored in part, but stays large enough that the step along its
+        eigenvector is no longer than `reach`.
+        """
+        T = self.reduced
+        lowest, vector = T.lowest()
+        g = T.rotate(self.g)
+        margin = max(-lowest / 2, abs(dot(g, vector)) / reach, 16 * EPS * T.size, TINY)
+        while not T.factorise(max(-lowest, 0.0) + margin):
+            margin *= 4
+        return T.rotate(-T.solve(g), back=True)
+
+    def gain(self, p: Array) -> float:
+        """The decrease of the model at p."""
+        return -dot(p, self.g + self.H.dot(p) / 2)
+
+
+def _finite_part(H: Array) -> Array:
+    return H if np.isfinite(H).all() else np.zeros_like(H)
+
+
+class Exact(DenseModel):
+    """The global minimum of the model, from the secular equation (Moré and Sorensen, 1983)."""
+
+    def solve(self, radius: float) -> Step:
+        if self.newton is not None:
+            self.cholesky.factorise(0.0)
+            return definite_step(self.cholesky, self.g, radius, self.newton)
+        T = self.reduced
+        step = tridiagonal_step(T, T.rotate(self.g), radius)
+        return step._replace(p=T.rotate(step.p, back=True))
+
+
+class Dogleg(DenseModel):
+    """Powell's path from the Cauchy point to the Newton point, of a shifted H if need be."""
+
+    def solve(self, radius: float) -> Step:
+        if self.newton is not None and norm(self.newton) <= radius:
+            return Step(self.newton, -dot(self.g, self.newton) / 2, True)
+        cauchy = Cauchy(self.g, self.H.dot).solve(radius)
+        far = self.convexified_newton(radius) if self.newton is None else self.newton
+        length = norm(far)
+        if self.newton is None and length:
+            # The shifted step only gives a direction; the true model says how far to follow it.
+            bend, slope = dot(far, self.H.dot(far)), dot(self.g, far)
+            far = far * min(-slope / bend if bend > 0 else math.inf, radius / length)
+        elif cauchy.interior:
+            near, leg = cauchy.p, far - cauchy.p
+            t = to_boundary(dot(near, near), dot(near, leg), dot(leg, leg), radius * radius)
+            far = near + t * leg
+        else:
+            return cauchy
+        gain = self.gain(far)
+        return Step(far, gain, False) if gain > cauchy.gain else cauchy._replace(interior=False)
+
+
+class Subspace(DenseModel):
+    """The exact step in a plane through the gradient (Byrd, Schnabel and Shultz, 1988).
+
+    The plane holds the Newton step. If H is indefinite it holds the shifted Newton step or the
+    direction of most negative curvature, whichever gains more.
+    """
+
+    def solve(self, radius: float) -> Step:
+        if self.newton is None:
+            shifted = self.convexified_newton(radius)
+            downward = self.reduced.rotate(self.reduced.lowest()[1], back=True)
+            planes = (self.g, shifted), (self.g, downward), (shifted, downward)
+            return max((self._in_plane(*plane, radius) for plane in planes), key=_gain_of)
+        if norm(self.newton) <= radius:
+            return Step(self.newton, -dot(self.g, self.newton) / 2, True)
+        return self._in_plane(self.newton, self.g, radius)
+
+    def _in_plane(self, a: Array, b: Array, radius: float) -> Step:
+        basis = np.linalg.qr(np.column_stack((a, b)))[0]
+        step = Exact(self.g @ basis, basis.T @ self.H @ basis).solve(radius)
+        return Step(basis @ step.p, step.gain, False)
+
+
+def _gain_of(step: Step) -> float:
+    return step.gain
