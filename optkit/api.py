@@ -10,10 +10,10 @@ from scipy.optimize import OptimizeResult
 import optkit.compat
 import optkit.solvers  # noqa: F401 - importing the methods registers them
 from optkit.arrays import describe
-from optkit.compat.adapter import dialect_class
+from optkit.compat.adapter import adapter_class
 from optkit.compat.bridge import PREFIX
 from optkit.compat.call import Call, default_method, run_custom
-from optkit.compat.passthrough import verbatim_solver
+from optkit.compat.passthrough import passthrough_solver
 from optkit.core.registry import Entry, MethodInfo, entries, lookup, register
 from optkit.core.solver import Solver
 
@@ -165,7 +165,7 @@ def methods(*, scalar: bool = False) -> dict[str, MethodInfo]:
     'strong-wolfe'
     """
     ordered = sorted(entries(scalar), key=lambda entry: entry.name.lower())
-    return {entry.name: dialect_class(entry)(entry).describe() for entry in ordered}
+    return {entry.name: adapter_class(entry)(entry).describe() for entry in ordered}
 
 
 def read_call(fun: Any, x0: Any, args: Any, *rest: Any) -> Call:
@@ -184,11 +184,11 @@ def is_solver_class(method: Any) -> bool:
 
 def _solver(method: Any, call: Call) -> Solver:
     if isinstance(method, str) and method.lower().startswith(PREFIX):
-        return verbatim_solver(method[len(PREFIX) :], call)
+        return passthrough_solver(method[len(PREFIX) :], call)
     if method is None or isinstance(method, str):
         entry = lookup(default_method(call) if method is None else method)
     elif is_solver_class(method):
         entry = Entry(method.__name__, method)
     else:
         raise TypeError(f"method must be a name or a Solver subclass; got {describe(method)}.")
-    return dialect_class(entry)(entry).solver(call)
+    return adapter_class(entry)(entry).solver(call)

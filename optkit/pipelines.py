@@ -14,7 +14,7 @@ import scipy.optimize
 from scipy.optimize import OptimizeResult
 
 from optkit.api import minimize
-from optkit.compat.adapter import dialect_class
+from optkit.compat.adapter import adapter_class
 from optkit.core.registry import MethodInfo, lookup
 from optkit.originals import scipy_minimize
 from optkit.problem.workers import Bound
@@ -23,7 +23,7 @@ from optkit.problem.workers import Bound
 def describe_method(method: str) -> MethodInfo:
     """What a name needs and supports; for "scipy:NAME", what optkit's of that name does."""
     entry = lookup(method[6:] if method.lower().startswith("scipy:") else method)
-    return dialect_class(entry)(entry).describe()
+    return adapter_class(entry)(entry).describe()
 
 
 def with_usable_derivatives(method: str, arguments: dict[str, Any]) -> dict[str, Any]:

@@ -10,10 +10,10 @@ from scipy.optimize import OptimizeResult
 
 from optkit.api import is_solver_class, read_call
 from optkit.arrays import describe
-from optkit.compat.adapter import dialect_class
+from optkit.compat.adapter import adapter_class
 from optkit.compat.bridge import PREFIX
 from optkit.compat.call import Call
-from optkit.compat.scalar import ScalarDialect, as_numbers, scalar_verbatim_solver
+from optkit.compat.scalar import ScalarAdapter, as_numbers, scalar_verbatim_solver
 from optkit.core.registry import Entry, lookup
 
 
@@ -91,7 +91,7 @@ def minimize_scalar(
         return scalar_verbatim_solver(method[len(PREFIX) :], call).run()
     else:
         entry = lookup(method, scalar=True)
-    return dialect_class(entry, ScalarDialect)(entry).solver(call).run()
+    return adapter_class(entry, ScalarAdapter)(entry).solver(call).run()
 
 
 def _run_custom(method: Callable[..., Any], call: Call) -> Any:

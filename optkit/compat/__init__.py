@@ -1,6 +1,6 @@
 """All of SciPy's spellings: arguments, options, statuses, messages, fields and callbacks.
 
-Importing a file with dialects in it makes them known.
+Importing a file with adapters in it makes them known.
 """
 
 from optkit.compat import descent, direct, handed_over, scalar, slsqp, trust_constr

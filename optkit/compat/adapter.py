@@ -38,7 +38,7 @@ _UNUSED = {
 }
 
 
-class Dialect(Reporter):
+class Adapter(Reporter):
     """SciPy's calling conventions, which every method follows, for one run.
 
     A SciPy name has a subclass, which also gives SciPy's options, statuses and fields.
@@ -183,7 +183,7 @@ def _read_jac(jac: Any) -> Any:
     return True if isinstance(jac, (bool, np.bool_)) and jac else None
 
 
-class SciPyDialect(Dialect):
+class SciPyAdapter(Adapter):
     """A SciPy name, with SciPy's statuses and messages."""
 
     # A reason, or the name of the test that was met -> (status, message). The entry for
@@ -224,20 +224,20 @@ class SciPyDialect(Dialect):
         super().announce(result)
 
 
-DialectClass = TypeVar("DialectClass", bound=type[Dialect])
-_DIALECTS: dict[tuple[bool, str], type[Dialect]] = {}
+AdapterClass = TypeVar("AdapterClass", bound=type[Adapter])
+_ADAPTERS: dict[tuple[bool, str], type[Adapter]] = {}
 
 
-def speaks_for(*names: str, scalar: bool = False) -> Callable[[DialectClass], DialectClass]:
-    """Make a dialect the one for some method names."""
+def adapts(*names: str, scalar: bool = False) -> Callable[[AdapterClass], AdapterClass]:
+    """Make an adapter the one for some method names."""
 
-    def add(dialect: DialectClass) -> DialectClass:
-        _DIALECTS.update({(scalar, key(name)): dialect for name in names})
-        return dialect
+    def add(adapter: AdapterClass) -> AdapterClass:
+        _ADAPTERS.update({(scalar, key(name)): adapter for name in names})
+        return adapter
 
     return add
 
 
-def dialect_class(entry: Entry, default: type[Dialect] = Dialect) -> type[Dialect]:
-    """The dialect of a registered name."""
-    return _DIALECTS.get((entry.solver.scalar, key(entry.name)), default)
+def adapter_class(entry: Entry, default: type[Adapter] = Adapter) -> type[Adapter]:
+    """The adapter of a registered name."""
+    return _ADAPTERS.get((entry.solver.scalar, key(entry.name)), default)

@@ -13,7 +13,7 @@ import scipy
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array
-from optkit.compat.adapter import Dialect
+from optkit.compat.adapter import Adapter
 from optkit.core.audit import Horizon, worst_violation
 from optkit.core.monitors import History, ProgressBar
 from optkit.core.options import CommonOptions
@@ -195,12 +195,12 @@ class Bridge(Solver):
     def listener(self) -> tuple[Callable[..., Any] | None, bool]:
         """The caller's callback, and whether it takes a result rather than x."""
         reporter = self.loop.reporter
-        if isinstance(reporter, Dialect):
+        if isinstance(reporter, Adapter):
             return reporter.callback, reporter.wants_result
         return None, False
 
 
-class BridgeDialect(Dialect):
+class BridgeAdapter(Adapter):
     """SciPy's own result, with optkit's fields and optkit's word on success."""
 
     def read_callback(self, callback: Any) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
 from optkit.arrays import describe
-from optkit.compat.adapter import MAXITER, NAN, PRECISION_LOSS, SUCCESS, SciPyDialect, speaks_for
+from optkit.compat.adapter import MAXITER, NAN, PRECISION_LOSS, SUCCESS, SciPyAdapter, adapts
 from optkit.compat.call import Call
 from optkit.compat.fixed import report_fixed
 from optkit.core.options import CommonOptions, number
@@ -19,8 +19,8 @@ from optkit.problem.derivatives.hessians import GivenMatrix
 from optkit.problem.structured import Structured
 
 
-@speaks_for("CG")
-class LineSearchDialect(SciPyDialect):
+@adapts("CG")
+class LineSearchAdapter(SciPyAdapter):
     has_return_all = True
     failure_warning = OptimizeWarning
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
@@ -31,15 +31,15 @@ class LineSearchDialect(SciPyDialect):
     }
 
 
-@speaks_for("BFGS")
-class BFGSDialect(LineSearchDialect):
+@adapts("BFGS")
+class BFGSAdapter(LineSearchAdapter):
     def finish(self, result: OptimizeResult, solver: Solver) -> None:
         if not solver.loop.ready:
             result["hess_inv"] = np.eye(solver.problem.n)
 
 
-@speaks_for("L-BFGS-B")
-class LBFGSBDialect(SciPyDialect):
+@adapts("L-BFGS-B")
+class LBFGSBAdapter(SciPyAdapter):
     renamed: ClassVar[Mapping[str, str]] = {"maxfun": "maxfev"}
     ignored = ("iprint",)
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
@@ -65,8 +65,8 @@ class LBFGSBDialect(SciPyDialect):
         """Print nothing: clients pass `disp` to this method, on which it has no effect in SciPy."""
 
 
-@speaks_for("TNC")
-class TNCDialect(SciPyDialect):
+@adapts("TNC")
+class TNCAdapter(SciPyAdapter):
     renamed: ClassVar[Mapping[str, str]] = {"maxfun": "maxfev", "eta": "c2"}
     ignored = ("offset", "accuracy", "minfev", "rescale", "mesg_num")
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
@@ -97,7 +97,7 @@ class TNCDialect(SciPyDialect):
         report_fixed(result, solver, dropped=True)
 
 
-class SecondOrderDialect(SciPyDialect):
+class SecondOrderAdapter(SciPyAdapter):
     """A method that SciPy will not run without the derivatives in `insists_on`."""
 
     has_return_all = True
@@ -118,8 +118,8 @@ class SecondOrderDialect(SciPyDialect):
         return call
 
 
-@speaks_for("Newton-CG")
-class NewtonCGDialect(SecondOrderDialect):
+@adapts("Newton-CG")
+class NewtonCGAdapter(SecondOrderAdapter):
     failure_warning = OptimizeWarning
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
         "converged": (0, SUCCESS),
@@ -129,8 +129,8 @@ class NewtonCGDialect(SecondOrderDialect):
     }
 
 
-@speaks_for("dogleg", "trust-ncg", "trust-exact", "trust-krylov")
-class TrustRegionDialect(SecondOrderDialect):
+@adapts("dogleg", "trust-ncg", "trust-exact", "trust-krylov")
+class TrustRegionAdapter(SecondOrderAdapter):
     insists_on = frozenset({"jac", "hess"})
     failure_warning = RuntimeWarning
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from optkit.arrays import Array
-from optkit.compat.adapter import MAXFEV, MAXITER, NAN, SUCCESS, SciPyDialect, speaks_for
+from optkit.compat.adapter import MAXFEV, MAXITER, NAN, SUCCESS, SciPyAdapter, adapts
 from optkit.compat.call import Call
 from optkit.core.options import CommonOptions
 from optkit.core.solver import Solver
@@ -19,8 +19,8 @@ from optkit.problem.problem import Problem
 from optkit.problem.structured import Structured
 
 
-@speaks_for("Powell")
-class DirectDialect(SciPyDialect):
+@adapts("Powell")
+class DirectAdapter(SciPyAdapter):
     has_return_all = True
     failure_warning = RuntimeWarning
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
@@ -38,8 +38,8 @@ class DirectDialect(SciPyDialect):
         return problem
 
 
-@speaks_for("Nelder-Mead")
-class NelderMeadDialect(DirectDialect):
+@adapts("Nelder-Mead")
+class NelderMeadAdapter(DirectAdapter):
     single_precision = False
 
     def read_problem(self, call: Call, options: CommonOptions) -> Problem:

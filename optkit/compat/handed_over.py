@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 from optkit.arrays import EPS, Array, as_dense
-from optkit.compat.adapter import speaks_for
-from optkit.compat.bridge import Bridge, BridgeDialect
+from optkit.compat.adapter import adapts
+from optkit.compat.bridge import Bridge, BridgeAdapter
 from optkit.compat.fixed import report_fixed
 from optkit.core.options import CommonOptions, flag, nonnegative, number, option, positive
 from optkit.core.registry import register
@@ -147,8 +147,8 @@ class COBYQA(HandedOver):
         return self.wishes.feasibility_tol
 
 
-@speaks_for("COBYLA", "COBYQA")
-class HandedOverDialect(BridgeDialect):
+@adapts("COBYLA", "COBYQA")
+class HandedOverAdapter(BridgeAdapter):
     def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
         result = super().result(solver, verdict)
         result["nfev"] = solver.problem.budget.nfev

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, nnls
 
 from optkit.arrays import Array, as_dense
-from optkit.compat.bridge import PREFIX, STATUSES, Bridge, BridgeDialect
+from optkit.compat.bridge import PREFIX, STATUSES, Bridge, BridgeAdapter
 from optkit.compat.call import Call
 from optkit.core.options import CommonOptions
 from optkit.core.registry import Entry, key
@@ -39,7 +39,7 @@ _FEASIBILITY = {
 }
 
 
-def verbatim_solver(name: str, call: Call) -> Verbatim:
+def passthrough_solver(name: str, call: Call) -> Passthrough:
     """The solver that runs SciPy's method of this name."""
     method = next((known for known in STATUSES if key(known) == key(name)), None)
     if method is None:
@@ -62,9 +62,9 @@ def verbatim_solver(name: str, call: Call) -> Verbatim:
         constraints=call.constraints,
         use_bounds=method not in _NO_BOUNDS,
     )
-    dialect = BridgeDialect(Entry(PREFIX + method, Verbatim))
-    dialect.read_callback(call.callback)
-    return Verbatim(problem, options, dialect, method, call)
+    adapter = BridgeAdapter(Entry(PREFIX + method, Passthrough))
+    adapter.read_callback(call.callback)
+    return Passthrough(problem, options, adapter, method, call)
 
 
 def _with_own_derivatives(method: str, call: Call) -> Call:
@@ -92,7 +92,7 @@ def _hessian_product(hess: Callable[..., Any], x: Array, p: Array, *args: Any) -
     return hess(x, *args) @ p
 
 
-class Verbatim(Bridge):
+class Passthrough(Bridge):
     """SciPy's method, with nothing between it and the caller's functions but a tally."""
 
     def __init__(

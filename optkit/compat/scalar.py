@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from optkit.arrays import Array, as_floats, describe
-from optkit.compat.adapter import NAN, SUCCESS, Dialect, SciPyDialect, speaks_for
-from optkit.compat.bridge import PREFIX, Bridge, BridgeDialect
+from optkit.compat.adapter import NAN, SUCCESS, Adapter, SciPyAdapter, adapts
+from optkit.compat.bridge import PREFIX, Bridge, BridgeAdapter
 from optkit.compat.call import Call
 from optkit.core.options import CommonOptions, number
 from optkit.core.registry import Entry, key
@@ -94,7 +94,7 @@ def _unwrap(result: OptimizeResult, solver: Solver) -> OptimizeResult:
     return as_numbers(result, getattr(solver.problem.fun, "shape", ()))
 
 
-class ScalarDialect(Dialect):
+class ScalarAdapter(Adapter):
     """Turns a call of `minimize_scalar`, whose `x0` holds the bracket, into a problem."""
 
     def solver(self, call: Call) -> Solver:
@@ -132,8 +132,8 @@ def _inside(low: float, high: float) -> float:
     return low + (abs(low) or 1.0) if low >= 0 else high - (abs(high) or 1.0)
 
 
-@speaks_for("brent", "golden", scalar=True)
-class BrentDialect(ScalarDialect, SciPyDialect):
+@adapts("brent", "golden", scalar=True)
+class BrentAdapter(ScalarAdapter, SciPyAdapter):
     failure_warning = OptimizeWarning
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
         "converged": (0, SUCCESS),
@@ -143,10 +143,10 @@ class BrentDialect(ScalarDialect, SciPyDialect):
     }
 
 
-@speaks_for("bounded", scalar=True)
-class BoundedDialect(BrentDialect):
+@adapts("bounded", scalar=True)
+class BoundedAdapter(BrentAdapter):
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
-        **BrentDialect.outcomes,
+        **BrentAdapter.outcomes,
         "converged": (0, "Solution found."),
         "maxiter": (1, "Maximum number of function calls reached."),
     }
@@ -161,7 +161,7 @@ class BoundedDialect(BrentDialect):
         return super().read_options(call)
 
 
-class ScalarVerbatim(Bridge):
+class ScalarPassthrough(Bridge):
     """SciPy's own method of one variable. It has no callback, so each evaluation is recorded."""
 
     scalar = True
@@ -193,12 +193,12 @@ class ScalarVerbatim(Bridge):
         return f
 
 
-class ScalarBridgeDialect(BridgeDialect):
+class ScalarBridgeAdapter(BridgeAdapter):
     def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
         return _unwrap(super().result(solver, verdict), solver)
 
 
-def scalar_verbatim_solver(name: str, call: Call) -> ScalarVerbatim:
+def scalar_verbatim_solver(name: str, call: Call) -> ScalarPassthrough:
     """The solver that runs SciPy's method of this name; `x0` holds the bracket."""
     if (method := key(name)) not in _SCIPY_METHODS:
         raise ValueError(f"Unknown solver {PREFIX + name!r}.{suggestion(name, _SCIPY_METHODS)}")
@@ -209,5 +209,5 @@ def scalar_verbatim_solver(name: str, call: Call) -> ScalarVerbatim:
     options = CommonOptions({word: call.options.pop(word, None) for word in ours})
     bounds = None if call.bounds is None else [read_interval(call.bounds, finite=True)]
     problem = Problem(OfNumber(call.fun), 0.0, bounds=bounds)
-    dialect = ScalarBridgeDialect(Entry(PREFIX + method, ScalarVerbatim))
-    return ScalarVerbatim(problem, options, dialect, method, call)
+    adapter = ScalarBridgeAdapter(Entry(PREFIX + method, ScalarPassthrough))
+    return ScalarPassthrough(problem, options, adapter, method, call)

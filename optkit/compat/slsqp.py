@@ -15,7 +15,7 @@ from scipy.optimize import (
 )
 
 from optkit.arrays import Array
-from optkit.compat.adapter import SciPyDialect, speaks_for
+from optkit.compat.adapter import SciPyAdapter, adapts
 from optkit.compat.call import Call
 from optkit.compat.fixed import report_fixed
 from optkit.core.options import CommonOptions, number
@@ -26,8 +26,8 @@ from optkit.problem.constraints import Constraints
 from optkit.problem.problem import Problem
 
 
-@speaks_for("SLSQP")
-class SLSQPDialect(SciPyDialect):
+@adapts("SLSQP")
+class SLSQPAdapter(SciPyAdapter):
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
         "converged": (0, "Optimization terminated successfully"),
         "infeasible": (4, "Inequality constraints incompatible."),

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Matrix
-from optkit.compat.adapter import CALLBACK, SciPyDialect, speaks_for
+from optkit.compat.adapter import CALLBACK, SciPyAdapter, adapts
 from optkit.compat.call import Call
 from optkit.core.options import CommonOptions, nonnegative
 from optkit.core.registry import MethodInfo
@@ -27,8 +27,8 @@ _COLUMNS = {"nit": "d", "nfev": "d", "fun": ".6e", "optimality": ".2e", "constr_
 _MORE_COLUMNS = {"tr_radius": ".2e", "barrier_parameter": ".2e"}
 
 
-@speaks_for("trust-constr")
-class TrustConstrDialect(SciPyDialect):
+@adapts("trust-constr")
+class TrustConstrAdapter(SciPyAdapter):
     ignored = ("factorization_method", "initial_constr_penalty", "initial_barrier_tolerance")
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
         "maxiter": (0, "The maximum number of function evaluations is exceeded."),
@@ -65,10 +65,10 @@ class TrustConstrDialect(SciPyDialect):
         if self.sparse_jacobian is not None:
             problem.constraints.sparse = bool(self.sparse_jacobian)
         kept = problem.box.kept() if problem.box and problem.started_outside else None
-        if kept is not None and (excess := kept.excess(read_start(call.x0))).any():
+        if kept is not None and (violations := kept.violations(read_start(call.x0))).any():
             raise ValueError(
-                f"`x0` is infeasible with respect to the bounds of x[{excess.argmax()}], which have"
-                " keep_feasible=True; start inside them."
+                f"`x0` is infeasible with respect to the bounds of x[{violations.argmax()}], which"
+                " have keep_feasible=True; start inside them."
             )
         return problem
 

@@ -59,24 +59,24 @@ def worst_violation(point: Point, allowed: Array | float = 0.0) -> str | None:
     """Name the bound or constraint that is most violated, unless all hold to tolerance."""
     problem, x = point.problem, point.x
     if problem.bounds is not None and not point.inside:
-        excess = problem.bounds.excess(x)
-        if (excess > np.maximum(np.min(allowed), 1e-8 * problem.sizes(x))).any():
-            i = int(excess.argmax())
-            return f"the bounds of x[{i}] by {excess[i]:.3g}"
+        violations = problem.bounds.violations(x)
+        if (violations > np.maximum(np.min(allowed), 1e-8 * problem.sizes(x))).any():
+            i = int(violations.argmax())
+            return f"the bounds of x[{i}] by {violations[i]:.3g}"
     if not problem.constrained:
         return None
-    excess = problem.constraints.excess(point.c)
+    violations = problem.constraints.violations(point.c)
     tolerance = np.maximum(allowed, _FEASIBLE * np.maximum(np.abs(point.c), 1.0))
-    if point.has_jacobian and not (excess <= tolerance).all():
+    if point.has_jacobian and not (violations <= tolerance).all():
         # A row of large terms cannot be met more finely than they round.
         tolerance = np.maximum(tolerance, 1e3 * EPS * (abs(point.J) @ np.abs(x)))
-    if (excess <= tolerance).all() and is_finite(point.c):
+    if (violations <= tolerance).all() and is_finite(point.c):
         return None
-    met = np.where(np.isfinite(point.c), excess <= tolerance, rows_that_hold(point))
+    met = np.where(np.isfinite(point.c), violations <= tolerance, rows_that_hold(point))
     if met.all():
         return None
-    row = int(np.where(met, 0.0, np.nan_to_num(excess / tolerance, nan=np.inf)).argmax())
-    return f"{problem.constraints.name(row)} by {excess[row]:.3g}"
+    row = int(np.where(met, 0.0, np.nan_to_num(violations / tolerance, nan=np.inf)).argmax())
+    return f"{problem.constraints.name(row)} by {violations[row]:.3g}"
 
 
 class Horizon:

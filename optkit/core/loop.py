@@ -107,13 +107,13 @@ class Loop:
             watcher.record(solver)
         self.reporter.begin(solver)
 
-    def restart(self, solver: Solver, x: Array, forget: bool) -> None:
-        """Begin again at x, or raise and change nothing; `forget` drops all the solver's state."""
+    def restart(self, solver: Solver, x: Array, reset: bool) -> None:
+        """Begin again at x, or raise and change nothing; `reset` drops all the solver's state."""
         problem, budget = solver.problem, solver.problem.budget
         saved = [(part, vars(part).copy()) for part in (self, solver, problem)]
         limits = budget.maxfev, budget.maxtime
         try:
-            if forget:
+            if reset:
                 _strip(solver)
             self._begin_at(solver, x)
         except BaseException:

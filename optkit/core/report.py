@@ -137,12 +137,12 @@ def violation(point: Point) -> float:
     """The most by which the point lies outside any bound or constraint that was passed."""
     problem, worst = point.problem, 0.0
     if problem.bounds is not None and not point.inside:
-        worst = float(problem.bounds.excess(point.x).max())
+        worst = float(problem.bounds.violations(point.x).max())
     if problem.constrained:
-        excess = problem.constraints.excess(point.c)
-        most = excess.max(initial=worst)
+        violations = problem.constraints.violations(point.c)
+        most = violations.max(initial=worst)
         if math.isnan(most):  # the excess of inf over a limit of inf is NaN, yet the row holds
-            most = excess.max(initial=worst, where=~rows_that_hold(point))
+            most = violations.max(initial=worst, where=~rows_that_hold(point))
         worst = float(most)
     return worst
 

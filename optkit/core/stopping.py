@@ -28,21 +28,21 @@ class Outlook(NamedTuple):
 
     Attributes
     ----------
-    promise : float
+    predicted_decrease : float
         The decrease that the model's step would bring.
     reach : float
         The largest entry of that step, relative to its variable.
-    swing : float
+    scaled_gradient : float
         The most that f changes, to first order, when one variable changes by its own size.
     """
 
-    promise: float
+    predicted_decrease: float
     reach: float
-    swing: float
+    scaled_gradient: float
 
     def __str__(self) -> str:
         return (
-            f"The model promises a decrease of {self.promise:.2g} more, from a step of"
+            f"The model promises a decrease of {self.predicted_decrease:.2g} more, from a step of"
             f" {self.reach:.2g} relative to x; the thresholds are {FTOL:g} of f and {XTOL:g} of x."
         )
 
@@ -74,20 +74,26 @@ class Gauge:
 
     def level(self, f: float, outlook: Outlook | None = None) -> float:
         """The size of f that is to be believed."""
-        rise = outlook.promise / outlook.reach / outlook.reach if outlook and outlook.reach else 0.0
+        rise = (
+            outlook.predicted_decrease / outlook.reach / outlook.reach
+            if outlook and outlook.reach
+            else 0.0
+        )
         return min(abs(f), max(self.f0 - f, rise))
 
     def rests_on_small_x(self, point: Point, g: Array, outlook: Outlook) -> bool:
         """Whether the slope is slight only because x is, which a start near zero may explain."""
         slope = max_norm(g)
-        return slope > 1e3 * outlook.swing and slope > XTOL * max(abs(point.f), self.f0 - point.f)
+        return slope > 1e3 * outlook.scaled_gradient and slope > XTOL * max(
+            abs(point.f), self.f0 - point.f
+        )
 
     def suspects_noise(self, point: Point) -> bool:
         """Whether differences may have found a sharp dip in the noise, or a flat tread of it."""
         differences = point.problem.objective.differences
-        if differences is None or differences.bends is None:
+        if differences is None or differences.curvatures is None:
             return False
-        rise = max_norm(differences.bends * point.x * point.x)
+        rise = max_norm(differences.curvatures * point.x * point.x)
         return rise > 1e7 * abs(self.f0 - point.f) or not max_norm(point.g)
 
     def note(self, point: Point) -> None:
@@ -107,32 +113,37 @@ class Gauge:
 
     def judge(self, f: float, outlook: Outlook, strictness: float = 1.0) -> Finding:
         """Whether the point is a minimum; a `strictness` below 1 tightens the tolerances."""
-        promise, reach, swing = outlook
-        if swing == 0:
+        predicted_decrease, reach, scaled_gradient = outlook
+        if scaled_gradient == 0:
             return Finding.NEAR
         drop, level = self.f0 - f, self.level(f, outlook)
         xtol, ftol = XTOL * strictness, FTOL * strictness**2
-        slight = promise <= 10 * ftol * max(abs(f), drop)
-        if promise >= 0.02 * abs(f) and promise:
+        slight = predicted_decrease <= 10 * ftol * max(abs(f), drop)
+        if predicted_decrease >= 0.02 * abs(f) and predicted_decrease:
             # f is heading for zero, and the model accounts for what is left of it. If the minimum
             # is singular, x creeps on long after f has nothing left to give.
-            reach *= max(abs(f) / promise, 1.0)
-            creeping = promise <= 1e-5 * ftol * drop and reach <= 30 * xtol
-            spent = promise <= 1e-11 * ftol * drop and reach <= 1e4 * xtol
+            reach *= max(abs(f) / predicted_decrease, 1.0)
+            creeping = predicted_decrease <= 1e-5 * ftol * drop and reach <= 30 * xtol
+            spent = predicted_decrease <= 1e-11 * ftol * drop and reach <= 1e4 * xtol
             return Finding.NEAR if (slight and reach <= xtol) or creeping or spent else Finding.FAR
-        flat = promise <= ftol * level and (reach <= 100 * xtol or swing <= xtol * level)
+        flat = predicted_decrease <= ftol * level and (
+            reach <= 100 * xtol or scaled_gradient <= xtol * level
+        )
         # A step that f can still resolve is worth taking while the slope is not small.
-        steep = swing > XTOL / 8 * max(abs(f), 1e-3 * drop) and promise > EPS * abs(f) / 100
+        steep = (
+            scaled_gradient > XTOL / 8 * max(abs(f), 1e-3 * drop)
+            and predicted_decrease > EPS * abs(f) / 100
+        )
         if steep or not ((slight and reach <= xtol) or flat):
             return Finding.FAR
         # A model that has not explored some direction sees nothing to gain there.
-        return Finding.NEAR if swing <= 1e-4 * level else Finding.UNSURE
+        return Finding.NEAR if scaled_gradient <= 1e-4 * level else Finding.UNSURE
 
 
-def constrained_level(f: float, span: float, swing: float) -> float:
+def constrained_level(f: float, span: float, scaled_gradient: float) -> float:
     """The size of f that is to be believed under constraints, where f may be 0 on a steep slope.
 
     `span` is how much f has been seen to vary. A large constant in f does not count, and neither
     does a slope that only a huge x makes large.
     """
-    return max(min(abs(f), span), min(0.1 * swing, 1e3 * max(abs(f), span)))
+    return max(min(abs(f), span), min(0.1 * scaled_gradient, 1e3 * max(abs(f), span)))

@@ -66,7 +66,7 @@ class Box:
         """Whether x satisfies every bound exactly."""
         return not (np.count_nonzero(x < self.lower) or np.count_nonzero(x > self.upper))
 
-    def excess(self, x: Array) -> Array:
+    def violations(self, x: Array) -> Array:
         """How far each variable lies outside its bounds; zero inside."""
         return np.abs(x - self.project(x))
 

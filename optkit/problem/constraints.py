@@ -89,7 +89,7 @@ class Constraints:
         """Turn forward differences central; False if there were none."""
         return sum(block.refine() for block in self.blocks) > 0
 
-    def excess(self, values: Array) -> Array:
+    def violations(self, values: Array) -> Array:
         """How far each row lies outside its limits; zero inside and NaN where c is."""
         return np.abs(values - np.minimum(np.maximum(values, self.lower), self.upper))
 
@@ -102,7 +102,7 @@ class Constraints:
 
     def keeps(self, x: Array) -> bool:
         """Whether x violates no row that is marked `keep_feasible`."""
-        return not np.count_nonzero(self.excess(self.values(x))[self.keep_feasible])
+        return not np.count_nonzero(self.violations(self.values(x))[self.keep_feasible])
 
     def has_inside(self, x: Array) -> bool:
         """Whether x meets every inequality strictly."""

@@ -73,8 +73,8 @@ def needed_growth(point: Point, sizes: Array) -> float:
     """
     problem, size, growth = point.problem, largest(sizes), 1.0
     if problem.constrained and point.has_jacobian:
-        excess, slopes = problem.constraints.excess(point.c), row_maxima(point.J, sizes)
-        growth = float(np.max(excess / slopes, initial=1.0, where=slopes > 0))
+        violations, slopes = problem.constraints.violations(point.c), row_maxima(point.J, sizes)
+        growth = float(np.max(violations / slopes, initial=1.0, where=slopes > 0))
     if growth < 100 and 0 < max_norm(point.g * sizes) < 1e-4 * abs(point.f):
         far = straight_run(point, -100 * np.sign(point.g) * sizes, 1.0)
         growth = max_norm((far.x - point.x) / sizes)

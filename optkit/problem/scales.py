@@ -26,13 +26,13 @@ def typical_sizes(x: Array, g: Array, f: float = 0.0) -> Array:
     exactly zero gets that size.
     """
     sizes, slopes = np.abs(x), np.abs(g)
-    largest, swing = max_norm(sizes), max(max_norm(sizes * slopes), 1e-2 * abs(f))
-    if not (largest > 1e-100 and TINY < swing < np.inf):
+    largest, scaled_gradient = max_norm(sizes), max(max_norm(sizes * slopes), 1e-2 * abs(f))
+    if not (largest > 1e-100 and TINY < scaled_gradient < np.inf):
         return first_sizes(x)
     if not smallest(sizes):
         slopes[sizes == 0] = 0.0
-    slopes += swing / min(largest, 1.0)
-    return np.maximum(sizes, np.divide(swing, slopes, out=slopes), out=sizes)
+    slopes += scaled_gradient / min(largest, 1.0)
+    return np.maximum(sizes, np.divide(scaled_gradient, slopes, out=slopes), out=sizes)
 
 
 def unit_scales(typical: Array) -> Array | None:

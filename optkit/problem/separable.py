@@ -148,7 +148,7 @@ class ElementObjective(Objective):
                 rises[:, j] = budget.call(kind.values, probe, self.args) - centre
             sides += [moved - rows, rises]
         # A large constant in the elements calls for longer steps next time.
-        bend = np.abs(sides[1] + sides[3]).mean() / ratio**2 + np.abs(sides[1]).mean() / ratio
-        blur = EPS * np.abs(centre).mean() / bend
+        curvature = np.abs(sides[1] + sides[3]).mean() / ratio**2 + np.abs(sides[1]).mean() / ratio
+        blur = EPS * np.abs(centre).mean() / curvature
         self.gradient_error = min(blur if blur > EPS else EPS, 1e-6) ** (2 / 3)
         return np.where(sides[0] != 0, parabola(*sides)[0], 0.0)

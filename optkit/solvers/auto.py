@@ -92,8 +92,8 @@ class Attempt(NamedTuple):
     def rank(self) -> tuple[float, float]:
         """Lower is better: a feasible point before any other, then the lower f."""
         point = self.solver.point
-        excess = violation(point) if worst_violation(point) else 0.0
-        return excess, self.solver.fun if math.isfinite(self.solver.fun) else math.inf
+        violations = violation(point) if worst_violation(point) else 0.0
+        return violations, self.solver.fun if math.isfinite(self.solver.fun) else math.inf
 
 
 @register("auto")

@@ -139,7 +139,7 @@ def test_factor_that_would_fill_in_goes_to_lapack(m, monkeypatch):
 
 
 def test_wide_band_stays_sparse(monkeypatch):
-    monkeypatch.setattr("optkit.steps.symmetric.dsytrf", None)
+    monkeypatch.setattr("optkit.linalg.kkt.ldl.dsytrf", None)
     H = sp.csr_array(sum(sp.eye_array(600, k=k) for k in range(-20, 21)))
     system = KKTSystem(600, 0)
     system.load(H, np.zeros((0, 600)))

@@ -70,8 +70,8 @@ def allowed_box(
 def parabola(a: Array, rise_a: Array, b: Array, rise_b: Array) -> tuple[Array, Array]:
     """Slope and second derivative at 0 of the parabola through 0, (a, rise_a), (b, rise_b)."""
     slope_a, slope_b = rise_a / a, rise_b / b
-    half_bend = (slope_a - slope_b) / (a - b)
-    return (slope_b * a - slope_a * b) / (a - b), 2 * half_bend
+    half_curvature = (slope_a - slope_b) / (a - b)
+    return (slope_b * a - slope_a * b) / (a - b), 2 * half_curvature
 
 
 def rises(evaluate: Evaluate, x: Array, value: Any, targets: Array, groups: Sequence[Any]) -> Array:

@@ -70,7 +70,7 @@ class DifferencedGradient:
         self.free = np.arange(len(x0)) if box is None else np.flatnonzero(~box.fixed)
         self._groups = self.free.tolist()
         self.central_steps: Array | None = None
-        self.bends: Array | None = None
+        self.curvatures: Array | None = None
         self._first = True
 
     def __call__(self, evaluate: Evaluate, x: Array, f: float) -> Array:
@@ -147,33 +147,35 @@ class DifferencedGradient:
             self.central_steps = np.abs(self._steps(x, self.precision.relative ** (1 / 3)))
         steps = np.maximum(self.central_steps, 1e4 * EPS * np.abs(x))
         slopes, pending = np.full(len(x), np.nan), self.free
-        bends = np.zeros(len(x))
+        curvatures = np.zeros(len(x))
         for _ in range(_CALIBRATION_ROUNDS):
             first, second = central_targets(x, steps, allowed_box(x, steps, self.box, self.allows))
             groups = pending.tolist()
             rise_a, rise_b = (rises(evaluate, x, f, side, groups) for side in (first, second))
             a, b = (first - x)[pending], (second - x)[pending]
-            slope, bend = parabola(a, rise_a, b, rise_b)
+            slope, curvature = parabola(a, rise_a, b, rise_b)
             sound = np.isfinite(slope)
             one_sided = np.where(np.isfinite(rise_a), rise_a / a, rise_b / b)
             fallback = np.where(np.isfinite(slopes[pending]), slopes[pending], one_sided)
             slopes[pending] = np.where(sound, slope, fallback)
-            bends[pending] = np.where(sound, bend, 0.0)
+            curvatures[pending] = np.where(sound, curvature, 0.0)
             if not self.adaptive:
                 break
             used = steps[pending]
-            better = np.where(sound, self._best_steps(x, f, pending, used, slope, bend), used / 100)
+            better = np.where(
+                sound, self._best_steps(x, f, pending, used, slope, curvature), used / 100
+            )
             steps[pending] = better
             # A second difference that is all noise asks for only about ten times the step.
             tolerated = 4 if self.precision.coarseness() > 1e4 * self.precision.relative else 20
             pending = pending[(better > tolerated * used) | (better < used / 20)]
             if not len(pending):
                 break
-        self.central_steps, self.bends = steps, bends
+        self.central_steps, self.curvatures = steps, curvatures
         return slopes[self.free]
 
     def _best_steps(
-        self, x: Array, f: float, variables: Any, used: Array, slope: Array, bend: Array
+        self, x: Array, f: float, variables: Any, used: Array, slope: Array, curvature: Array
     ) -> Array:
         """The steps that balance rounding against truncation, given what the last pair showed.
 
@@ -184,12 +186,14 @@ class DifferencedGradient:
         """
         size, slope = np.abs(x[variables]), np.abs(slope)
         noise = self.precision.noise(f) + TINY
-        bend = np.maximum(np.abs(bend), noise / used**2)
+        curvature = np.maximum(np.abs(curvature), noise / used**2)
         level = max(abs(f), self.precision.first_value)
-        length = np.minimum(size, 30 * np.sqrt(level / bend))
-        balanced = np.cbrt(3 * noise * length / np.maximum(bend, slope / (size + used)))
-        visible = np.minimum(np.sqrt(_CENTRAL_SIGNAL * noise / bend), 1e9 * noise / (slope + TINY))
-        unseen = (slope * used <= noise) & (bend * used**2 <= 2 * noise)
+        length = np.minimum(size, 30 * np.sqrt(level / curvature))
+        balanced = np.cbrt(3 * noise * length / np.maximum(curvature, slope / (size + used)))
+        visible = np.minimum(
+            np.sqrt(_CENTRAL_SIGNAL * noise / curvature), 1e9 * noise / (slope + TINY)
+        )
+        unseen = (slope * used <= noise) & (curvature * used**2 <= 2 * noise)
         best = np.clip(np.maximum(balanced, visible), 1e-4 * used, 1e3 * used)
         # A step that showed nothing may be short by any number of digits.
         best = np.where(unseen, np.maximum(100 * used, np.sqrt(1e-10 * used)), best)

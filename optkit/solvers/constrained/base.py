@@ -148,10 +148,11 @@ class NonlinearSolver(ConstrainedSolver):
         """Whether the exact Hessian shows a way down."""
         return False
 
-    def cite(self, promise: float, level: float, reach: float) -> None:
+    def cite(self, predicted_decrease: float, level: float, reach: float) -> None:
         """Give what the model still offers as the evidence for a success."""
         message = (
-            f"The model promises a decrease of {promise:.2g} more, beside {level:.2g} for the size"
+            f"The model promises a decrease of"
+            f" {predicted_decrease:.2g} more, beside {level:.2g} for the size"
             f" of f, from a step of {reach:.2g} relative to x."
         )
         self.loop.evidence = message, ""

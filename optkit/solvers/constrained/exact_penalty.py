@@ -49,11 +49,11 @@ class L1Penalty(LinearisingSolver):
             None, "The first μ, in the problem's own units; by default from its slopes.", positive
         )
 
-    def forget(self) -> None:
-        super().forget()
+    def reset(self) -> None:
+        super().reset()
         stack = self.stack
         self.radius, self.weight, self.may_widen = 1.0, self.options.weight or 10.0, True
-        unit = max(stack.swing(self.point), 1e-4 * self.span) or 1.0
+        unit = max(stack.scaled_gradient(self.point), 1e-4 * self.span) or 1.0
         self.prices = np.ones(len(self.v)) if self.options.weight else unit * stack.weights
 
     def _sizes(self) -> Array:
@@ -76,10 +76,10 @@ class L1Penalty(LinearisingSolver):
     def _left(self, plan: Solution) -> float:
         """The priced violation of the linearised constraints after a step."""
         linearised = self.point.c + self.point.J @ plan.d
-        return dot(self.prices, self.problem.constraints.excess(linearised))
+        return dot(self.prices, self.problem.constraints.violations(linearised))
 
     def solve_model(self, B: Array) -> Solution | None:
-        limits, now = self._limits(), dot(self.prices, self.excess)
+        limits, now = self._limits(), dot(self.prices, self.violations)
         negligible = 1e-11 * dot(self.prices, 1 / self.stack.weights)
         plan, heaviest = self._solve(limits, self.weight), _HEAVIEST * (self.options.weight or 1.0)
         self.hopeless = False  # whether no step in the region can lower the violation
@@ -105,12 +105,14 @@ class L1Penalty(LinearisingSolver):
         plan.multipliers[:n] *= own
         return plan._replace(sides=np.concatenate((plan.sides[:n] * own, plan.sides[n:])))
 
-    def promise(self, plan: Solution | None) -> float:
+    def predicted_decrease(self, plan: Solution | None) -> float:
         # A step that the trust region confines says only that more is to be had.
-        return super().promise(plan) / (min(self.radius, 1.0) if plan and self.confined else 1.0)
+        return super().predicted_decrease(plan) / (
+            min(self.radius, 1.0) if plan and self.confined else 1.0
+        )
 
     def advance(self, plan: Solution) -> bool:
-        point, d, now = self.point, plan.d, dot(self.prices, self.excess)
+        point, d, now = self.point, plan.d, dot(self.prices, self.violations)
         feasibility = self.weight * (now - self._left(plan))
         predicted = feasibility - dot(d, point.g + self.B @ d / 2)
         rounding = 1e-2 * dot(np.abs(self.v), self.stack.limits(point).slack[len(d) :])
@@ -120,14 +122,16 @@ class L1Penalty(LinearisingSolver):
             return False
         if predicted < 0.1 * feasibility and self.weight < _HEAVIEST and feasibility > 100 * noise:
             self.weight *= 2  # the step trades nearly all its gain in feasibility for f
-        ratio, trial, excess = self._try(d, predicted, noise)
+        ratio, trial, violations = self._try(d, predicted, noise)
         if ratio < 0.75 and not self.problem.constraints.all_linear and is_finite(trial.c):
             second = self._solve(self._limits(trial.c - point.J @ d), self.weight)
             if second is not None:
                 corrected = self._try(second.d, predicted, noise)
-                ratio, trial, excess = corrected if corrected[0] > ratio else (ratio, trial, excess)
+                ratio, trial, violations = (
+                    corrected if corrected[0] > ratio else (ratio, trial, violations)
+                )
         if ratio > 0.01 and trial.has_derivatives():
-            self.move_to(trial, excess, full=not self.confined)
+            self.move_to(trial, violations, full=not self.confined)
         elif predicted <= 10 * noise or self.radius < 1e-14:
             return False
         else:
@@ -139,12 +143,12 @@ class L1Penalty(LinearisingSolver):
     def _try(self, d: Array, predicted: float, noise: float) -> tuple[float, Any, Array]:
         """The ratio of true to predicted decrease at a step, with the point and its violations."""
         trial = self.problem.at(self.stack.moved(self.point.x, d))
-        excess = self.problem.constraints.excess(trial.c)
-        gain = self.point.f - trial.f + self.weight * dot(self.prices, self.excess - excess)
-        far = self.stack.distance(excess) > max(10 * self.stack.distance(self.excess), 1.0)
+        violations = self.problem.constraints.violations(trial.c)
+        gain = self.point.f - trial.f + self.weight * dot(self.prices, self.violations - violations)
+        far = self.stack.distance(violations) > max(10 * self.stack.distance(self.violations), 1.0)
         if far or not math.isfinite(gain):
-            return -math.inf, trial, excess
-        return (gain + noise) / (max(predicted, 0.0) + noise + 1e-300), trial, excess
+            return -math.inf, trial, violations
+        return (gain + noise) / (max(predicted, 0.0) + noise + 1e-300), trial, violations
 
     def fields(self) -> dict[str, Any]:
         return super().fields() | {"weight": self.weight}

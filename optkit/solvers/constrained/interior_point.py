@@ -43,7 +43,7 @@ class InteriorPoint(NonlinearSolver):
     Attributes
     ----------
     now : Iterate
-    bend : float
+    curvature : float
         The curvature of f along the last step, over the natural units of x.
     stride : float
         The length of the last step.
@@ -79,7 +79,7 @@ class InteriorPoint(NonlinearSolver):
         super().start()
         point, view = self.point, self.view
         view.measure(point)
-        self.span, self.bend = view.swing(point), 0.0
+        self.span, self.curvature = view.scaled_gradient(point), 0.0
         view.unit_f = self.span / _SLOPE if self.span > 1e-100 else 1.0
         self.newton, self.hessian = NewtonSteps(view), LagrangianHessian(self.problem)
         mu = self.options.initial_barrier_parameter or 0.1 * view.unit_f
@@ -91,7 +91,7 @@ class InteriorPoint(NonlinearSolver):
         self._saddle = math.inf
         # The best iterate that met the loose test, for when rounding spoils those after it.
         self._fallback: tuple[Iterate, float, str] | None = None
-        self._way_off: tuple[PrimalDual, float] | None = None
+        self._negative_curvature: tuple[PrimalDual, float] | None = None
         trial = view.with_slacks(point, 1e-2)
         self.search = FilterSearch(view, trial.theta, not self.hessian.exact)
         self._begin_at(point, trial)
@@ -116,7 +116,7 @@ class InteriorPoint(NonlinearSolver):
         """The Newton step for μ = 0. The equations are factorised once for each iterate."""
         if not self._linearised:
             view, curvature = self.view, self.hessian.at(self.point, self.v)
-            unit = max(view.swing(self.point), 1e-2 * self.bend) / _SLOPE
+            unit = max(view.scaled_gradient(self.point), 1e-2 * self.curvature) / _SLOPE
             if 1e-100 < unit < 1e-2 * view.unit_f:
                 view.unit_f /= 10
             elif unit > 1e3 * view.unit_f:
@@ -159,7 +159,7 @@ class InteriorPoint(NonlinearSolver):
 
     def _meets_inequalities(self) -> bool:
         rows = self.problem.constraints
-        return not np.count_nonzero(rows.excess(self.point.c)[~rows.equality])
+        return not np.count_nonzero(rows.violations(self.point.c)[~rows.equality])
 
     def _feasible(self, k: float = 1.0) -> bool:
         return self.violation == 0 or (
@@ -170,10 +170,17 @@ class InteriorPoint(NonlinearSolver):
         """What is left to gain; the step against x; the slopes of f and the Lagrangian over x."""
         now, n, step = self.now, self.view.n, self.affine_step()
         sizes = np.maximum(self.gauge.sizes(self.point.x), 1e-2 * self.view.units[:n])
-        promise = dot(now.state.gap, now.state.z) + abs(dot(now.state.v, now.trial.residual))
-        promise += abs(dot(now.dual, step.w)) / 2
-        swing = max_norm(self.point.g * sizes * self.view.limits.in_play[:n])
-        return promise, max_norm(step.w[:n] / sizes), swing, max_norm(now.dual[:n] * sizes)
+        predicted_decrease = dot(now.state.gap, now.state.z) + abs(
+            dot(now.state.v, now.trial.residual)
+        )
+        predicted_decrease += abs(dot(now.dual, step.w)) / 2
+        scaled_gradient = max_norm(self.point.g * sizes * self.view.limits.in_play[:n])
+        return (
+            predicted_decrease,
+            max_norm(step.w[:n] / sizes),
+            scaled_gradient,
+            max_norm(now.dual[:n] * sizes),
+        )
 
     def _level(self) -> float:
         """The size of f. Anything is small beside a large constant, which does not count."""
@@ -183,26 +190,37 @@ class InteriorPoint(NonlinearSolver):
         """The default test, with its tolerances multiplied by k."""
         if not self._feasible(k):
             return False
-        (promise, reach, swing, tilt), f = self._outlook(), abs(self.point.f)
-        level = max(self._level(), 0.1 * swing)
-        flat = promise <= 1e-8 * k * level and (reach <= 1e-5 * k**0.5 or tilt <= 1e-7 * k * level)
-        short = reach <= 1e-7 * k and promise <= 1e-11 * k * max(f, self.span, self.bend)
+        (predicted_decrease, reach, scaled_gradient, dual_infeasibility), f = (
+            self._outlook(),
+            abs(self.point.f),
+        )
+        level = max(self._level(), 0.1 * scaled_gradient)
+        flat = predicted_decrease <= 1e-8 * k * level and (
+            reach <= 1e-5 * k**0.5 or dual_infeasibility <= 1e-7 * k * level
+        )
+        short = reach <= 1e-7 * k and predicted_decrease <= 1e-11 * k * max(
+            f, self.span, self.curvature
+        )
         # The step is only as good as the model and the multipliers, so the slope must agree.
-        agrees = tilt <= max(1e-5 * max(k, 1.0) ** 0.5 * level, 1e-7 * k * self.bend)
+        agrees = dual_infeasibility <= max(
+            1e-5 * max(k, 1.0) ** 0.5 * level, 1e-7 * k * self.curvature
+        )
         # On the way to a singular minimum of zero, x creeps on after f has nothing left to give.
-        spent = 0.02 * f <= promise <= 1e-15 * k * self.span and reach <= 1e-4 * k**0.25
-        nothing = max(promise, tilt) <= 1e-16 * k * min(self.span or math.inf, self.view.unit_f)
+        spent = 0.02 * f <= predicted_decrease <= 1e-15 * k * self.span and reach <= 1e-4 * k**0.25
+        nothing = max(predicted_decrease, dual_infeasibility) <= 1e-16 * k * min(
+            self.span or math.inf, self.view.unit_f
+        )
         if not (((flat or short) and agrees) or spent or nothing):
             return False
-        self.cite(promise, level, reach)
+        self.cite(predicted_decrease, level, reach)
         return True
 
     def on_saddle(self) -> bool:
         """Whether the exact Hessian shows a way down, which `step` then takes."""
-        if self._way_off is None and self.hessian.exact and self.point.f < self._saddle:
+        if self._negative_curvature is None and self.hessian.exact and self.point.f < self._saddle:
             self.affine_step()
-            self._way_off = self.newton.negative_curvature()
-        return self._way_off is not None
+            self._negative_curvature = self.newton.negative_curvature()
+        return self._negative_curvature is not None
 
     # Stepping
 
@@ -210,11 +228,11 @@ class InteriorPoint(NonlinearSolver):
         x = self.point.x
         if self._moves % 10 == 9:
             self._follow_units()
-        while self.lower is None and self._way_off is None:
+        while self.lower is None and self._negative_curvature is None:
             if self._advance() or self._recover():
                 break
-        if self._way_off is not None:
-            self._leave_saddle(*self._way_off)
+        if self._negative_curvature is not None:
+            self._leave_saddle(*self._negative_curvature)
         elif self.lower is not None:
             self.go_on()
         self._moves += 1
@@ -262,7 +280,7 @@ class InteriorPoint(NonlinearSolver):
     def _accept(self, found: Found) -> None:
         old, self._linearised = self.now, False
         new = self.newton.after(*found, self.schedule.mu)
-        self._learn(new.point, new.state.v)
+        self._update(new.point, new.state.v)
         unchanged = abs(old.point.f - new.point.f) <= 10 * self.search.noise
         quiet = unchanged and new.trial.theta >= 0.99 * old.trial.theta
         if self._fallback and self._fallback[0].point.f - new.point.f > 1e-4 * self._level():
@@ -279,14 +297,14 @@ class InteriorPoint(NonlinearSolver):
             self._idle += 1
         self._move_to(new)
 
-    def _learn(self, other: Point, v: Array) -> None:
+    def _update(self, other: Point, v: Array) -> None:
         """Take the curvature between the current point and another."""
         point, view = self.point, self.view
-        self.hessian.learn(point, other, v)
+        self.hessian.update(point, other, v)
         units = view.units[: view.n]
         if (distance := max_norm((other.x - point.x) / units)) > 1e-6:
             change = (other.g - point.g) * view.limits.in_play[: view.n]
-            self.bend = max_norm(change * units) / distance
+            self.curvature = max_norm(change * units) / distance
 
     def _leave_saddle(self, step: PrimalDual, curvature: float) -> None:
         view, now, f = self.view, self.now, self.point.f
@@ -299,7 +317,7 @@ class InteriorPoint(NonlinearSolver):
             point = self.problem.at(trial.x)
             fall = f - point.f - dot(self.v, trial.residual - now.trial.residual)
             if max(-0.05 * t * t * curvature, least) < fall < math.inf and point.has_derivatives():
-                self._saddle, self._way_off, self._fallback = f - 1e-3 * fall, None, None
+                self._saddle, self._negative_curvature, self._fallback = f - 1e-3 * fall, None, None
                 self.search.filter, self.schedule.progress = Filter(), Filter()
                 self.schedule.mu = max(self.schedule.mu, 1e-3 * fall) if len(trial.gap) else 0.0
                 z = np.maximum(now.state.z, self.schedule.mu / trial.gap)
@@ -333,21 +351,31 @@ class InteriorPoint(NonlinearSolver):
             raise SolverStopped("bad-derivative", f"No step makes progress. {report}")
         if worst_violation(self.least) or not self.view.holds(self.least, 1e-4):
             raise self.infeasible(self.least)
-        (promise, _, _, tilt), noise = self._outlook(), self.problem.precision.noise(self.point.f)
-        if self._feasible(_LOOSE) and promise <= 1e3 * noise and tilt**2 <= 1e3 * noise * self.bend:
-            return self.settle(f"What is left to gain, {promise:.2g}, is lost in the error of f.")
+        (predicted_decrease, _, _, dual_infeasibility), noise = (
+            self._outlook(),
+            self.problem.precision.noise(self.point.f),
+        )
+        if (
+            self._feasible(_LOOSE)
+            and predicted_decrease <= 1e3 * noise
+            and dual_infeasibility**2 <= 1e3 * noise * self.curvature
+        ):
+            return self.settle(
+                f"What is left to gain, {predicted_decrease:.2g}, is lost in the error of f."
+            )
         if self._feasible(_LOOSE) and self.is_spent():
             return self.settle(self.loop.evidence[0])
-        raise self._stalled(promise)
+        raise self._stalled(predicted_decrease)
 
-    def _stalled(self, promise: float) -> SolverStopped:
+    def _stalled(self, predicted_decrease: float) -> SolverStopped:
         when, value = self.problem.objective.last_nonfinite
         if when > self._calls_at_restart:
             message = f"f is {value} just beyond this point, where it still falls; add bounds."
             return SolverStopped("unbounded" if value == -math.inf else "nonfinite", message)
         return SolverStopped(
             "stalled",
-            f"No step makes progress, though the model promises {promise:.2g} more. A function may"
+            f"No step makes progress, though the model promises"
+            f" {predicted_decrease:.2g} more. A function may"
             " have a kink, or the active constraints may have dependent gradients.",
         )
 
@@ -370,7 +398,7 @@ class InteriorPoint(NonlinearSolver):
             length = 1e-3 / reach * longest_step(self.now.state.gap, 1e-3 / reach * step.gap, 0.5)
             trial = view.trial(self.now.state, step, length)
             if trial.theta < math.inf and (probe := problem.at(trial.x)).has_derivatives():
-                self._learn(probe, self.v)
+                self._update(probe, self.v)
                 self._linearised = False
         self._restarts, self._restarted_at = self._restarts + 1, self._moves
 

@@ -25,7 +25,7 @@ from optkit.problem.problem import Problem
 from optkit.solvers.constrained.base import NonlinearSolver
 from optkit.steps.penalty.merit import Curvature, Merit
 from optkit.steps.penalty.polish import bound_multipliers, free_slope, onto_rows, refitted
-from optkit.steps.qp.linearisation import NUDGES, Stack
+from optkit.steps.qp.linearisation import NUDGES, Linearisation
 
 HEAVIEST = 1e14  # the largest weight, in natural units
 
@@ -86,25 +86,25 @@ class OuterSolver(NonlinearSolver):
     def start(self) -> None:
         super().start()
         point = self.point
-        self.stack = Stack(self.problem)
+        self.stack = Linearisation(self.problem)
         self.stack.measure(point)
-        self.span = self.stack.swing(point)
+        self.span = self.stack.scaled_gradient(point)
         self._take_units()
         self.weight = self.options.weight or self.first_weight
-        self.least, self.excess = point, self.problem.constraints.excess(point.c)
+        self.least, self.violations = point, self.problem.constraints.violations(point.c)
         self.accuracy, self.settled, self.steady = 1e-2, False, True
         self.curvature = Curvature(point, self.stack.units, self.unit)
         self._nudges = self._failures = 0
 
     def _take_units(self) -> None:
-        self.unit = max(self.stack.swing(self.point), 1e-3 * self.span) or 1.0
+        self.unit = max(self.stack.scaled_gradient(self.point), 1e-3 * self.span) or 1.0
         self.squares = self.unit * self.stack.weights**2
         if self.options.weight:
             self.squares = np.ones(len(self.v))
 
     def distance(self) -> float:
         """The largest violation, in natural units."""
-        return max_norm(self.excess * self.stack.weights)
+        return max_norm(self.violations * self.stack.weights)
 
     def fields(self) -> dict[str, Any]:
         return super().fields() | {"weight": self.weight}
@@ -121,25 +121,30 @@ class OuterSolver(NonlinearSolver):
     def _near(self, k: float) -> bool:
         """The default test, with its tolerances multiplied by k."""
         point, stack = self.point, self.stack
-        if not stack.holds(point, self.excess, min(1e-8 * k, 1e-7)):
+        if not stack.holds(point, self.violations, min(1e-8 * k, 1e-7)):
             return False
         if not self.span and self.is_level():
             return True
         residuals = kkt_residuals(point, self.v, self.z)
         sizes = np.maximum(self.gauge.sizes(point.x), 1e-2 * stack.units) * stack.movable
         level = constrained_level(point.f, self.span, max_norm(point.g * sizes))
-        tilt = max_norm(residuals.lagrangian_grad * sizes)
-        gap = max(residuals.complementarity, dot(np.abs(self.v), self.excess))
+        dual_infeasibility = max_norm(residuals.lagrangian_grad * sizes)
+        gap = max(residuals.complementarity, dot(np.abs(self.v), self.violations))
         # Where f itself goes to zero, only the inner method's own test can say that x has settled.
         floor = 1e-6 * self.span * self.settled * (abs(point.f) <= 1e-5 * self.span)
-        rests = self.settled and self.steady and tilt <= max(1e-5 * k**0.3 * level, floor)
-        if gap > 1e-8 * k * max(level, floor) or not (rests or tilt <= 1e-7 * k * level):
+        rests = (
+            self.settled and self.steady and dual_infeasibility <= max(1e-5 * k**0.3 * level, floor)
+        )
+        if gap > 1e-8 * k * max(level, floor) or not (
+            rests or dual_infeasibility <= 1e-7 * k * level
+        ):
             return False
         # A distant start inflates both the level and the floor.
         if k == 1 and gap > 1e-6 * max(abs(point.f), min(self.span, 1.0)):
             return False
         self.loop.evidence = (
-            f"The constraints hold, and the Lagrangian's slope over the size of x is {tilt:.2g},"
+            f"The constraints hold, and the Lagrangian's slope over the size of x is"
+            f" {dual_infeasibility:.2g},"
             f" beside {level:.2g} for the size of f.",
             "",
         )
@@ -149,12 +154,15 @@ class OuterSolver(NonlinearSolver):
         """Whether what is left of the slope could gain no more than the error of f."""
         point, stack, noise = self.point, self.stack, self.problem.precision.noise(self.point.f)
         residuals = self.residuals()
-        tilt = max_norm(residuals.lagrangian_grad * self.problem.sizes(point.x) * stack.movable)
+        dual_infeasibility = max_norm(
+            residuals.lagrangian_grad * self.problem.sizes(point.x) * stack.movable
+        )
         self.loop.evidence = "The constraints hold, and the rest is lost in the error of f.", ""
         return (
-            stack.holds(point, self.excess, 1e-7)
+            stack.holds(point, self.violations, 1e-7)
             and residuals.complementarity <= 100 * noise
-            and tilt * tilt <= 1e3 * noise * max(stack.swing(point), abs(point.f - self.gauge.f0))
+            and dual_infeasibility * dual_infeasibility
+            <= 1e3 * noise * max(stack.scaled_gradient(point), abs(point.f - self.gauge.f0))
         )
 
     # Stepping
@@ -172,7 +180,7 @@ class OuterSolver(NonlinearSolver):
         self.arrive(merit, point, inner)
         if (self._failures or not self._moved) and self.adapt_to_noise():
             return
-        if rested and self.settled and self.stack.holds(point, self.excess, 1e-7):
+        if rested and self.settled and self.stack.holds(point, self.violations, 1e-7):
             # Twice at rest and still no solution: the estimate of the curvature may be to blame.
             self.curvature = Curvature(point, self.stack.units, self.unit)
         if self._at_the_limit(before):
@@ -199,7 +207,9 @@ class OuterSolver(NonlinearSolver):
                 raise ValueError(f"The option inner must support {feature} here; {name} does not.")
         problem.precision = copy(self.problem.precision)
         self._exact = self.accuracy < 1e-7 or bool(self.options.weight) or not len(self.v)
-        slope = max(self.stack.swing(self.point), 1e-3 * self.unit) / max_norm(self.stack.units)
+        slope = max(self.stack.scaled_gradient(self.point), 1e-3 * self.unit) / max_norm(
+            self.stack.units
+        )
         enough = 0.0 if self._exact else self.accuracy * slope
         self._floor = self.point.f - 1e12 * (self.unit + abs(self.point.f))
         try:
@@ -214,14 +224,14 @@ class OuterSolver(NonlinearSolver):
         except BaseException:
             if merit.lowest is not None and self._is_near_enough(merit.lowest):
                 self.point = merit.lowest  # the work so far is not lost
-                self.excess = self.problem.constraints.excess(self.point.c)
+                self.violations = self.problem.constraints.violations(self.point.c)
             raise
         self.inner_iterations = inner.nit
         return inner
 
     def _is_near_enough(self, point: Point) -> bool:
-        excess = self.problem.constraints.excess(point.c)
-        return max_norm(excess * self.stack.weights) <= 100 * max(self.distance(), 1.0)
+        violations = self.problem.constraints.violations(point.c)
+        return max_norm(violations * self.stack.weights) <= 100 * max(self.distance(), 1.0)
 
     def _usable(self, inner: Solver, point: Point) -> bool:
         """False if the subproblem ran away from the constraints because the weight is too small."""
@@ -263,19 +273,21 @@ class OuterSolver(NonlinearSolver):
 
     def feasible_point_known(self) -> bool:
         """Whether any point so far has met the constraints."""
-        excess = self.problem.constraints.excess(self.least.c)
-        return worst_violation(self.least) is None and self.stack.holds(self.least, excess, 1e-4)
+        violations = self.problem.constraints.violations(self.least.c)
+        return worst_violation(self.least) is None and self.stack.holds(
+            self.least, violations, 1e-4
+        )
 
     def arrive(self, merit: Merit, point: Point, inner: Solver) -> None:
         """Move to a subproblem's answer, and take the multipliers that it implies."""
         reason = inner.loop.verdict.reason if inner.loop.verdict else None
         self._moved = not np.array_equal(point.x, self.point.x)
         before = self.distance()
-        self.point, self.excess = point, self.problem.constraints.excess(point.c)
+        self.point, self.violations = point, self.problem.constraints.violations(point.c)
         self.v = merit.multipliers(inner, point)
         if self._exact and before / 4 < self.distance() < 1e-6:
             point = self._close_the_gap()
-        if self._exact and self.stack.holds(point, self.excess, 1e-7):
+        if self._exact and self.stack.holds(point, self.violations, 1e-7):
             self.v = refitted(point, self.v, self.problem.sizes(point.x))
         self.z = bound_multipliers(point, self.v)
         self.settled = self._exact and reason == "converged"
@@ -287,20 +299,20 @@ class OuterSolver(NonlinearSolver):
         # A start at zero says nothing of the units, but the first answer does.
         if not self.gauge.x0.any() and not self.nit and 0 < max_norm(point.x) < 1e-3:
             self.stack.measure(point)
-            self.span = max(self.stack.swing(point), abs(point.f - self.gauge.f0))
+            self.span = max(self.stack.scaled_gradient(point), abs(point.f - self.gauge.f0))
             self.begin_again()
             self.weight = self.options.weight or self.first_weight
-        outgrown = not 1e-3 < self.stack.swing(point) / self.unit < 1e3
+        outgrown = not 1e-3 < self.stack.scaled_gradient(point) / self.unit < 1e3
         if not self.options.weight and (self.stack.outgrown(point) or outgrown):
             self._take_units()
 
     def _close_the_gap(self) -> Point:
         """Remove a last violation that is too slight for the merit function to show."""
-        if not self.stack.holds(self.point, self.excess, 1e-8):
+        if not self.stack.holds(self.point, self.violations, 1e-8):
             nearer = self.problem.at(onto_rows(self.point, self.v != 0, self.stack.weights))
-            excess = self.problem.constraints.excess(nearer.c)
-            if nearer.is_usable() and max_norm(excess * self.stack.weights) < self.distance():
-                self.point, self.excess = nearer, excess
+            violations = self.problem.constraints.violations(nearer.c)
+            if nearer.is_usable() and max_norm(violations * self.stack.weights) < self.distance():
+                self.point, self.violations = nearer, violations
         return self.point
 
     def _at_the_limit(self, before: float) -> bool:
@@ -331,7 +343,7 @@ class OuterSolver(NonlinearSolver):
         trial = problem.at(self.stack.aside(self.point.x, NUDGES[self._nudges]))
         self._nudges += 1
         if trial.is_usable():
-            self.point, self.excess = trial, problem.constraints.excess(trial.c)
+            self.point, self.violations = trial, problem.constraints.violations(trial.c)
             self.stack.measure(trial)
             self.begin_again()
 

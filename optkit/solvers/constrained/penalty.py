@@ -210,7 +210,7 @@ class LogBarrier(OuterSolver):
             if is_inside(x):
                 problem.confine(is_inside)
                 if (point := problem.at(x)).is_usable():
-                    self.point, self.excess = point, problem.constraints.excess(point.c)
+                    self.point, self.violations = point, problem.constraints.violations(point.c)
                     return
         self.keep_if_least(problem.at(x))
         if self.feasible_point_known():

@@ -17,7 +17,7 @@ from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.blocks import LinearBlock
 from optkit.solvers.constrained.base import ConstrainedSolver
 from optkit.steps.qp.active_set import DualActiveSet, Limits, Solution
-from optkit.steps.qp.linearisation import Stack
+from optkit.steps.qp.linearisation import Linearisation
 from optkit.steps.qp.predictor_corrector import is_convex
 
 
@@ -49,7 +49,7 @@ class QPActiveSet(ConstrainedSolver):
 
     def start(self) -> None:
         super().start()
-        problem, self.stack = self.problem, Stack(self.problem)
+        problem, self.stack = self.problem, Linearisation(self.problem)
         for block in problem.constraints.blocks:
             if not isinstance(block, LinearBlock):
                 raise ValueError(

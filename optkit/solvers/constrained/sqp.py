@@ -37,8 +37,8 @@ class SQP(LinearisingSolver):
         The weight of each row's violation in the merit function.
     """
 
-    def forget(self) -> None:
-        super().forget()
+    def reset(self) -> None:
+        super().reset()
         self.price = _LEAST_PRICE
         self.penalties = np.zeros(self.problem.constraints.m)
         self.longest = _LONGEST
@@ -47,16 +47,16 @@ class SQP(LinearisingSolver):
         """Solve the QP, raising the price until its step makes headway toward feasibility."""
         point, stack = self.point, self.stack
         limits, rows = stack.limits(point), self.problem.constraints
-        self.unit = max(stack.swing(point), 1e-4 * self.span) or 1.0
+        self.unit = max(stack.scaled_gradient(point), 1e-4 * self.span) or 1.0
         price = max(self.price / 10, _LEAST_PRICE) if self.nit < _LONG_RUN else self.price
         while True:
             self.limits = stack.elastic(limits, price * self.unit * stack.weights)
             plan = self._solve(self.limits, self.sides)
             if plan is None:
                 return None
-            self.left = rows.excess(point.c + limits.A.dot(plan.d))
+            self.left = rows.violations(point.c + limits.A.dot(plan.d))
             left = stack.distance(self.left)
-            if left <= 0.5 * stack.distance(self.excess) + 1e-11 or price >= _HIGHEST_PRICE:
+            if left <= 0.5 * stack.distance(self.violations) + 1e-11 or price >= _HIGHEST_PRICE:
                 break
             price *= 100
         self.price = price
@@ -74,10 +74,13 @@ class SQP(LinearisingSolver):
         self.penalties = np.maximum(1.05 * sizes, self.penalties + share * (sizes - self.penalties))
         self.penalties += 1e-6 * self.unit * stack.weights
         np.minimum(self.penalties, self.limits.caps[stack.n :], out=self.penalties)
-        slope = dot(point.g, plan.d) + dot(self.penalties, self.left - self.excess)
+        slope = dot(point.g, plan.d) + dot(self.penalties, self.left - self.violations)
         reach = max_norm(plan.d / np.maximum(np.abs(point.x), stack.units))
         stuck = self.price >= _HIGHEST_PRICE
-        if stuck and stack.distance(self.left) > (1 - 1e-6) * stack.distance(self.excess) > 1e-7:
+        if (
+            stuck
+            and stack.distance(self.left) > (1 - 1e-6) * stack.distance(self.violations) > 1e-7
+        ):
             return False
         if not (slope < self._noise() and reach > 1e-16):
             return False
@@ -91,24 +94,24 @@ class SQP(LinearisingSolver):
     def _search(self, plan: Solution, slope: float, t: float, reach: float) -> bool:
         point, problem, stack = self.point, self.problem, self.stack
         rows, noise, first = problem.constraints, self._noise(), t
-        toll = dot(self.penalties, self.excess)
-        ceiling = max(10 * stack.distance(self.excess), 1.0)
+        toll = dot(self.penalties, self.violations)
+        ceiling = max(10 * stack.distance(self.violations), 1.0)
         for _ in range(30):
             x = stack.moved(point.x, t * plan.d)
-            excess = rows.excess(c := rows.values(x))
-            extra = dot(self.penalties, excess) - toll
+            violations = rows.violations(c := rows.values(x))
+            extra = dot(self.penalties, violations) - toll
             if t == 1 and not rows.all_linear and dot(point.g, plan.d) + extra > 0.3 * slope:
-                x, excess = self._corrected(plan, x, c, excess)
-                extra = dot(self.penalties, excess) - toll
+                x, violations = self._corrected(plan, x, c, violations)
+                extra = dot(self.penalties, violations) - toll
             rise = math.inf
-            if stack.distance(excess) <= ceiling:
+            if stack.distance(violations) <= ceiling:
                 trial = problem.at(x)
                 rise = trial.f - point.f + extra if math.isfinite(trial.f) else math.inf
                 # A full step whose whole promise is below the noise cannot be judged by values.
                 allowance = noise if t == 1 and -slope <= 10 * noise else 0.0
                 if rise <= _SUFFICIENT * t * slope + allowance and self._accepts(trial):
                     self.longest = 3 * self.longest if t == first < 1 else _LONGEST
-                    self.move_to(trial, excess, full=t == 1)
+                    self.move_to(trial, violations, full=t == 1)
                     return True
             best = -t * slope / (2 * (rise - t * slope)) if 0 < rise - t * slope < math.inf else 0.3
             t *= min(max(best, 0.1), 0.6)
@@ -119,19 +122,21 @@ class SQP(LinearisingSolver):
     def _accepts(self, trial: Point) -> bool:
         return trial.has_derivatives() and not np.array_equal(trial.x, self.point.x)
 
-    def _corrected(self, plan: Solution, x: Array, c: Array, excess: Array) -> tuple[Array, Array]:
+    def _corrected(
+        self, plan: Solution, x: Array, c: Array, violations: Array
+    ) -> tuple[Array, Array]:
         """The full step bent back toward the constraints, if that is a small and useful change."""
         point, stack, rows = self.point, self.stack, self.problem.constraints
         if not is_finite(c):
-            return x, excess
+            return x, violations
         bent = stack.limits(point, c - self.limits.A.dot(plan.d))._replace(caps=self.limits.caps)
         second = self._solve(bent, plan.sides)
         if second is None or norm((second.d - plan.d) / stack.units) > norm(plan.d / stack.units):
-            return x, excess
+            return x, violations
         other = stack.moved(point.x, second.d)
-        other_excess = rows.excess(rows.values(other))
-        better = dot(self.penalties, other_excess) < dot(self.penalties, excess)
-        return (other, other_excess) if better else (x, excess)
+        other_violations = rows.violations(rows.values(other))
+        better = dot(self.penalties, other_violations) < dot(self.penalties, violations)
+        return (other, other_violations) if better else (x, violations)
 
 
 @register("SLSQP")

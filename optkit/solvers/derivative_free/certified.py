@@ -123,8 +123,8 @@ class LipschitzGrid(CertifiedSolver):
 
     def _wanted_gap(self) -> float:
         options, sides = self.options, self.sides[self.sides > 0]
-        n, swing = max(len(sides), 1), options.lipschitz * norm(sides)
-        gap = options.gap or swing / 2 / max(_DEFAULT_GRID ** (1 / n), _DEFAULT_SIDE)
+        n, scaled_gradient = max(len(sides), 1), options.lipschitz * norm(sides)
+        gap = options.gap or scaled_gradient / 2 / max(_DEFAULT_GRID ** (1 / n), _DEFAULT_SIDE)
         points = float(np.prod(np.ceil(options.lipschitz * math.sqrt(n) * sides / (2 * gap))))
         if points > options.max_points:
             raise ValueError(

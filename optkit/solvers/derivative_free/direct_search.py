@@ -15,8 +15,8 @@ from optkit.core.stopping import Gauge
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import max_norm
 from optkit.problem.point import Point
-from optkit.steps.direct_search.incumbent import Scout
-from optkit.steps.direct_search.poll import Survey
+from optkit.steps.direct_search.incumbent import Incumbent
+from optkit.steps.direct_search.poll import Poll
 
 FTOL = 1e-9  # a decrease this small beside f is no progress
 _LOOKS = 3  # each sees a valley that is narrower by some orders of magnitude
@@ -25,17 +25,17 @@ _EXTENSION = 5  # of the default limits, for checking and mending a point where 
 
 
 class DirectSolver(Solver):
-    """A method that iterates until it comes to rest, and then has the point surveyed.
+    """A method that iterates until it comes to rest, and then has the point polled.
 
-    If the survey finds a way down, the method starts afresh from there. A subclass writes
-    `advance` and `restart`, and evaluates f through `scout`.
+    If the poll finds a way down, the method starts afresh from there. A subclass writes
+    `advance` and `restart`, and evaluates f through `incumbent`.
 
     Attributes
     ----------
     resting : bool
-        Whether the method's own test is met, so that the next step is a survey.
+        Whether the method's own test is met, so that the next step is a poll.
     tolerated : float or None
-        Set if a tolerance of the caller's is what was met: the decrease that a survey must find
+        Set if a tolerance of the caller's is what was met: the decrease that a poll must find
         to overrule it.
     done : bool
         Whether the point is accepted.
@@ -70,7 +70,7 @@ class DirectSolver(Solver):
         self._may_extend = options.maxfev is None and options.maxiter is None
         if problem.box is not None:
             self.loop.horizon.lowest = -1e300  # a steep fall may yet end on a bound
-        self.scout = Scout(self.point)
+        self.incumbent = Incumbent(self.point)
         self.gauge = Gauge(self.point)
         self.free = np.arange(problem.n)
         if problem.box is not None:
@@ -83,28 +83,28 @@ class DirectSolver(Solver):
         return self.done
 
     def step(self) -> None:
-        scout = self.scout
+        incumbent = self.incumbent
         try:
             if self.resting:
                 self._check()
             else:
                 self.advance()
         finally:
-            self.point = scout.best
+            self.point = incumbent.best
 
     def axes(self) -> Array:
         """As rows, steps of the size of x that span the directions that the method may take."""
         axes = np.zeros((len(self.free), self.problem.n))
-        axes[np.arange(len(axes)), self.free] = self.gauge.sizes(self.scout.best.x)[self.free]
+        axes[np.arange(len(axes)), self.free] = self.gauge.sizes(self.incumbent.best.x)[self.free]
         return axes
 
     def level(self) -> float:
         """The size of f that is to be believed: a constant added to f does not raise it."""
-        return min(abs(self.scout.lowest), self.scout.first - self.scout.lowest)
+        return min(abs(self.incumbent.lowest), self.incumbent.first - self.incumbent.lowest)
 
     def distance_from(self, x: Array) -> float:
         """How far the best point is from x, relative to the size of each variable."""
-        best = self.scout.best.x
+        best = self.incumbent.best.x
         return max_norm((best - x) / self.gauge.sizes(best))
 
     def extend_limits(self) -> None:
@@ -115,75 +115,79 @@ class DirectSolver(Solver):
             self.problem.budget.maxfev *= _EXTENSION
 
     def seek_shortcut(self) -> None:
-        """Survey a point that is not at rest, and start afresh if that finds a way down.
+        """Poll a point that is not at rest, and start afresh if that finds a way down.
 
         Finding none proves nothing here, so the method then goes on as it was.
         """
-        before = self.scout.best
-        survey = self._survey(before)
-        if self.scout.best is not before:
+        before = self.incumbent.best
+        poll = self._poll(before)
+        if self.incumbent.best is not before:
             self.extend_limits()
-            self._start_afresh(survey.axes, min(10 * self.distance_from(before.x), 0.05))
+            self._start_afresh(poll.axes, min(10 * self.distance_from(before.x), 0.05))
 
     def _start_afresh(self, axes: Array, distance: float) -> None:
         self.resting, self.tolerated, self._last_polish = False, None, math.inf
         self.restart(axes, distance)
 
     def _check(self) -> None:
-        """Survey the resting point: accept it, start afresh from a lower one, or give up."""
-        scout, before, tolerated = self.scout, self.scout.best, self.tolerated
-        if scout.lowest == math.inf:
+        """Poll the resting point: accept it, start afresh from a lower one, or give up."""
+        incumbent, before, tolerated = self.incumbent, self.incumbent.best, self.tolerated
+        if incumbent.lowest == math.inf:
             raise SolverStopped("nonfinite", "f is not finite at x0 or anywhere that was tried.")
         self.extend_limits()
         try:
-            survey = self._survey(before)
+            poll = self._poll(before)
         except SolverStopped as stop:
-            if tolerated is None or stop.reason != "maxfev" or before.f - scout.lowest > tolerated:
+            if (
+                tolerated is None
+                or stop.reason != "maxfev"
+                or before.f - incumbent.lowest > tolerated
+            ):
                 raise
-            survey = None  # the caller's tolerance was met within the caller's limit
-        if survey is None or (tolerated is not None and before.f - scout.lowest <= tolerated):
-            if survey is not None:
-                self._refuse_if_unsound(survey)
-            scout.settle(before)
+            poll = None  # the caller's tolerance was met within the caller's limit
+        if poll is None or (tolerated is not None and before.f - incumbent.lowest <= tolerated):
+            if poll is not None:
+                self._refuse_if_unsound(poll)
+            incumbent.settle(before)
             self.done = True
-        elif self._found_nothing(before, survey):
-            self._conclude(before, survey)
+        elif self._found_nothing(before, poll):
+            self._conclude(before, poll)
         else:
-            self._go_on(before, survey)
+            self._go_on(before, poll)
 
-    def _go_on(self, before: Point, survey: Survey) -> None:
-        """Start afresh, unless the survey only polished the point and will soon be content."""
-        gain, distance = before.f - self.scout.lowest, self.distance_from(before.x)
-        polished = distance <= 1e-3 and abs(gain - survey.promise) <= gain / 2
+    def _go_on(self, before: Point, poll: Poll) -> None:
+        """Start afresh, unless the poll only polished the point and will soon be content."""
+        gain, distance = before.f - self.incumbent.lowest, self.distance_from(before.x)
+        polished = distance <= 1e-3 and abs(gain - poll.predicted_decrease) <= gain / 2
         if polished and gain <= self._last_polish / 100 and self.tolerated is None:
             self._last_polish = gain
         else:
-            self._start_afresh(survey.axes, min(10 * distance, 0.05))
+            self._start_afresh(poll.axes, min(10 * distance, 0.05))
 
-    def _survey(self, before: Point) -> Survey:
-        survey = Survey(self.scout, 1e-3 * self.axes(), self.level())
+    def _poll(self, before: Point) -> Poll:
+        poll = Poll(self.incumbent, 1e-3 * self.axes(), self.level())
         # The n²/2 evaluations of a full model must stay in proportion to the run.
-        coupled = len(survey.axes) ** 2 <= max(4 * self.problem.budget.nfev, 3000)
-        survey.look(coupled)
-        if coupled and self._found_nothing(before, survey) and survey.look_for_kink():
-            survey.promise = math.nan
-            return survey
+        coupled = len(poll.axes) ** 2 <= max(4 * self.problem.budget.nfev, 3000)
+        poll.look(coupled)
+        if coupled and self._found_nothing(before, poll) and poll.look_for_kink():
+            poll.predicted_decrease = math.nan
+            return poll
         for _ in range(_LOOKS - 1):
-            if survey.clear or not self._found_nothing(before, survey):
+            if poll.clear or not self._found_nothing(before, poll):
                 break
-            survey.look(coupled)
-        return survey
+            poll.look(coupled)
+        return poll
 
-    def _found_nothing(self, before: Point, survey: Survey) -> bool:
-        """Whether what the survey gained is negligible, or was the last step to the minimum."""
-        scout = self.scout
-        gain, drop = before.f - scout.lowest, scout.first - scout.lowest
+    def _found_nothing(self, before: Point, poll: Poll) -> bool:
+        """Whether what the poll gained is negligible, or was the last step to the minimum."""
+        incumbent = self.incumbent
+        gain, drop = before.f - incumbent.lowest, incumbent.first - incumbent.lowest
         distance = self.distance_from(before.x)
         # A straight step gains little in a valley that curves, however much the valley holds.
-        creeping = survey.in_valley and distance > 1e-5
-        if gain <= max((1e-3 if creeping else 1.0) * FTOL * self.level(), 3 * scout.noise):
+        creeping = poll.in_valley and distance > 1e-5
+        if gain <= max((1e-3 if creeping else 1.0) * FTOL * self.level(), 3 * incumbent.noise):
             return True
-        foreseen = survey.clear and abs(gain - survey.promise) <= 0.01 * gain
+        foreseen = poll.clear and abs(gain - poll.predicted_decrease) <= 0.01 * gain
         return (
             (foreseen and distance <= 1e-3 and gain <= 1e-4 * drop)
             or (distance <= 1e-8 and gain <= 1e-7 * drop)
@@ -191,37 +195,42 @@ class DirectSolver(Solver):
             or (distance <= 1e-4 and 0.02 * abs(before.f) <= gain <= 1e-16 * drop)
         )
 
-    def _refuse_if_unsound(self, survey: Survey) -> None:
-        if any(wall.sides == 0 for wall in survey.walls):
+    def _refuse_if_unsound(self, poll: Poll) -> None:
+        if any(wall.sides == 0 for wall in poll.walls):
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")
-        if survey.at_pole():
-            raise SolverStopped("unbounded", f"f falls into a pole, to {self.scout.lowest:.3g}.")
-        x, x0 = self.scout.best.x, self.gauge.x0
-        if survey.in_valley and max_norm(x[x0 != 0]) > _RUNAWAY * max(max_norm(x0), 1.0):
+        if poll.at_pole():
+            raise SolverStopped(
+                "unbounded", f"f falls into a pole, to {self.incumbent.lowest:.3g}."
+            )
+        x, x0 = self.incumbent.best.x, self.gauge.x0
+        if poll.in_valley and max_norm(x[x0 != 0]) > _RUNAWAY * max(max_norm(x0), 1.0):
             raise SolverStopped(
                 "stalled",
                 f"x has run off to {max_norm(x):.3g} along a valley that levels out; add bounds"
                 " or start elsewhere.",
             )
-        if survey.drowned and self.scout.first - self.scout.lowest <= 30 * self.scout.noise:
+        if (
+            poll.drowned
+            and self.incumbent.first - self.incumbent.lowest <= 30 * self.incumbent.noise
+        ):
             raise SolverStopped(
-                "stalled", f"f shows nothing but noise, of size {self.scout.noise:.2g}, near x."
+                "stalled", f"f shows nothing but noise, of size {self.incumbent.noise:.2g}, near x."
             )
 
-    def _conclude(self, before: Point, survey: Survey) -> None:
-        scout = self.scout
-        self._refuse_if_unsound(survey)
-        if survey.at_slanted_wall():
+    def _conclude(self, before: Point, poll: Poll) -> None:
+        incumbent = self.incumbent
+        self._refuse_if_unsound(poll)
+        if poll.at_slanted_wall():
             if not self.follows_walls:
                 raise SolverStopped(
                     "nonfinite",
                     "f is not finite just beyond this point, where it still falls; state the"
                     " limit as a constraint, or try Nelder-Mead.",
                 )
-            if self._last_wall - scout.lowest > max(1e-6 * self.level(), 3 * scout.noise):
-                self._last_wall = scout.lowest
+            if self._last_wall - incumbent.lowest > max(1e-6 * self.level(), 3 * incumbent.noise):
+                self._last_wall = incumbent.lowest
                 self._start_afresh(self.axes(), 0.05)
                 return
-        gain = before.f - scout.lowest
+        gain = before.f - incumbent.lowest
         self.loop.evidence = f"Probing all round the point lowered f by only {gain:.2g}.", ""
         self.done = True

@@ -75,20 +75,20 @@ class NelderMead(DirectSolver):
     def restart(self, axes: Array, distance: float) -> None:
         distance = max(distance, 1e-7)
         self.xtol = min(_XTOL, distance / 100)
-        sizes = self.gauge.sizes(self.scout.best.x)
+        sizes = self.gauge.sizes(self.incumbent.best.x)
         lengths = np.abs(axes / sizes).max(axis=1, keepdims=True)
         # One direction in which f is flat must not dwarf the others.
         self._lay_out(axes / np.maximum(lengths, np.median(lengths)) * distance)
 
     def _lay_out(self, edges: Array) -> None:
         """Span a simplex from the best point; an edge that a bound would cut is turned round."""
-        x, box = self.scout.best.x, self.problem.box
+        x, box = self.incumbent.best.x, self.problem.box
         others = x + edges
         if box is not None:
             ahead, back = box.project(others), box.project(x - edges)
             others = np.where(np.abs(ahead - x) >= np.abs(back - x) * (1 - 1e-9), ahead, back)
         self.vertices = np.vstack([x, others])
-        self.order, self.values = [0], [self.scout.lowest]
+        self.order, self.values = [0], [self.incumbent.lowest]
         self._overdue = self._next_deadline()
         self._moves = [_weights(len(others), t) for t in self.coefficients]
 
@@ -96,11 +96,11 @@ class NelderMead(DirectSolver):
         vertices, order = self.vertices, self.order
         if len(order) < len(vertices) or not self._replace_worst():
             for row in sorted({*range(len(vertices))} - {*order}):
-                self._insert(row, self.scout.visit(vertices[row].copy()))
+                self._insert(row, self.incumbent.visit(vertices[row].copy()))
         spread = self.values[-1] - self.values[0]
         # The whole test costs more than an iteration, so it waits for a hint, or for its turn.
         hint = spread <= self.fatol and (
-            spread <= self.scout.noise
+            spread <= self.incumbent.noise
             or max_norm(vertices[order[-1]] - vertices[order[0]]) <= self._widest
         )
         if hint or not self.nit % 64:
@@ -119,7 +119,7 @@ class NelderMead(DirectSolver):
         has flattened or began at an entry that was tiny only by accident.
         """
         overdue = self.by_default and self.problem.budget.nfev >= self._overdue
-        if not overdue or self.resting or self.scout.lowest == math.inf:
+        if not overdue or self.resting or self.incumbent.lowest == math.inf:
             return False
         edges = (self.vertices[self.order[1:]] - self.vertices[self.order[0]])[:, self.free]
         return len(edges) <= _FEW or _is_flat(edges, np.abs(edges).max(axis=0), _FLAT / 100)
@@ -127,7 +127,7 @@ class NelderMead(DirectSolver):
     def _replace_worst(self) -> bool:
         """Move the worst vertex; or shrink, which leaves vertices to evaluate, and say False."""
         values, vertices, worst = self.values, self.vertices, self.order[-1]
-        visit = self.scout.visit
+        visit = self.incumbent.visit
         reflect, expand, contract_outside, contract_inside = self._moves
         new = reflected = visit(reflect[worst].dot(vertices))
         if reflected.f < values[0]:
@@ -154,8 +154,8 @@ class NelderMead(DirectSolver):
         self.vertices[row] = point.x
         self.order.insert(rank, row)
         self.values.insert(rank, f)
-        if f < self.scout.lowest:
-            self.scout.settle(point)
+        if f < self.incumbent.lowest:
+            self.incumbent.settle(point)
 
     def _test(self, spread: float) -> None:
         """Decide whether the simplex has come to rest, and whether that needs checking."""
@@ -177,7 +177,7 @@ class NelderMead(DirectSolver):
         if customary and narrowness <= 1:
             self.resting, self.done = True, self._shows_no_slope(edges, width)
         else:
-            self.resting = narrowness <= _STRICT or spread <= self.scout.noise
+            self.resting = narrowness <= _STRICT or spread <= self.incumbent.noise
 
     def _shows_no_slope(self, edges: Array, width: Array) -> bool:
         """Whether the simplex is sound, and the plane through its values all but level."""
@@ -185,10 +185,10 @@ class NelderMead(DirectSolver):
         if _is_flat(edges, width):
             return False
         slopes = np.linalg.lstsq(edges / width, np.subtract(self.values[1:], self.values[0]))[0]
-        sizes = self.problem.sizes(self.scout.best.x)[self.free]
+        sizes = self.problem.sizes(self.incumbent.best.x)[self.free]
         # Over the size of an entry that is tiny by accident, any slope would look level.
         sizes = np.maximum(sizes, min(max_norm(sizes), 1.0))
-        error = self.scout.noise * len(width)
+        error = self.incumbent.noise * len(width)
         return max_norm((np.abs(slopes) + error) / width * sizes) <= 5e-3 * self.level()
 
     def fields(self) -> dict[str, Any]:

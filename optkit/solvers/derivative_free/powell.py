@@ -75,19 +75,19 @@ class Powell(DirectSolver):
     def axes(self) -> Array:
         if self._subspace is None:
             return super().axes()
-        sizes = self.gauge.sizes(self.scout.best.x)
+        sizes = self.gauge.sizes(self.incumbent.best.x)
         return self._subspace / np.abs(self._subspace / sizes).max(axis=1, keepdims=True)
 
     def restart(self, axes: Array, distance: float) -> None:
-        sizes = self.gauge.sizes(self.scout.best.x)
+        sizes = self.gauge.sizes(self.incumbent.best.x)
         self.directions = list(axes) + [np.zeros(len(sizes))] * (len(self.directions) - len(axes))
         lengths = [max_norm(direction / sizes) for direction in self.directions]
         self.steps = [min(1.0, distance / length) if length else 1.0 for length in lengths]
         self._on_bound = self._bounds_met()
 
     def advance(self) -> None:
-        scout = self.scout
-        origin, f0 = scout.best, scout.lowest
+        incumbent = self.incumbent
+        origin, f0 = incumbent.best, incumbent.lowest
         gains = [self._search(i) for i in range(len(self.directions))]
         if self._has_come_to_rest(origin, f0):
             self.resting = True
@@ -100,29 +100,29 @@ class Powell(DirectSolver):
 
     def _search(self, i: int) -> float:
         """Minimise along one direction, and return the decrease."""
-        scout, direction, step = self.scout, self.directions[i], self.steps[i]
-        before = scout.lowest
-        if self.nit == 0 and scout.box is not None and direction.any():
+        incumbent, direction, step = self.incumbent, self.directions[i], self.steps[i]
+        before = incumbent.lowest
+        if self.nit == 0 and incumbent.box is not None and direction.any():
             self._look_across(direction)
-        taken = scout.search(direction, step, self.rtol)
+        taken = incumbent.search(direction, step, self.rtol)
         self.steps[i] = taken if abs(taken) > 0.1 * abs(step) else 0.1 * step
-        return before - scout.lowest if scout.lowest < before else 0.0
+        return before - incumbent.lowest if incumbent.lowest < before else 0.0
 
     def _look_across(self, direction: Array) -> None:
         """Sample the whole width of the box, where a lower basin may lie."""
-        scout, x = self.scout, self.scout.best.x
-        low, high = scout.span(direction)
-        if 0 < (high - low) * max_norm(direction) < scout.farthest / 2:
+        incumbent, x = self.incumbent, self.incumbent.best.x
+        low, high = incumbent.span(direction)
+        if 0 < (high - low) * max_norm(direction) < incumbent.farthest / 2:
             for share in (np.arange(_SCAN) + 0.5) / _SCAN:
-                scout.visit(x + (low + share * (high - low)) * direction)
+                incumbent.visit(x + (low + share * (high - low)) * direction)
 
     def _bounds_met(self) -> bytes:
-        x, box = self.scout.best.x, self.problem.box
+        x, box = self.incumbent.best.x, self.problem.box
         return b"" if box is None else ((x == box.lower) | (x == box.upper)).tobytes()
 
     def _has_come_to_rest(self, origin: Point, f0: float) -> bool:
-        scout, ftol = self.scout, self.options.ftol
-        f = scout.lowest
+        incumbent, ftol = self.incumbent, self.options.ftol
+        f = incumbent.lowest
         if f == math.inf or f0 == math.inf:
             return f == math.inf
         mean = (abs(f0) + abs(f)) / 2
@@ -138,17 +138,17 @@ class Powell(DirectSolver):
 
         Powell's test allows that only if it leaves the set no nearer to being dependent.
         """
-        scout = self.scout
-        end, most = scout.best, max(gains)
+        incumbent = self.incumbent
+        end, most = incumbent.best, max(gains)
         displacement = end.x - origin.x
-        beyond = scout.value(end.x + displacement)
+        beyond = incumbent.value(end.x + displacement)
         if not beyond < f0:
             return
         # Relative to the whole gain, so that no product overflows.
         whole = f0 - end.f
         rest, further = 1 - most / whole, (f0 - beyond) / whole
         if 2 * (2 - further) * rest * rest < most / whole * further * further:
-            taken = scout.search(displacement, 1.0, self.rtol)
+            taken = incumbent.search(displacement, 1.0, self.rtol)
             replaced = gains.index(most)
             self.directions[replaced], self.steps[replaced] = self.directions[-1], self.steps[-1]
             self.directions[-1], self.steps[-1] = displacement, max(abs(taken), 0.1)

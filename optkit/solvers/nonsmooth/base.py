@@ -120,7 +120,7 @@ class ProximalSolver(CompositeSolver):
         self._doubted, self._measured, self._equilibrated = math.inf, False, False
         self._before: Point | None = None
         self._steepest = np.abs(self.point.g)
-        self._first_swing, self.straight = max_norm(self.point.g * self.problem.typical), False
+        self._first_gradient, self.straight = max_norm(self.point.g * self.problem.typical), False
 
     def backtrack(self, origin: Point, t: float, ceiling: float | None = None) -> Point | None:
         """The forward-backward step, shortened until f lies below its quadratic bound.
@@ -138,17 +138,17 @@ class ProximalSolver(CompositeSolver):
             if t < shortest or not (bound := dot(d, d / self.metric) / (2 * t)) > 0:
                 return None
             trial = problem.at(x)
-            bend = trial.f - origin.f - dot(origin.g, d)
-            if abs(bend - bound) <= noise:  # values cannot tell, but slopes can
+            curvature = trial.f - origin.f - dot(origin.g, d)
+            if abs(curvature - bound) <= noise:  # values cannot tell, but slopes can
                 if t < 1e-4 * first and bound <= 100 * noise:
                     return None
-                bend = dot(trial.g - origin.g, d) / 2
+                curvature = dot(trial.g - origin.g, d) / 2
             lower = ceiling is not None and trial.f + self.h(x) < ceiling - 1e-4 * bound - noise
-            if math.isfinite(bend) and (bend <= bound or lower or self.options.lipschitz):
+            if math.isfinite(curvature) and (curvature <= bound or lower or self.options.lipschitz):
                 self.t, self.hint = t, max_norm(d / self.metric) / t
-                self.straight = bend < bound / 100
+                self.straight = curvature < bound / 100
                 return trial
-            t *= min(max(bound / bend, 0.01), 0.5) if 0 < bend < math.inf else 0.25
+            t *= min(max(bound / curvature, 0.01), 0.5) if 0 < curvature < math.inf else 0.25
         return None
 
     def longer_step(self) -> float:
@@ -165,7 +165,7 @@ class ProximalSolver(CompositeSolver):
         if self.fun < self._lowest - noise or self.hint < 0.9 * self._lowest_hint:
             self._idle, self._lowest_hint = 0, self.hint
         self._idle, self._lowest = self._idle + 1, min(self._lowest, self.fun)
-        if self.fun - self.first_value > 1e12 * (abs(self.first_value) + self._first_swing) > 0:
+        if self.fun - self.first_value > 1e12 * (abs(self.first_value) + self._first_gradient) > 0:
             self.point = self.problem.at(self.gauge.x0)
             self.h_value = self.h.value_after_prox(self.point.x)
             raise SolverStopped("stalled", "The steps diverged: raise lipschitz, or leave it out.")
@@ -184,12 +184,19 @@ class ProximalSolver(CompositeSolver):
     def _near(self, k: float) -> bool:
         """The default test, with its tolerances multiplied by k."""
         point, mapping, sizes = self.point, self.mapping(), self.gauge.sizes(self.point.x)
-        swing, drop = max_norm(mapping * sizes), self.first_value - self.fun
-        self.loop.evidence = f"The gradient mapping over the size of x is {swing:.2g}.", ""
+        scaled_gradient, drop = max_norm(mapping * sizes), self.first_value - self.fun
+        self.loop.evidence = (
+            f"The gradient mapping over the size of x is {scaled_gradient:.2g}.",
+            "",
+        )
         if not is_finite(mapping) or (self.h.present and self._lags(mapping, k)):
             return False
-        if swing <= 1e-7 * k * self.level(sizes):
-            return self.h.present or swing == 0 or self._confirmed(mapping, swing, k)
+        if scaled_gradient <= 1e-7 * k * self.level(sizes):
+            return (
+                self.h.present
+                or scaled_gradient == 0
+                or self._confirmed(mapping, scaled_gradient, k)
+            )
         # Where f + h goes to zero there is nothing to compare with but how far it has come.
         reach = self.t * max_norm(self.metric * mapping / sizes)
         vanished = abs(self.fun) <= 1e-14 * k * drop and reach <= 1e-9 * k
@@ -198,9 +205,10 @@ class ProximalSolver(CompositeSolver):
         if self.h.present:
             return vanished or (
                 k > 1
-                and swing**2 <= 1e4 * self.problem.precision.noise(point.f) * self._rise(sizes)
+                and scaled_gradient**2
+                <= 1e4 * self.problem.precision.noise(point.f) * self._rise(sizes)
             )
-        return (vanished or k > 1) and self._confirmed(mapping, swing, k)
+        return (vanished or k > 1) and self._confirmed(mapping, scaled_gradient, k)
 
     def _lags(self, mapping: Array, k: float) -> bool:
         """Whether a variable with a slope is small only because the step is too short for it."""
@@ -228,13 +236,13 @@ class ProximalSolver(CompositeSolver):
         """The curvature that the step length stands for, over the size of x."""
         return max_norm(sizes * sizes / self.metric) / self.t if self.nit else 0.0
 
-    def _confirmed(self, mapping: Array, swing: float, k: float) -> bool:
+    def _confirmed(self, mapping: Array, scaled_gradient: float, k: float) -> bool:
         """Whether the true curvature agrees, where f is all there is; a slope may hide a valley."""
-        if k == 1 and swing > self._doubted:
+        if k == 1 and scaled_gradient > self._doubted:
             return False
-        point, self._doubted = self.point, swing / 10
-        held = None if self.problem.box is None else (mapping == 0) & (point.g != 0)
-        step = newton_step(point, held, self.problem.sizes(point.x))
+        point, self._doubted = self.point, scaled_gradient / 10
+        active = None if self.problem.box is None else (mapping == 0) & (point.g != 0)
+        step = newton_step(point, active, self.problem.sizes(point.x))
         outlook = self.gauge.outlook(point.x, mapping, step.p)
         hidden = step.gain <= 100 * self.problem.precision.noise(point.f) or outlook.reach <= 1e-9
         return hidden or self.gauge.judge(point.f, outlook, 100.0) is not Finding.FAR
@@ -258,10 +266,10 @@ class ProximalSolver(CompositeSolver):
             return False
         self.t, self.metric = self.t * max_norm(self.metric / metric), metric
         self._before = None
-        self.forget()
+        self.reset()
         return True
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Drop any momentum."""
 
     def step(self) -> None:
@@ -274,7 +282,7 @@ class ProximalSolver(CompositeSolver):
                 return
             self._idle = 0
             retreated = self._retreat()
-            self.forget()
+            self.reset()
             if retreated:
                 return
             if self._refine() or (not self._near(100.0) and self._equilibrate()):

@@ -38,9 +38,9 @@ class FISTA(ProximalSolver):
 
     def start(self) -> None:
         super().start()
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self.theta, self.previous = 1.0, self.point.x
 
     def advance(self) -> bool:
@@ -80,7 +80,7 @@ class ProjectedGradient(ProximalSolver):
         super().start()
         self.recent, self.spectral = deque([self.fun], maxlen=10), self.t
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self.spectral = self.t
 
     def advance(self) -> bool:

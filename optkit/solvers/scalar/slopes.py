@@ -13,7 +13,7 @@ from optkit.errors import SolverStopped
 from optkit.problem.derivatives.check import check_point
 from optkit.problem.point import Point
 from optkit.solvers.scalar.values import BracketOptions, LocalScalarSolver
-from optkit.steps.line_search.brackets import Section
+from optkit.steps.line_search.brackets import Bracket
 from optkit.steps.line_search.searches import cubic_minimiser
 
 
@@ -68,14 +68,14 @@ class SlopeSolver(LocalScalarSolver):
         self.done = self._contradicted = self._noise_measured = False
         self._begin_with(self.enclose_minimum())
 
-    def _begin_with(self, section: Section) -> None:
-        self._section, self.anchor = section, self.point
+    def _begin_with(self, bracket: Bracket) -> None:
+        self._section, self.anchor = bracket, self.point
         self.best = self.latest = self.previous = best = _tangent(self.point)
         if math.isnan(best.slope):
             raise SolverStopped("nonfinite", f"The derivative is NaN at x = {best.x:.6g}.")
-        self.end = best.x if best.slope == 0 else section.high if best.slope < 0 else section.low
+        self.end = best.x if best.slope == 0 else bracket.high if best.slope < 0 else bracket.low
         self._end_rises = False
-        self._last = self._before_last = 2 * (section.high - section.low)
+        self._last = self._before_last = 2 * (bracket.high - bracket.low)
 
     def step(self) -> None:
         best, tol = self.best, self.tolerance(self.best.x)

@@ -13,7 +13,7 @@ from optkit.core.registry import register
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.point import Point
-from optkit.steps.line_search.brackets import GOLDEN, Sample, Section, between, enclose
+from optkit.steps.line_search.brackets import GOLDEN, Bracket, Sample, between, enclose
 
 XTOL = 1.48e-8  # the square root of the precision: closer than this, values cannot tell x apart
 _SCAN = 20  # samples in search of a place where f is finite or not flat
@@ -88,40 +88,40 @@ class LocalScalarSolver(ScalarSolver):
     def default_maxiter(self) -> float:
         return 500
 
-    def enclose_minimum(self) -> Section:
+    def enclose_minimum(self) -> Bracket:
         """The caller's bracket of three points, or one found by walking downhill."""
-        bracket, start = self.options.bracket, self.sample(self.point.x.item())
-        if bracket is not None and len(bracket) == 3:
-            section = self._checked(self.sample(bracket[0]), start, self.sample(bracket[2]))
-        elif bracket is not None and bracket[1] != start[0]:
-            section = self.walk(start, self.sample(bracket[1]))
+        given, start = self.options.bracket, self.sample(self.point.x.item())
+        if given is not None and len(given) == 3:
+            bracket = self._checked(self.sample(given[0]), start, self.sample(given[2]))
+        elif given is not None and given[1] != start[0]:
+            bracket = self.walk(start, self.sample(given[1]))
         else:
-            section = self.walk(start, self._second_sample(start))
-        if section.best[1] == math.inf:
+            bracket = self.walk(start, self._second_sample(start))
+        if bracket.best[1] == math.inf:
             raise SolverStopped("nonfinite", f"{_NO_BRACKET} f is not finite anywhere tried.")
-        if section.third[1] == section.best[1] and section.low < section.best[0] < section.high:
+        if bracket.third[1] == bracket.best[1] and bracket.low < bracket.best[0] < bracket.high:
             raise SolverStopped("stalled", f"{_NO_BRACKET} f is flat there; try another bracket.")
-        self.take_scale(section)
-        return section
+        self.take_scale(bracket)
+        return bracket
 
-    def take_scale(self, section: Section) -> None:
+    def take_scale(self, bracket: Bracket) -> None:
         """Note the sizes of x and f in the first section."""
-        self.width = section.high - section.low
-        samples = (self.first.f, section.second[1], section.third[1])
+        self.width = bracket.high - bracket.low
+        samples = (self.first.f, bracket.second[1], bracket.third[1])
         self.size_of_f = max((abs(f) for f in samples if math.isfinite(f)), default=math.inf)
 
-    def walk(self, a: Sample, b: Sample) -> Section:
+    def walk(self, a: Sample, b: Sample) -> Bracket:
         """Go downhill from two samples until f rises, or a bound is reached."""
         far = 1e22 * max(1.0, abs(a[0]), abs(b[0]))
         if a[0] == b[0]:  # the bounds leave no other place
-            return Section(a[0], a[0], a)
-        section = enclose(self.value, a, b, max(self.low, -far), min(self.high, far))
-        if abs(section.best[0]) == far:
-            message = f"f falls without limit, to {self.fun:.3g} at x = {section.best[0]:.3g}."
+            return Bracket(a[0], a[0], a)
+        bracket = enclose(self.value, a, b, max(self.low, -far), min(self.high, far))
+        if abs(bracket.best[0]) == far:
+            message = f"f falls without limit, to {self.fun:.3g} at x = {bracket.best[0]:.3g}."
             raise SolverStopped("unbounded", f"{_NO_BRACKET} {message}")
-        return section
+        return bracket
 
-    def _checked(self, a: Sample, middle: Sample, c: Sample) -> Section:
+    def _checked(self, a: Sample, middle: Sample, c: Sample) -> Bracket:
         if not middle[1] < min(a[1], c[1]):
             raise ValueError(
                 "Bracketing values (xa, xb, xc) do not fulfill this requirement: (f(xb) < f(xa))"
@@ -156,7 +156,7 @@ class LocalScalarSolver(ScalarSolver):
         self.loop.evidence = f"A minimum lies within {radius:.2g} of x.", ""
 
 
-class SectionSolver(LocalScalarSolver):
+class BracketSolver(LocalScalarSolver):
     """A method that narrows a section with one evaluation an iteration.
 
     Attributes
@@ -165,31 +165,31 @@ class SectionSolver(LocalScalarSolver):
         The tolerance, or the step below which rounding hides the change in f.
     """
 
-    def begin_with(self, section: Section) -> None:
+    def begin_with(self, bracket: Bracket) -> None:
         """Start from a section; as in Brent's own code, no parabola uses its ends."""
-        self.section = Section(section.low, section.high, section.best)
-        self.least_step = self.tolerance(section.best[0])
+        self.bracket = Bracket(bracket.low, bracket.high, bracket.best)
+        self.least_step = self.tolerance(bracket.best[0])
         self._finite_ends = [True, True]  # the low one and the high one
 
     def try_at(self, x: float) -> None:
         """Narrow the section with the value at x."""
-        section, value = self.section, self.value(x)
-        moves_high_end = (x > section.best[0]) != (value < section.best[1])
+        bracket, value = self.bracket, self.value(x)
+        moves_high_end = (x > bracket.best[0]) != (value < bracket.best[1])
         self._finite_ends[moves_high_end] = value < math.inf
-        section.tell(x, value)
-        self.least_step = max(self.tolerance(section.best[0]), section.resolution(self.noise()))
+        bracket.tell(x, value)
+        self.least_step = max(self.tolerance(bracket.best[0]), bracket.resolution(self.noise()))
 
     def step(self) -> None:
-        self.try_at(self.section.brent_trial(self.least_step))
+        self.try_at(self.bracket.brent_trial(self.least_step))
 
     def converged(self) -> bool:
-        section = self.section
-        if section.radius() > 2 * self.least_step:
+        bracket = self.bracket
+        if bracket.radius() > 2 * self.least_step:
             return False
         if not any(self._finite_ends):
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")
-        beside = max(f for _, f in (section.best, section.second, section.third) if f < math.inf)
-        self.accept(section.radius(), beside)
+        beside = max(f for _, f in (bracket.best, bracket.second, bracket.third) if f < math.inf)
+        self.accept(bracket.radius(), beside)
         return True
 
 
@@ -201,7 +201,7 @@ class BracketOptions(ScalarSolver.Options):
 
 
 @register("brent")
-class Brent(SectionSolver):
+class Brent(BracketSolver):
     """Brent's method: parabolas through three values, guarded by golden sections."""
 
     class Options(BracketOptions):  # type: ignore[override]
@@ -220,11 +220,11 @@ class Golden(Brent):
         return 5000
 
     def step(self) -> None:
-        self.try_at(self.section.golden_trial())
+        self.try_at(self.bracket.golden_trial())
 
 
 @register("bounded")
-class Bounded(SectionSolver):
+class Bounded(BracketSolver):
     """Brent's method between two finite bounds, at which f is never evaluated."""
 
     supports = needs = frozenset({"bounds"})
@@ -241,10 +241,10 @@ class Bounded(SectionSolver):
                 break
         if not self.point.f < math.inf:
             raise SolverStopped("nonfinite", "f is not finite anywhere that was tried.")
-        section = Section(self.low, self.high, (self.point.x.item(), self.point.f))
-        self.take_scale(section)
+        bracket = Bracket(self.low, self.high, (self.point.x.item(), self.point.f))
+        self.take_scale(bracket)
         self.xatol = min(1e-5, 1e-7 * width) if self.options.xatol is None else self.options.xatol
-        self.begin_with(section)
+        self.begin_with(bracket)
         self.nit = 1  # as in SciPy, every evaluation is an iteration
 
     def tolerance(self, x: float) -> float:

@@ -24,7 +24,7 @@ from optkit.solvers.smooth.recovery import (
     refine_gradient,
     take_second_opinion,
 )
-from optkit.steps.hessian.second_order import newton_step, way_off_saddle
+from optkit.steps.hessian.second_order import negative_curvature_at, newton_step
 
 _STRICT = 1e-2  # tightens the default test where SciPy's absolute one does not agree
 _IF_HELD = np.array([1.0, 0.0])  # indexing this is the quickest way from a short mask to floats
@@ -34,7 +34,7 @@ _PATIENCE = 12  # iterations that may pass with neither f nor the gradient at a 
 class SmoothSolver(Solver):
     """A method that lowers a smooth f at every iteration, within bounds if it supports them.
 
-    A subclass writes `advance`, `model_step` and `forget`, and moves with `move_to`.
+    A subclass writes `advance`, `model_step` and `reset`, and moves with `move_to`.
 
     Attributes
     ----------
@@ -70,7 +70,7 @@ class SmoothSolver(Solver):
         """The step to the minimum of the method's model, or None if it has no minimum."""
 
     @abstractmethod
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Drop what the method has learnt of the curvature, and any step that it has prepared."""
 
     def start(self) -> None:
@@ -83,7 +83,7 @@ class SmoothSolver(Solver):
         self._doubted_swing = math.inf
         self.free: Any = None
         self.recovery = Recovery()
-        self._way_off: Array | None = None
+        self._negative_curvature: Array | None = None
         self._lower: Point | None = None
         self._lowest: Point | None = None
         self.look_at(self.point)
@@ -122,20 +122,20 @@ class SmoothSolver(Solver):
         if box is not None:
             projected = box.projected_gradient(point.x, g)
             # A variable is held if it has a slope and the projection leaves nothing of that.
-            held = np.logical_xor(projected, g)
-            self.free = _IF_HELD.take(held) if len(g) < 200 else np.subtract(1.0, held)
+            active = np.logical_xor(projected, g)
+            self.free = _IF_HELD.take(active) if len(g) < 200 else np.subtract(1.0, active)
             self._projected_norm = max_norm(projected)
             g = np.multiply(g, self.free, projected)
         self.point, self.g = point, g
 
     @property
-    def held(self) -> Mask | None:
+    def active(self) -> Mask | None:
         """The variables that are held on a bound, as a mask; None without bounds."""
         return None if self.free is None else self.free == 0
 
     def gradient_changed(self) -> None:
         """Drop any prepared step: the point is the same, but its gradient is more accurate."""
-        self.forget()
+        self.reset()
 
     # The variables' units
 
@@ -251,13 +251,13 @@ class SmoothSolver(Solver):
         if finding is Finding.NEAR and gauge.rests_on_small_x(point, self.g, outlook):
             finding = Finding.UNSURE
         if finding is Finding.UNSURE and not self.exact_model:
-            if outlook.swing > self._doubted_swing:
+            if outlook.scaled_gradient > self._doubted_swing:
                 return False
-            step = newton_step(point, self.held, self.problem.sizes(point.x)).p
+            step = newton_step(point, self.active, self.problem.sizes(point.x)).p
             outlook = gauge.outlook(point.x, self.g, step)
             finding = gauge.judge(point.f, outlook, 10 * strictness)
             if finding is Finding.FAR:
-                self._doubted_swing = outlook.swing / 30
+                self._doubted_swing = outlook.scaled_gradient / 30
         if finding is Finding.FAR:
             return False
         self.loop.evidence = str(outlook), "gtol"
@@ -274,9 +274,11 @@ class SmoothSolver(Solver):
         known = source.exact and (source.given or self.exact_model)
         if not known or self.supports.isdisjoint(("hess", "hessp")):
             return False
-        if self._way_off is None:
-            self._way_off = way_off_saddle(self.point, self.held, self.problem.sizes(self.point.x))
-        return self._way_off is not None
+        if self._negative_curvature is None:
+            self._negative_curvature = negative_curvature_at(
+                self.point, self.active, self.problem.sizes(self.point.x)
+            )
+        return self._negative_curvature is not None
 
     # Stepping, and what to do when the method cannot
 
@@ -285,15 +287,15 @@ class SmoothSolver(Solver):
             self.move_to(self._lower)
             self._lower = None
             self.rescale()
-            self.forget()
+            self.reset()
             return
-        if self._way_off is not None:
-            leave_saddle(self, self._way_off)
-            self._way_off = None
+        if self._negative_curvature is not None:
+            leave_saddle(self, self._negative_curvature)
+            self._negative_curvature = None
             return
         while self._idle > _PATIENCE or not self.advance():
             self._idle, self._lowest_slope = 0, math.inf
-            if not self.recovery.mend(self):
+            if not self.recovery.recover(self):
                 take_second_opinion(self)
                 return
 

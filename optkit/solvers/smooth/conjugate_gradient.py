@@ -31,10 +31,10 @@ class PolakRibiere(NormedSolver):
 
     def start(self) -> None:
         super().start()
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
-        super().forget()
+    def reset(self) -> None:
+        super().reset()
         # The last direction, with the steepest descent and the gradient that it was made from.
         self.last: tuple[Array, Array, Array] | None = None
         self.curvature = 0.0
@@ -71,10 +71,10 @@ class PolakRibiere(NormedSolver):
             fall = -t * line.slope0
             if fall < 1e3 * line.noise:
                 break
-            bend = line.value(t) + fall
-            if bend <= 10 * line.noise:  # too straight to say where it turns
+            curvature = line.value(t) + fall
+            if curvature <= 10 * line.noise:  # too straight to say where it turns
                 break
-            aim = fall / (2 * bend)
+            aim = fall / (2 * curvature)
             if 0.02 <= aim <= 500:
                 return t if abs(aim - 1) < 1e-3 else t * aim
             t *= 0.02 if aim < 1 else 30
@@ -83,7 +83,7 @@ class PolakRibiere(NormedSolver):
     def well_scaled(self) -> bool:
         return False
 
-    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
         self.last = *self.planned, old.g
         self.curvature = self.curvature_along(s, old)
 
@@ -118,9 +118,9 @@ class LinearCG(SmoothSolver):
         if given is not None and (hasattr(given, "shape") or not callable(given)):
             given = as_matrix(given, (n, n), "The option preconditioner").dot
         self.preconditioner = given
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self.cg: ConjugateGradients | None = None
         self.length = 0.0
 

@@ -21,7 +21,7 @@ from optkit.steps.line_search.searches import SEARCHES, Rule, strong_wolfe
 class LineSearchSolver(SmoothSolver):
     """A method that picks a direction and searches along it.
 
-    A subclass writes `direction`, and if it has a memory also `learn` and `forget`. Unless the
+    A subclass writes `direction`, and if it has a memory also `update` and `reset`. Unless the
     step 1 is its best guess, it also writes `first_trial` and `well_scaled`.
     """
 
@@ -43,7 +43,7 @@ class LineSearchSolver(SmoothSolver):
     def direction(self) -> Array:
         """A descent direction at the current point. It is asked for once at each point."""
 
-    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
         """Update the memory after the step s from `old`, where `free` was `old_free`."""
 
     def first_trial(self, direction: Array, slope: float) -> float:
@@ -76,7 +76,7 @@ class LineSearchSolver(SmoothSolver):
         self.fixed_step = options.step if options.line_search == "fixed" else None
         self._direction: Array | None = None
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self._direction = None
 
     def gradient_changed(self) -> None:
@@ -119,7 +119,7 @@ class LineSearchSolver(SmoothSolver):
             s = new.x - old.x
         self._direction = None
         self.move_to(new)
-        self.learn(s, old, old_free)
+        self.update(s, old, old_free)
         return True
 
     def _second_trial(self, change: float, slope: float) -> float | None:

@@ -35,10 +35,10 @@ class GradientDescent(LineSearchSolver):
         self.closed_form = wants_exact and isinstance(self.problem.fun, Quadratic)
         if self.closed_form:
             self.search = backtracking  # which accepts the exact step at once
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
-        super().forget()
+    def reset(self) -> None:
+        super().reset()
         self.guess = 0.0
 
     def direction(self) -> Array:
@@ -54,7 +54,7 @@ class GradientDescent(LineSearchSolver):
     def well_scaled(self) -> bool:
         return False
 
-    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
         # Try next the step that would have been exact this time (Barzilai and Borwein).
         curvature = self.curvature_along(s, old)
         self.guess = 1 / curvature if curvature else 0.0
@@ -93,9 +93,9 @@ class MomentumSolver(SmoothSolver):
 
     def start(self) -> None:
         super().start()
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self.velocity = 0 * self.g
         self.streak = 0  # the steps since the momentum was dropped
         lipschitz = self.options.lipschitz

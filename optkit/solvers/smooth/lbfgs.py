@@ -44,13 +44,13 @@ class LBFGSB(LineSearchSolver):
         super().start()
         self.memory = limited_memory(self.problem.n, self.options.maxcor)
 
-    def forget(self) -> None:
-        super().forget()
+    def reset(self) -> None:
+        super().reset()
         self.memory.clear()
 
     def direction(self) -> Array:
         scales = self.scales
-        if not self.memory.held:
+        if not self.memory.pairs:
             return self.cautious_factor() * self.steepest_descent()
         if scales is None:
             direction = self.memory.descent(self.g)
@@ -60,7 +60,7 @@ class LBFGSB(LineSearchSolver):
             direction *= self.free
         return direction
 
-    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
         old_g, new_g = old.g, self.g if old_free is None else self.point.g
         y = new_g - old_g
         if old_free is not None:

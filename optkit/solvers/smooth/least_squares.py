@@ -57,7 +57,7 @@ class LeastSquaresSolver(SmoothSolver):
         self._modelled = x, r
         J = J @ sp.diags_array(scales) if sp.issparse(J) else J * scales
         room = None if box is None else Box((box.lower - x) / scales, (box.upper - x) / scales)
-        return GaussNewtonModel(J, r, room, self.held, self._error())
+        return GaussNewtonModel(J, r, room, self.active, self._error())
 
     def _error(self) -> float:
         """The singular values, relative to the largest, that differences blur into zero."""

@@ -47,7 +47,7 @@ class Newton(LineSearchSolver):
         return H if isinstance(H, PenalisedHessian) else None
 
     def direction(self) -> Array:
-        free = np.ones(self.problem.n, bool) if self.held is None else ~self.held
+        free = np.ones(self.problem.n, bool) if self.active is None else ~self.active
         parts, box = self._in_parts(), self.problem.box
         for _ in range(4):
             step = self._dense_step(free) if parts is None else self._kkt_step(parts, free)
@@ -64,25 +64,27 @@ class Newton(LineSearchSolver):
         step, x = np.zeros(len(g)), self.point.x
         reach = max(self.extent(), norm(x if self.scales is None else x / self.scales))
         if free.any():
-            model = DenseModel(g, H) if self.held is None else DenseModel(g[free], H[free][:, free])
+            model = (
+                DenseModel(g, H) if self.active is None else DenseModel(g[free], H[free][:, free])
+            )
             newton = model.newton
             step[free] = model.convexified_newton(reach) if newton is None else newton
         return step if self.scales is None else self.scales * step
 
     def _kkt_step(self, H: PenalisedHessian, free: Mask) -> Array:
         """The step from an LDL' factorisation, whose signs say when the shift is large enough."""
-        sizes, m = self.problem.sizes(self.point.x), len(H.bends)
+        sizes, m = self.problem.sizes(self.point.x), len(H.curvatures)
         # Balanced by its diagonal, H takes a shift that means the same in any units.
         diagonal = np.abs(H.base.diagonal()) * sizes**2
         least = 1e-8 * max_norm(self.g * sizes) or 1.0
         if m:
             least = max(least, 1e-4 * max_norm(diagonal))
         scales = free * sizes / np.sqrt(np.maximum(diagonal, least))
-        softness = np.where(H.bends > 0, 1 / H.bends, 0.0)
+        softness = np.where(H.curvatures > 0, 1 / H.curvatures, 0.0)
         rows = np.maximum(row_maxima(H.J, scales), np.sqrt(softness))
         self.system = self.system or KKTSystem(len(sizes), m)
         if is_finite(diagonal):
-            both = np.concatenate((scales, np.where(H.bends > 0, 1 / rows, 0.0)))
+            both = np.concatenate((scales, np.where(H.curvatures > 0, 1 / rows, 0.0)))
             self.system.load(H.base, H.J, both, H.low_rank)
             if self.system.factor_convex(0.0, softness):
                 return self.system.solve(-self.g, np.zeros(m))[0]
@@ -120,7 +122,7 @@ class TruncatedNewton(LineSearchSolver):
             return self.solve(product, self.g)
         return scales * self.solve(product, scales * self.g)
 
-    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
         settled = old_free is None or self.free is None or np.array_equal(old_free, self.free)
         self.last_step = s if settled else None
 
@@ -145,8 +147,8 @@ class NewtonCG(TruncatedNewton):
         expected = _mean(self.last_step) * slope / last_slope if xtol and last_slope else math.inf
         return max(super().rtol(), min((xtol or 0.0) / expected / 10 if expected else 1.0, 0.1))
 
-    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
-        super().learn(s, old, old_free)
+    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
+        super().update(s, old, old_free)
         self.last_slope = norm(old.g)
 
     def main_tolerance_given(self) -> bool:
@@ -196,8 +198,8 @@ class TNC(TruncatedNewton):
             self.units = np.where(given > 0, given, self.units)
             self.scales = self.units / max_norm(self.units)
 
-    def forget(self) -> None:
-        super().forget()
+    def reset(self) -> None:
+        super().reset()
         self.memory.clear()
 
     def most_products(self) -> int:
@@ -210,7 +212,7 @@ class TNC(TruncatedNewton):
 
     def solve(self, product: Product, g: Array) -> Array:
         limit = self.most_products()
-        if not self.memory.held:
+        if not self.memory.pairs:
             return truncated_cg(product, g, self.rtol(), limit, mirror=self.extent()).p
         mirror = 10 * math.sqrt(abs(dot(g, self._precondition(g))))
         return truncated_cg(product, g, self.rtol(), limit, math.inf, self._precondition, mirror).p
@@ -221,8 +223,8 @@ class TNC(TruncatedNewton):
             z *= self.free
         return z
 
-    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
-        super().learn(s, old, old_free)
+    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
+        super().update(s, old, old_free)
         y = self.point.g - old.g
         if old_free is not None:
             y *= old_free

@@ -37,8 +37,8 @@ class Partitioned(TrustRegionSolver):
         self.elements: ElementObjective = self.problem.use_structure()
         return super().first_point()
 
-    def forget(self) -> None:
-        super().forget()
+    def reset(self) -> None:
+        super().reset()
         self.blocks: list[Array] = []
 
     def subproblem(self) -> Subproblem:
@@ -56,7 +56,7 @@ class Partitioned(TrustRegionSolver):
     def model_step(self) -> Array | None:
         return self.unscaled(self.proposal().p) if self.blocks else None
 
-    def learn(self, old: Point, trial: Point) -> None:
+    def update(self, old: Point, trial: Point) -> None:
         # A trial far uphill says nothing of the curvature here.
         if not trial.f <= self.gauge.f0 or not is_finite(trial.g):
             return

@@ -41,7 +41,7 @@ class BFGS(NormedSolver):
         self.self_scaling = (
             self.options.hess_inv0 is None and self.options.initial_hessian == "self-scaling"
         )
-        self.forget()
+        self.reset()
         if self.options.hess_inv0 is not None:
             self.H.reset(_positive_definite(self.options.hess_inv0, self.problem.n))
             self.blank = False
@@ -49,8 +49,8 @@ class BFGS(NormedSolver):
             self.H.reset(_definite_inverse(self.problem.hessian.dense(self.point), self.g))
             self.blank = False
 
-    def forget(self) -> None:
-        super().forget()
+    def reset(self) -> None:
+        super().reset()
         self.blank, self.updates = True, 0
 
     def direction(self) -> Array:
@@ -58,7 +58,7 @@ class BFGS(NormedSolver):
             return self.cautious_factor() * self.steepest_descent()
         return self.H.times(self.g, -1.0)
 
-    def learn(self, s: Array, old: Point, old_free: Array | None) -> None:
+    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
         y = self.g - old.g
         if self.options.xrtol:
             self.step_norm = norm(s)

@@ -27,7 +27,7 @@ class Recovery:
     def __init__(self) -> None:
         self._forgot_at = math.inf
 
-    def mend(self, solver: SmoothSolver) -> bool:
+    def recover(self, solver: SmoothSolver) -> bool:
         """Apply the next remedy; False if none is left."""
         if adapt_to_noise(solver) or refine_gradient(solver):
             return True
@@ -35,7 +35,7 @@ class Recovery:
         if f < self._forgot_at - 100 * problem.precision.noise(f):
             self._forgot_at = f
             solver.rescale()
-            solver.forget()
+            solver.reset()
             return True
         return False
 
@@ -45,7 +45,7 @@ def adapt_to_noise(solver: SmoothSolver) -> bool:
     if not solver.problem.adapt_to_noise(solver.point):
         return False
     _redo_gradient(solver)
-    solver.forget()
+    solver.reset()
     return True
 
 
@@ -76,7 +76,7 @@ def leave_saddle(solver: SmoothSolver, direction: Array) -> None:
         lower = -math.inf < trial.f < point.f - 4 * problem.precision.noise(point.f)
         if lower and is_finite(trial.g):
             solver.move_to(trial)
-            solver.forget()
+            solver.reset()
             return
     raise SolverStopped("converged", *solver.loop.evidence)
 
@@ -85,12 +85,14 @@ def take_second_opinion(solver: SmoothSolver) -> None:
     """Ask the true curvature what is left to gain: go there, or end the run with a verdict."""
     point, problem, gauge = solver.point, solver.problem, solver.gauge
     sizes = problem.sizes(point.x)
-    swing = max_norm(solver.g * np.maximum(sizes, 1.0))
-    if swing <= 1e-7 * gauge.level(point.f) or swing == 0:
-        _arrive(solver, f"No step lowers f, and its slope over the size of x is {swing:.2g}.")
+    scaled_gradient = max_norm(solver.g * np.maximum(sizes, 1.0))
+    if scaled_gradient <= 1e-7 * gauge.level(point.f) or scaled_gradient == 0:
+        _arrive(
+            solver, f"No step lowers f, and its slope over the size of x is {scaled_gradient:.2g}."
+        )
         return
     calls = problem.budget.nfev
-    step = newton_step(point, solver.held, sizes)
+    step = newton_step(point, solver.active, sizes)
     # x is rounded too, and that alone changes f by this much.
     noise = problem.precision.noise(point.f) + EPS * dot(np.abs(solver.g), np.abs(point.x))
     if step.gain > 10 * noise and solver.may_look_further and _descend(solver, step.p, noise):
@@ -98,7 +100,7 @@ def take_second_opinion(solver: SmoothSolver) -> None:
     outlook = gauge.outlook(point.x, solver.g, step.p)
     hidden = step.gain <= 100 * noise or outlook.reach <= 1e-10
     if hidden and (
-        step.interior or outlook.promise <= 1e-2 * max(abs(point.f), gauge.f0 - point.f)
+        step.interior or outlook.predicted_decrease <= 1e-2 * max(abs(point.f), gauge.f0 - point.f)
     ):
         _arrive(
             solver,
@@ -120,7 +122,7 @@ def _descend(solver: SmoothSolver, direction: Array, noise: float) -> bool:
     if not (found and line.kept.f < point.f - 3 * noise):
         return False
     solver.move_to(line.kept)
-    solver.forget()
+    solver.reset()
     return True
 
 
@@ -132,7 +134,7 @@ def _arrive(solver: SmoothSolver, message: str) -> None:
     solver.step()
 
 
-def diagnosis(point: Point, calls: int, promise: float) -> SolverStopped:
+def diagnosis(point: Point, calls: int, predicted_decrease: float) -> SolverStopped:
     """Why f cannot be lowered, going by the evaluations after the first `calls`."""
     when, value = point.problem.objective.last_nonfinite
     if when > calls and value == -math.inf:
@@ -144,6 +146,6 @@ def diagnosis(point: Point, calls: int, promise: float) -> SolverStopped:
         return SolverStopped("nonfinite", message)
     return SolverStopped(
         "stalled",
-        f"No step lowers f, though its slope and curvature promise {promise:.2g} more."
+        f"No step lowers f, though its slope and curvature promise {predicted_decrease:.2g} more."
         " If f has kinks or jumps, try Nelder-Mead.",
     )

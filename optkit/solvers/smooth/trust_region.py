@@ -56,21 +56,21 @@ class TrustRegionSolver(SmoothSolver):
     def subproblem(self) -> Subproblem:
         """The model at the current point, in the variables x / scales."""
 
-    def learn(self, old: Point, trial: Point) -> None:
+    def update(self, old: Point, trial: Point) -> None:
         """Update the model with a trial point, whether or not it was accepted."""
 
     def start(self) -> None:
         super().start()
         self.forcing = Forcing(norm(self.g), self.options.gtol)
         self.bold = "eta" not in self.options.given
-        self.forget()
+        self.reset()
         self.radius: float = self.options.initial_trust_radius or self.radius
 
     def scaling_allowed(self) -> bool:
         # A radius that the caller sets is in the caller's variables.
         return self.options.given.isdisjoint(("initial_trust_radius", "max_trust_radius"))
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         # The whole size of x would take a lone variable exactly to zero.
         share = 0.5 if self.problem.n == 1 else 1.0
         self.radius = min(share * self.extent(), self.options.max_trust_radius)
@@ -120,7 +120,7 @@ class TrustRegionSolver(SmoothSolver):
             return False
         trial = self.problem.at(x)
         ratio = reduction_ratio(old, trial, step.gain)
-        self.learn(old, trial)
+        self.update(old, trial)
         if 0 < ratio < 0.25 and self.bold and not old.f - trial.f < self.gain / 2 < math.inf:
             ratio = 0.5  # the model promised far too much, but the step is as good as the last
         if ratio > self.options.eta:
@@ -216,8 +216,8 @@ class TrustSR1(TrustRegionSolver):
     large_scale_method = "L-BFGS-B"
     customary_gtol = 1e-5
 
-    def forget(self) -> None:
-        super().forget()
+    def reset(self) -> None:
+        super().reset()
         self.B: Array | None = None  # in the variables x / scales
 
     def subproblem(self) -> Subproblem:
@@ -229,7 +229,7 @@ class TrustSR1(TrustRegionSolver):
     def model_step(self) -> Array | None:
         return self.unscaled(self.proposal().p) if self.B is not None else None
 
-    def learn(self, old: Point, trial: Point) -> None:
+    def update(self, old: Point, trial: Point) -> None:
         # A trial far uphill says nothing of the curvature here.
         if not trial.f - old.f <= (self.gauge.f0 - old.f) / 2 or not is_finite(trial.g):
             return

@@ -49,12 +49,12 @@ class FilterSearch:
 
     Attributes
     ----------
-    leash : float
+    max_step : float
         The longest step, as a multiple of x.
     """
 
     def __init__(self, view: BarrierProblem, theta: float, estimated: bool) -> None:
-        self.estimated, self.leash = estimated, 2.0 if estimated else _FARTHEST
+        self.estimated, self.max_step = estimated, 2.0 if estimated else _FARTHEST
         self.view = view
         self.filter = Filter()
         self.small_theta, self.largest_theta = 1e-4 * max(theta, 1.0), 1e3 * max(theta, 1.0)
@@ -85,7 +85,7 @@ class FilterSearch:
         slope, theta = self.slope(step), self.here.theta
         dx = step.w[: self.view.n]
         reach = max_norm(dx / (np.abs(self.point.x) + self.view.units[: len(dx)])) or 1.0
-        length = min(longest_step(self.state.gap, step.gap, self.fraction), self.leash / reach)
+        length = min(longest_step(self.state.gap, step.gap, self.fraction), self.max_step / reach)
         length = first = min(length, radius / (norm(dx) or 1.0))
         shortest = self._shortest(slope) / max(reach, 1.0)
         for _ in range(60):
@@ -93,7 +93,7 @@ class FilterSearch:
             # Cut short enough, any step would pass within the noise, however wrong it was.
             point, rise = self._judge(trial, length, slope, self.noise * (length > first / 100))
             if point is not None:
-                self._adjust_leash(length * reach, trial.theta)
+                self._adjust_max_step(length * reach, trial.theta)
                 return Found(point, trial, step, length)
             if length == first and theta <= trial.theta < math.inf and self._curved(trial):
                 found = self._correct(trial, length, slope, solve)
@@ -104,12 +104,12 @@ class FilterSearch:
                 break
         return None
 
-    def _adjust_leash(self, reach: float, theta: float) -> None:
+    def _adjust_max_step(self, reach: float, theta: float) -> None:
         """Shorten the steps of an estimated Hessian after one has strayed from the constraints."""
         if self.estimated and theta > 2 * self.here.theta + 0.1:
-            self.leash = max(min(self.leash, reach) / 2, 0.1)
-        elif reach > 0.99 * self.leash:
-            self.leash = min(2 * self.leash, _FARTHEST)
+            self.max_step = max(min(self.max_step, reach) / 2, 0.1)
+        elif reach > 0.99 * self.max_step:
+            self.max_step = min(2 * self.max_step, _FARTHEST)
 
     def _curved(self, trial: Trial) -> bool:
         return trial.theta > 0 and not self.view.problem.constraints.all_linear

@@ -40,7 +40,7 @@ class Iterate:
         self.dual = self.gradient - signed
         self.dual[limits.pinned] = 0.0
 
-    def tilt(self, mu: float = 0.0) -> float:
+    def dual_infeasibility(self, mu: float = 0.0) -> float:
         """The dual infeasibility, in natural units."""
         view = self.view
         return max_norm((self.dual + mu * view.pull) * view.units) / view.unit_f
@@ -48,7 +48,7 @@ class Iterate:
     def lag(self, mu: float = 0.0) -> float:
         """The larger of the primal and dual infeasibility, in natural units."""
         primal = max_norm(self.trial.residual * self.view.weights)
-        return max(self.tilt(mu) / self._allowance(), primal)
+        return max(self.dual_infeasibility(mu) / self._allowance(), primal)
 
     def error(self, mu: float = 0.0) -> float:
         """How far the barrier problem for μ is from solved, in natural units."""
@@ -85,7 +85,9 @@ class NewtonSteps:
         d, e = self.system.diagonals(now.state)
         kkt.load(H, now.point.J, scales, low_rank)
         # If only feasibility is wanting, keep the step from drifting along a valley of minima.
-        settled = now.trial.theta > 1e-10 and now.tilt() < 1e-11 and now.error() < 1e-3
+        settled = (
+            now.trial.theta > 1e-10 and now.dual_infeasibility() < 1e-11 and now.error() < 1e-3
+        )
         settled = settled and now.state.mean_product() < 1e-11 * self.view.unit_f
         if not kkt.factor_convex(d, e, _FLOOR, 1e-6 * settled, self._blurred):
             kkt.load(None, now.point.J, scales)  # a Hessian that is not finite is no guide
@@ -138,7 +140,7 @@ class NewtonSteps:
         new = Iterate(view, point, trial, state.v + dual_length * step.v, z)
         if length > dual_length:  # v may keep up with x rather than with z, if that fits better
             other = Iterate(view, point, trial, state.v + length * step.v, z)
-            new = min(new, other, key=Iterate.tilt)
+            new = min(new, other, key=Iterate.dual_infeasibility)
         return self.fitted(new) if new.multiplier_size() > _WILD else new
 
     def fitted(self, now: Iterate) -> Iterate:
@@ -153,7 +155,7 @@ class NewtonSteps:
             _, v = self.kkt.solve(-without, np.zeros(len(equations)), 1e-4)
             if is_finite(v) and max_norm(v * view.units[n:]) <= 1e3 * view.unit_f:
                 new = Iterate(view, now.point, now.trial, v, now.state.z)
-                return new if new.tilt() <= 10 * now.tilt() else now
+                return new if new.dual_infeasibility() <= 10 * now.dual_infeasibility() else now
         return now
 
     def negative_curvature(self) -> tuple[PrimalDual, float] | None:

@@ -39,7 +39,7 @@ class Schedule:
         view, count = now.view, len(now.state.z)
         unit = view.unit_f
         # Any lower, and active gaps would be lost in the rounding of x.
-        lowest = 1e-13 * view.swing(now.point) / count + 1e-30 * unit
+        lowest = 1e-13 * view.scaled_gradient(now.point) / count + 1e-30 * unit
         lowest = max(lowest, min(EPS * max_norm(now.state.z * view.limits.value), 1e-12 * unit))
         progressed = self.progress.accepts(now.trial.theta, now.point.f)
         if self.free and not progressed:

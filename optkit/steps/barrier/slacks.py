@@ -87,7 +87,7 @@ class BarrierProblem:
         self.units, self.weights, self._damping, self.pull = before
         return False
 
-    def swing(self, point: Point) -> float:
+    def scaled_gradient(self, point: Point) -> float:
         """The most that f changes, to first order, over the unit of one free variable."""
         return max_norm(point.g * self.units[: self.n] * self.limits.in_play[: self.n])
 
@@ -106,7 +106,7 @@ class BarrierProblem:
         """x0, moved off its bounds as far as the `keep_feasible` rows allow."""
         problem, n = self.problem, self.n
         if not self.keeps(c := problem.constraints.values(problem.x0)):
-            row = self._kept[problem.constraints.excess(c)[self._kept].argmax()]
+            row = self._kept[problem.constraints.violations(c)[self._kept].argmax()]
             raise ValueError(
                 f"`x0` is infeasible with respect to {problem.constraints.name(row)}, which has"
                 " keep_feasible=True; start where it holds."
@@ -131,7 +131,9 @@ class BarrierProblem:
 
     def keeps(self, c: Array) -> bool:
         """Whether no row marked `keep_feasible` is violated."""
-        return not (len(self._kept) and self.problem.constraints.excess(c)[self._kept].max() > 0)
+        return not (
+            len(self._kept) and self.problem.constraints.violations(c)[self._kept].max() > 0
+        )
 
     def trial(self, state: PrimalDual, step: PrimalDual, length: float) -> Trial:
         """Evaluate the constraints some way along a step."""
@@ -168,11 +170,13 @@ class BarrierProblem:
 
     def holds(self, point: Point, tolerance: float) -> bool:
         """Whether the constraints hold to a tolerance in natural units, or else to rounding."""
-        excess = self.problem.constraints.excess(point.c)
-        worst = max_norm(excess * self.weights)
+        violations = self.problem.constraints.violations(point.c)
+        worst = max_norm(violations * self.weights)
         if worst <= tolerance or worst > 1e-3:
             return worst <= tolerance
-        return max_norm(np.maximum(excess - self._rounding(point), 0) * self.weights) <= tolerance
+        return (
+            max_norm(np.maximum(violations - self._rounding(point), 0) * self.weights) <= tolerance
+        )
 
     def blur(self, point: Point, v: Array) -> Array | None:
         """The error that differenced rows put into Jᵀv; None if there are no such rows."""

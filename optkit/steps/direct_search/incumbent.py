@@ -15,7 +15,7 @@ from optkit.steps.line_search.brackets import enclose, narrow
 _FARTHEST = 1e22  # times the size of x0: past the point where a run counts as unbounded
 
 
-class Scout:
+class Incumbent:
     """Visits points inside the bounds, and keeps the best.
 
     Attributes
@@ -86,8 +86,8 @@ class Scout:
         def phi(t: float) -> float:
             return self.value(origin + t * direction)
 
-        section = enclose(phi, start, (step, phi(step)), low, high, self.noise + TINY)
+        bracket = enclose(phi, start, (step, phi(step)), low, high, self.noise + TINY)
         rounding = EPS * abs(origin.item(np.abs(direction).argmax())) / length
         atol = max(1e-2 * rtol * abs(step), rounding, TINY)
-        narrow(phi, section, max(rtol, 4 * EPS), atol, self.noise)
-        return section.best[0] if self.best.x is not origin else 0.0
+        narrow(phi, bracket, max(rtol, 4 * EPS), atol, self.noise)
+        return bracket.best[0] if self.best.x is not origin else 0.0

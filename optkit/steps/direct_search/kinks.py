@@ -12,14 +12,14 @@ import numpy as np
 
 from optkit.arrays import Array
 from optkit.linalg.vectors import is_finite, norm, scattered
-from optkit.steps.direct_search.incumbent import Scout
+from optkit.steps.direct_search.incumbent import Incumbent
 
 _RADII = (1e3, 10.0)  # in probe steps: a wide look also allows for the kinks that lie just ahead
 _DIFFERENCE = 1e-5  # of the radius
 
 
-def leave_kink(scout: Scout, steps: Array, steepest: float) -> None:
-    """Move the scout along the kink at its best point, if that lowers f.
+def leave_kink(incumbent: Incumbent, steps: Array, steepest: float) -> None:
+    """Move the incumbent along the kink at its best point, if that lowers f.
 
     No row of `steps` changes f by more than about `steepest`.
     """
@@ -28,12 +28,16 @@ def leave_kink(scout: Scout, steps: Array, steepest: float) -> None:
 
     def value(x: Array) -> float:
         # With a penalty for leaving the box, a bound is just one more kink.
-        return scout.value(x) + (0.0 if scout.box is None else price @ scout.box.excess(x))
+        return incumbent.value(x) + (
+            0.0 if incumbent.box is None else price @ incumbent.box.violations(x)
+        )
 
     for radius in _RADII:
-        direction = _way_down(value, scout.best.x, scout.lowest - 10 * scout.noise, radius * steps)
+        direction = _way_down(
+            value, incumbent.best.x, incumbent.lowest - 10 * incumbent.noise, radius * steps
+        )
         if direction is not None:
-            scout.search(direction, 1.0, 1e-9)
+            incumbent.search(direction, 1.0, 1e-9)
             return
 
 

@@ -81,7 +81,7 @@ class LagrangianHessian:
         source = self.problem.hessian
         return point.hessian if source.has_matrix else source.dense(point)
 
-    def learn(self, old: Point, new: Point, v: Array) -> None:
+    def update(self, old: Point, new: Point, v: Array) -> None:
         """Update the estimate with a step, and the multipliers after it."""
         if self._estimate is None:
             return

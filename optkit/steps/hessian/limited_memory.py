@@ -36,7 +36,7 @@ class LimitedMemory(ABC):
 
     Attributes
     ----------
-    held : int
+    pairs : int
         The number of pairs.
     """
 
@@ -45,7 +45,7 @@ class LimitedMemory(ABC):
 
     def __init__(self, n: int, m: int) -> None:
         self.n, self.m, self.D = n, m, np.zeros(m)
-        self.gamma, self.held, self._next = 1.0, 0, 0
+        self.gamma, self.pairs, self._next = 1.0, 0, 0
         self._last: tuple[Array, Array, float] | None = None
         self._dot, self._axpy = kernels(n)
 
@@ -71,7 +71,7 @@ class LimitedMemory(ABC):
 
     def clear(self) -> None:
         """Forget all pairs."""
-        self.held, self._next, self._last = 0, 0, None
+        self.pairs, self._next, self._last = 0, 0, None
 
     def add(self, s: Array, y: Array, gradients: tuple[Array, Array] | None = None) -> None:
         """Take in a pair in place of the oldest, unless s'y <= 0. Both may be overwritten.
@@ -92,14 +92,14 @@ class LimitedMemory(ABC):
                 self._axpy(last_y, y, self.n, -b)
                 sy, beta = sy - a * b * last_sy, b
         self.S[k], self.Y[k], self.D[k], self.gamma = s, y, sy, gamma
-        if k == self.held:
-            self.held += 1
+        if k == self.pairs:
+            self.pairs += 1
         self._next = (k + 1) % self.m
         self._take_in(k, s, y, sy, beta, gradients)
 
     def in_order(self) -> tuple[Array, Array]:
         """Copies of S and Y, oldest pair first."""
-        order = np.arange(self._next - self.held, self._next) % self.m
+        order = np.arange(self._next - self.pairs, self._next) % self.m
         return self.S[order], self.Y[order]
 
 
@@ -120,7 +120,7 @@ class ProductForm(LimitedMemory):
 
     def _take_in(self, k: int, s: Array, y: Array, sy: float, beta: float, gradients: Any) -> None:
         # Each row v becomes v - (v'y)s/s'y, and the new row is s/s'y.
-        if self.held == self.m:
+        if self.pairs == self.m:
             self.V[k].fill(0.0)
         overlaps = self.V.dot(y)
         overlaps[k] = -1.0
@@ -158,7 +158,7 @@ class CompactForm(LimitedMemory):
         self._g = None
 
     def _products(self, v: Array) -> Array:
-        products, rows = np.zeros(2 * self.m), 2 * self.held
+        products, rows = np.zeros(2 * self.m), 2 * self.pairs
         self.ring[:rows].dot(v, products[:rows])
         return products.reshape(-1, 2).T
 
@@ -180,7 +180,7 @@ class CompactForm(LimitedMemory):
     def descent(self, g: Array) -> Array:
         if g is not self._g:
             self._g, self._with_g = g, self._products(g)
-        (Sg, Yg), gamma, rows = self._with_g, self.gamma, 2 * self.held
+        (Sg, Yg), gamma, rows = self._with_g, self.gamma, 2 * self.pairs
         q, weights = self.R_inverse.dot(Sg), np.empty(2 * self.m)
         weights[::2] = (gamma * (Yg - self.YY.dot(q)) - self.D * q).dot(self.R_inverse)
         weights[1::2] = gamma * q

@@ -12,7 +12,7 @@ from optkit.problem.point import Point
 from optkit.steps.trust_region.truncated_cg import Step, negative_curvature, truncated_cg
 
 
-def newton_step(point: Point, held: Mask | None, sizes: Array) -> Step:
+def newton_step(point: Point, active: Mask | None, sizes: Array) -> Step:
     """The Newton step in the free variables, made a descent step and no longer than x.
 
     The whole Hessian is used while it is affordable, and otherwise a few products with it.
@@ -21,7 +21,7 @@ def newton_step(point: Point, held: Mask | None, sizes: Array) -> Step:
     source: Hessian = problem.hessian
     if not source.exact:
         source = Differenced(problem.objective, problem.domain, None)
-    scales = sizes if held is None else np.where(held, 0.0, sizes)
+    scales = sizes if active is None else np.where(active, 0.0, sizes)
     differenced = problem.objective.differences is not None
     if problem.n <= (1000 if source.has_matrix else 30 if differenced else 100):
         H = source.dense(point)
@@ -58,19 +58,19 @@ def _by_eigenvalues(H: Array, g: Array) -> Step:
     return Step(directions @ lengths, -dot(slopes, lengths) / 2, bool(values[0] > 0))
 
 
-def way_off_saddle(point: Point, held: Mask | None, sizes: Array) -> Array | None:
+def negative_curvature_at(point: Point, active: Mask | None, sizes: Array) -> Array | None:
     """A direction of negative curvature in the free variables, about as long as x, if any."""
     source = point.problem.hessian
     dense = source.has_matrix and isinstance(point.hessian, np.ndarray)
     if dense and dpotrf(point.hessian.T, clean=False)[1] == 0:
         return None
-    scales = sizes if held is None else np.where(held, 0.0, sizes)
+    scales = sizes if active is None else np.where(active, 0.0, sizes)
     if dense or (source.has_matrix and len(sizes) <= 100):
         direction = _lowest_eigenvector(scales[:, None] * as_dense(point.hessian) * scales)
     else:
         start = scattered(len(sizes)) * (scales > 0)
         products = min(len(sizes) + 1, 100 if source.has_matrix else 10)
-        uniform = None if held is None else np.where(held, 0.0, 1.0)
+        uniform = None if active is None else np.where(active, 0.0, 1.0)
         found = start.any() and negative_curvature(
             scaled(source.product(point), uniform), start, products
         )

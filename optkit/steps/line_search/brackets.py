@@ -24,8 +24,8 @@ def _fit(first: Sample, second: Sample, third: Sample) -> tuple[float, float]:
     if x in (w, v) or w == v:
         return math.nan, math.nan
     chord = (fw - fx) / (w - x)
-    bend = (chord - (fv - fx) / (v - x)) / (w - v)
-    return chord - bend * (w - x), bend
+    curvature = (chord - (fv - fx) / (v - x)) / (w - v)
+    return chord - curvature * (w - x), curvature
 
 
 def parabola(first: Sample, second: Sample, third: Sample) -> tuple[float, float]:
@@ -33,14 +33,14 @@ def parabola(first: Sample, second: Sample, third: Sample) -> tuple[float, float
 
     Both are NaN unless the parabola through the samples opens upward.
     """
-    slope, bend = _fit(first, second, third)
-    if not 0 < bend < math.inf:
+    slope, curvature = _fit(first, second, third)
+    if not 0 < curvature < math.inf:
         return math.nan, math.nan
-    step = -slope / bend / 2
-    return step, bend * step * step
+    step = -slope / curvature / 2
+    return step, curvature * step * step
 
 
-class Section:
+class Bracket:
     """An interval that holds a minimum, narrowed as in Brent's method or by golden sections.
 
     The caller asks for a trial, evaluates it and passes it to `tell`.
@@ -66,10 +66,10 @@ class Section:
 
     def resolution(self, noise: float) -> float:
         """The shortest step from the best sample that changes the value by more than `noise`."""
-        slope, bend = _fit(self.best, self.second, self.third)
+        slope, curvature = _fit(self.best, self.second, self.third)
         if not (noise and math.isfinite(slope)):
             return 0.0
-        rate = max(abs(slope) / noise, math.sqrt(abs(bend) / noise))
+        rate = max(abs(slope) / noise, math.sqrt(abs(curvature) / noise))
         reach = abs(self.third[0] - self.best[0])  # the parabola says nothing beyond its samples
         return reach if rate * reach <= 1 else 1 / rate
 
@@ -117,14 +117,14 @@ def _value(sample: Sample) -> float:
     return sample[1]
 
 
-def between(a: Sample, best: Sample, c: Sample) -> Section:
+def between(a: Sample, best: Sample, c: Sample) -> Bracket:
     """The section from a to c."""
-    return Section(min(a[0], c[0]), max(a[0], c[0]), best, a, c)
+    return Bracket(min(a[0], c[0]), max(a[0], c[0]), best, a, c)
 
 
 def enclose(
     phi: Function, a: Sample, b: Sample, low: float, high: float, noise: float = 0.0
-) -> Section:
+) -> Bracket:
     """Walk downhill from two samples, in growing steps, until phi rises or a limit is reached.
 
     At a limit the best sample is an end of the section. A fall within `noise` is no fall.
@@ -138,7 +138,7 @@ def enclose(
         reach = min(leap / stride, _LONGEST_LEAP) if leaping else _GROWTH
         t = min(max(b[0] + reach * stride, low), high)
         if t == b[0]:
-            return Section(min(a[0], t), max(a[0], t), b, a, behind)
+            return Bracket(min(a[0], t), max(a[0], t), b, a, behind)
         c = t, phi(t)
         if not c[1] < b[1] - noise:
             return between(a, b, c)
@@ -151,7 +151,7 @@ def enclose(
         behind, a, b = a, b, c
 
 
-def narrow(phi: Function, section: Section, rtol: float, atol: float, noise: float) -> None:
+def narrow(phi: Function, bracket: Bracket, rtol: float, atol: float, noise: float) -> None:
     """Brent's method on a section, to within rtol·|t| + atol or the noise in phi.
 
     For use along one line of many, it believes a parabola that has stopped moving, and spends
@@ -159,13 +159,13 @@ def narrow(phi: Function, section: Section, rtol: float, atol: float, noise: flo
     """
     tried = False
     while True:
-        t, value = section.best
+        t, value = bracket.best
         tol = rtol * abs(t) + atol
-        if section.radius() <= 2 * tol or not section.third[1] - value > noise:
+        if bracket.radius() <= 2 * tol or not bracket.third[1] - value > noise:
             return
-        step, promise = parabola(section.best, section.second, section.third)
-        if (promise <= noise or abs(step) <= tol) and tried:
+        step, predicted_decrease = parabola(bracket.best, bracket.second, bracket.third)
+        if (predicted_decrease <= noise or abs(step) <= tol) and tried:
             return
-        trial = section.brent_trial(tol)
-        section.tell(trial, phi(trial))
+        trial = bracket.brent_trial(tol)
+        bracket.tell(trial, phi(trial))
         tried = True

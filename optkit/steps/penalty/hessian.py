@@ -16,13 +16,13 @@ class PenalisedHessian(LinearOperator):
     gives the same Newton step and is not.
     """
 
-    def __init__(self, H: Matrix, low_rank: LowRank | None, J: Matrix, bends: Array) -> None:
+    def __init__(self, H: Matrix, low_rank: LowRank | None, J: Matrix, curvatures: Array) -> None:
         super().__init__(np.dtype(float), H.shape)
-        self.base, self.low_rank, self.J, self.bends = H, low_rank, J, bends
+        self.base, self.low_rank, self.J, self.curvatures = H, low_rank, J, curvatures
 
     def _matvec(self, p: Array) -> Array:
         p = p.ravel()
-        product = self.base @ p + (self.bends * (self.J @ p)) @ self.J
+        product = self.base @ p + (self.curvatures * (self.J @ p)) @ self.J
         if self.low_rank is not None:
             product += self.low_rank.V @ (self.low_rank.signs * (p @ self.low_rank.V))
         return product

@@ -32,7 +32,7 @@ class Curvature:
             # The penalty makes up for negative curvature, which would distort a convex estimate.
             turn = dot(point.x - old.x, point.g - old.g + v @ point.J - v @ old.J)
             if turn >= 0 or not self.source.definite:
-                self.source.learn(old, point, v)
+                self.source.update(old, point, v)
             self.last = point
         return self.source.at(point, v)
 
@@ -89,7 +89,7 @@ class Merit:
         slopes = self.estimates + self.weights * gaps
         return dot(gaps, self.estimates + slopes) / 2, slopes
 
-    def bends(self, c: Array) -> Array:
+    def curvatures(self, c: Array) -> Array:
         """Each φ''."""
         shifted = c + self.estimates / self.weights
         return self.weights * ((shifted <= self.rows.lower) | (shifted >= self.rows.upper))
@@ -112,7 +112,7 @@ class Merit:
     def multipliers(self, inner: Any, point: Point) -> Array:
         """The rows' multipliers at the inner solver's point."""
         slopes = self.terms(inner.point.x, point.c)[1]
-        inside = self.bends(point.c) == 0
+        inside = self.curvatures(point.c) == 0
         return np.where(inside, 0.0, slopes)
 
     def hessian(self, w: Array) -> PenalisedHessian:
@@ -120,7 +120,7 @@ class Merit:
         assert self.curvature is not None
         point = self.point_at(w)
         H, low_rank = self.curvature.at(point, self.terms(w, point.c)[1])
-        return PenalisedHessian(H, low_rank, point.J, self.bends(point.c))
+        return PenalisedHessian(H, low_rank, point.J, self.curvatures(point.c))
 
 
 class DepartureMerit(Merit):
@@ -195,7 +195,7 @@ class BarrierMerit(Merit):
         value = dot(gaps, self.estimates + pulls) / 2 - self.mu * np.log(slacks[self._sides]).sum()
         return value, pulls + self.mu * (1 / slacks[1] - 1 / slacks[0])
 
-    def bends(self, c: Array) -> Array:
+    def curvatures(self, c: Array) -> Array:
         return self.weights * self.equality + self.mu * (self.slacks(c) ** -2).sum(axis=0)
 
     def value(self, w: Array) -> float:

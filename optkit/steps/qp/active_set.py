@@ -183,10 +183,10 @@ class DualActiveSet:
         # A constraint at its cap has been given up, and is in order while it is violated.
         low = np.where(multipliers > 0, limits.upper, np.where(multipliers, -np.inf, limits.lower))
         high = np.where(multipliers < 0, limits.lower, np.where(multipliers, np.inf, limits.upper))
-        excess = np.maximum(values - high, low - values) - limits.slack
-        excess[(self.sides != 0) | self._set_aside] = 0.0
-        i = int((excess / self._lengths).argmax())
-        if not excess[i] > 0:
+        violations = np.maximum(values - high, low - values) - limits.slack
+        violations[(self.sides != 0) | self._set_aside] = 0.0
+        i = int((violations / self._lengths).argmax())
+        if not violations[i] > 0:
             return None
         return (i, 1.0, high[i]) if values[i] > high[i] else (i, -1.0, low[i])
 

@@ -15,7 +15,7 @@ from optkit.steps.qp.active_set import Limits
 NUDGES = (1e-2, 0.5)
 
 
-class Stack:
+class Linearisation:
     """The bounds and the constraint rows as one list of limits on (x, c).
 
     Attributes
@@ -57,7 +57,7 @@ class Stack:
         self.units, self.weights, self._spans = before
         return False
 
-    def swing(self, point: Point) -> float:
+    def scaled_gradient(self, point: Point) -> float:
         """The most that f changes, to first order, over the unit of one variable."""
         return max_norm(point.g * self.units * self.movable)
 
@@ -94,14 +94,14 @@ class Stack:
         bounds = np.eye(self.n)[chosen[: self.n]]
         return np.vstack((bounds, as_dense(point.J)[chosen[self.n :]] * scales))
 
-    def distance(self, excess: Array) -> float:
+    def distance(self, violations: Array) -> float:
         """The rows' violations as one distance."""
-        return dot(excess, self.weights)
+        return dot(violations, self.weights)
 
-    def holds(self, point: Point, excess: Array, tolerance: float) -> bool:
+    def holds(self, point: Point, violations: Array, tolerance: float) -> bool:
         """Whether the rows hold to rounding, or to a tolerance in both natural and given units."""
         allowed = tolerance * np.minimum(1 / self.weights, 10.0)
-        if not np.count_nonzero(excess > allowed):
+        if not np.count_nonzero(violations > allowed):
             return True
         rounding = 10 * EPS * (abs(point.J) @ np.abs(point.x) + np.abs(point.c))
-        return not np.count_nonzero(excess > allowed + rounding)
+        return not np.count_nonzero(violations > allowed + rounding)

@@ -30,8 +30,8 @@ def solve_qp(
         if solution is None:
             break
         values, multipliers = limits.values(solution.d), solution.multipliers
-        excess = np.maximum(values - limits.upper, limits.lower - values)
-        violated, pulling = excess > limits.slack, (multipliers * guess < 0) & inequality
+        violations = np.maximum(values - limits.upper, limits.lower - values)
+        violated, pulling = violations > limits.slack, (multipliers * guess < 0) & inequality
         if not np.count_nonzero(violated | pulling):
             if np.count_nonzero(np.abs(multipliers) > limits.caps):
                 break
@@ -40,7 +40,7 @@ def solve_qp(
             break
         guess = guess.copy()
         guess[pulling] = 0.0
-        joining = _worst(violated, excess / limits.slack, len(g) - np.count_nonzero(guess))
+        joining = _worst(violated, violations / limits.slack, len(g) - np.count_nonzero(guess))
         guess[joining] = np.where(values[joining] > limits.upper[joining], 1.0, -1.0)
     factor, info = dpotrf(H, lower=True)
     if info or not is_finite(factor.diagonal()):
@@ -48,11 +48,11 @@ def solve_qp(
     return DualActiveSet(factor, limits.A, sides).solve(g, limits, check)
 
 
-def _worst(violated: Any, excess: Array, room: Any) -> Any:
+def _worst(violated: Any, violations: Array, room: Any) -> Any:
     """The violated constraints, or the worst of them if they would leave too little freedom."""
     joining = violated.nonzero()[0]
     most = max(room - room // 4, 1)
-    return joining if len(joining) <= most else joining[np.argsort(-excess[joining])[:most]]
+    return joining if len(joining) <= most else joining[np.argsort(-violations[joining])[:most]]
 
 
 def _on_working_set(H: Array, g: Array, limits: Limits, sides: Array) -> Solution | None:

@@ -79,18 +79,18 @@ class GaussNewtonModel:
         The Jacobian, with its columns scaled, and the residuals.
     room : Box or None
         The bounds on the step.
-    held : ndarray of bool or None
+    active : ndarray of bool or None
         The variables that stay where they are.
     error : float
         The relative error of J.
     """
 
     def __init__(
-        self, J: Matrix, r: Array, room: Box | None, held: np.ndarray | None, error: float
+        self, J: Matrix, r: Array, room: Box | None, active: np.ndarray | None, error: float
     ) -> None:
         self.J = as_dense(J) if J.shape[0] * J.shape[1] <= _DENSE_ENTRIES else J
         self.r, self.room, self.error = r, room, error
-        self.free = np.ones(J.shape[1], bool) if held is None else ~held
+        self.free = np.ones(J.shape[1], bool) if active is None else ~active
         self._factors = self._factorised(self.free)
 
     def _factorised(self, free: np.ndarray) -> _BySVD | _Sparse:
@@ -121,6 +121,6 @@ class GaussNewtonModel:
             for trial in map(room.project, (p, cut)):
                 if (gain := self.gain(trial)) > best.gain:
                     best = Step(trial, gain, False)
-            free, p = free & (room.excess(p) == 0), room.project(p)
+            free, p = free & (room.violations(p) == 0), room.project(p)
             factors = self._factorised(free)
         return best

@@ -185,8 +185,8 @@ class Dogleg(DenseModel):
         length = norm(far)
         if self.newton is None and length:
             # The shifted step only gives a direction; the true model says how far to follow it.
-            bend, slope = dot(far, self.H.dot(far)), dot(self.g, far)
-            far = far * min(-slope / bend if bend > 0 else math.inf, radius / length)
+            curvature, slope = dot(far, self.H.dot(far)), dot(self.g, far)
+            far = far * min(-slope / curvature if curvature > 0 else math.inf, radius / length)
         elif cauchy.interior:
             near, leg = cauchy.p, far - cauchy.p
             t = to_boundary(dot(near, near), dot(near, leg), dot(leg, leg), radius * radius)
