@@ -136,6 +136,12 @@ class CommonOptions(Options):
     progress: bool = option(False, "Show a progress bar; needs the extra `progress`.", flag)
     workers: Any = option(None, "Processes, a map or an executor for differenced gradients.")
     check_derivatives: bool = option(False, "Test the given derivatives at the start.", flag)
+    rtol: float = option(
+        1e-9, "The decrease that the default test may leave, relative to f's scale.", nonnegative
+    )
+    safeguards: bool = option(
+        True, "False runs the textbook's iteration: no rescaling, restart or rescue.", flag
+    )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"workers": portable(self.workers)}
