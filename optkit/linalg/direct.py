@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from optkit.arrays import Array, Matrix, Product
 from optkit.linalg.operands import is_nearly_symmetric
+from optkit.linalg.superlu import sparse_lu
 
 
 def _product_of(pivots: Array) -> float:
@@ -28,10 +28,8 @@ def lu(A: Matrix) -> tuple[Product, float]:
     """b -> A⁻¹b and the determinant, by elimination with partial pivoting."""
     singular = np.linalg.LinAlgError("A is singular; for a least-norm answer use lstsq.")
     if sp.issparse(A):
-        try:
-            factors = splu(A.tocsc())
-        except RuntimeError:
-            raise singular from None
+        if (factors := sparse_lu(A.tocsc())) is None:
+            raise singular
         sign = _parity(factors.perm_r) * _parity(factors.perm_c)
         return factors.solve, sign * _product_of(factors.U.diagonal())
     factors, pivots, info = lapack.dgetrf(A)
@@ -55,10 +53,10 @@ def cholesky(A: Matrix) -> tuple[Product, float]:
         if info:
             raise indefinite
         return lambda b: lapack.dpotrs(factor, b)[0], _product_of(factor.diagonal() ** 2)
-    try:  # without pivoting, SuperLU's factors are the LDL' form of Cholesky's
-        factors = splu(A.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        raise indefinite from None
+    # Without pivoting, SuperLU's factors are the LDL' form of Cholesky's.
+    factors = sparse_lu(A.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    if factors is None:
+        raise indefinite
     if (factors.perm_r != factors.perm_c).any() or (factors.U.diagonal() <= 0).any():
         raise indefinite
     return factors.solve, _product_of(factors.U.diagonal())
@@ -68,9 +66,7 @@ def inverse_of(A: Matrix, shift: float = 0.0) -> Product | None:
     """b -> (A - shift·I)⁻¹b from one LU factorisation, or None if that is exactly singular."""
     n = A.shape[0]
     if sp.issparse(A):
-        try:
-            return splu((A - shift * sp.eye_array(n)).tocsc()).solve
-        except RuntimeError:
-            return None
+        factors = sparse_lu((A - shift * sp.eye_array(n)).tocsc())
+        return None if factors is None else factors.solve
     factors, pivots, info = lapack.dgetrf(A - shift * np.eye(n))
     return None if info else lambda b: lapack.dgetrs(factors, pivots, b)[0]

@@ -15,6 +15,7 @@ from optkit.problem.bounds import Box
 from optkit.problem.budget import Budget
 from optkit.problem.derivatives.differences import SCHEMES
 from optkit.problem.derivatives.jacobians import DifferencedJacobian
+from optkit.problem.derivatives.products import differenced_products
 
 
 class Setting(NamedTuple):
@@ -160,24 +161,21 @@ class NonlinearBlock(Block):
 
     def hessian(self, x: Array, v: Array) -> Matrix:
         if not callable(self.hess):
-            return self._differenced_hessian(x, v)
+            return self._differenced_hessian(x, v.copy())
         self.nhev += 1
         returned = self.budget.call(self.hess, x.copy(), v.copy())
         return as_matrix(returned, (len(x), len(x)), f"The Hessian of {self.name}")
 
-    def _differenced_hessian(self, x: Array, v: Array) -> Array:
-        def pull(z: Array) -> Array:
+    def _differenced_hessian(self, x: Array, v: Array) -> Matrix:
+        def gradient(z: Array) -> Array:
             if z.dtype.kind == "c" and self.jac:
                 self.njev += 1
                 jacobian = self.budget.call(self.jac, z, *self.args)
                 return v @ (jacobian if sp.issparse(jacobian) else np.atleast_2d(jacobian))
             return v @ self.jacobian(z, self.values(z) if self.differences else self._last)
 
-        scheme = self.hess if self.jac else "3-point"
-        differences = DifferencedJacobian(str(scheme), np.maximum(np.abs(x), 1.0), self.box)
-        differences.precision = EPS if self.jac else EPS**0.5
-        columns = differences(lambda points, _: np.array([pull(z) for z in points]), x, pull(x))
-        return (columns + columns.T) / 2
+        scheme, error = (str(self.hess), EPS) if self.jac else ("3-point", EPS**0.5)
+        return differenced_products(gradient, x, scheme, error, self.box)
 
     def refine(self) -> bool:
         return self.differences is not None and self.differences.refine()

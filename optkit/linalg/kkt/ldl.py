@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dsytrf, dsytrs
-from scipy.sparse.linalg import splu
 
 from optkit.arrays import Array, Matrix
+from optkit.linalg.superlu import sparse_lu
 from optkit.linalg.vectors import is_finite
 
 # With these settings SuperLU pivots on the diagonal, in the order given, so that U = DLᵀ.
@@ -122,10 +122,7 @@ class SparseLDL:
             self._whole = numbered.maximum(numbered.T).tocsc()
             self._mirror = self._whole.data.astype(np.intp) - 1
         self._whole.data = self.lower.data[self._mirror]
-        try:
-            return splu(self._whole, "NATURAL", **ON_DIAGONAL)
-        except RuntimeError:
-            return False
+        return sparse_lu(self._whole, "NATURAL", **ON_DIAGONAL) or False
 
     def negatives(self) -> int | None:
         """The number of negative eigenvalues; None if a pivot was zero or not finite."""

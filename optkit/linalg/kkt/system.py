@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from optkit.arrays import Array, Matrix, as_dense
 from optkit.linalg.kkt.ldl import LARGEST_FULL, BandedLDL, DenseLDL, SparseLDL, csc_layout
 from optkit.linalg.kkt.ordering import elimination_order
+from optkit.linalg.superlu import sparse_lu
 from optkit.linalg.vectors import add_scaled, dot, norm
 
 _ALWAYS_DENSE = 150  # up to this order LAPACK is the faster whatever the pattern
@@ -327,11 +327,8 @@ class _Sparse:
             dense = DenseLDL(K.T.toarray(order="C"), overwrite=True)
             self._pivoted = None if dense.negatives() is None else dense
             return self._pivoted is not None
-        try:
-            self._pivoted = splu(K, diag_pivot_thresh=0.1)
-        except RuntimeError:  # exactly singular
-            return False
-        return True
+        self._pivoted = sparse_lu(K, diag_pivot_thresh=0.1)
+        return self._pivoted is not None
 
     def negatives(self) -> int | None:
         return self._ldl.negatives()

@@ -18,6 +18,8 @@ from optkit.problem.problem import Problem
 
 _LARGEST_DENSE_ESTIMATE = 300
 _LARGEST_FROM_PRODUCTS = 1000
+# A product with a constraint's Hessian costs a Jacobian; beyond this an estimate is cheaper.
+_LARGEST_FROM_ROW_PRODUCTS = 30
 _PAIRS = 10
 _SHRINK = 0.5
 
@@ -66,7 +68,7 @@ class LagrangianHessian:
         """The Hessian as a dense or CSR matrix, and a term of low rank to go with it."""
         terms = [self._objective_part(point)] if self._of_objective else []
         if self._of_rows:
-            terms += self.problem.constraints.hessians(point.x, v)
+            terms += self._row_parts(point, v)
         large = self.problem.n > _LARGEST_FROM_PRODUCTS and not self._dense
         if large and any(isinstance(term, LinearOperator) for term in terms):
             terms, self._estimated_rows = [], ~self.problem.constraints.linear
@@ -76,6 +78,17 @@ class LagrangianHessian:
             return total(terms), None
         matrix, low_rank = self._estimate.parts()
         return total([*terms, matrix]), low_rank
+
+    def _row_parts(self, point: Point, v: Array) -> list[Matrix]:
+        """The constraints' Hessians; none once large operators have left them to the estimate."""
+        terms = self.problem.constraints.hessians(point.x, v)
+        large = self.problem.n > _LARGEST_FROM_ROW_PRODUCTS
+        if not (large and any(isinstance(term, LinearOperator) for term in terms)):
+            return terms
+        self._estimated_rows = ~self.problem.constraints.linear
+        self.exact = self._of_rows = False
+        self.restart(self._sizes, self._guess)
+        return []
 
     def _objective_part(self, point: Point) -> Matrix:
         source = self.problem.hessian
