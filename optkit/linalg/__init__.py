@@ -9,13 +9,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from optkit.linalg.eigenvalues import eig
-    from optkit.linalg.factorisations import low_rank, qr
+    from optkit.linalg.factorisations import low_rank, lu, qr
     from optkit.linalg.krylov import arnoldi, bidiagonalize
     from optkit.linalg.least_squares import lstsq
     from optkit.linalg.systems import solve
     from optkit.linalg.woodbury import woodbury_solve
 
-__all__ = ["arnoldi", "bidiagonalize", "eig", "low_rank", "lstsq", "qr", "solve", "woodbury_solve"]
+__all__ = [
+    "arnoldi",
+    "bidiagonalize",
+    "eig",
+    "low_rank",
+    "lstsq",
+    "lu",
+    "qr",
+    "solve",
+    "woodbury_solve",
+]
 
 _HOMES = {
     "arnoldi": "krylov",
@@ -23,6 +33,7 @@ _HOMES = {
     "eig": "eigenvalues",
     "low_rank": "factorisations",
     "lstsq": "least_squares",
+    "lu": "factorisations",
     "qr": "factorisations",
     "solve": "systems",
     "woodbury_solve": "woodbury",

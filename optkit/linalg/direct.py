@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,19 +25,37 @@ def _parity(permutation: Any) -> int:
     return (-1) ** (n - cycles)
 
 
-def lu(A: Matrix) -> tuple[Product, float]:
-    """b -> A⁻¹b and the determinant, by elimination with partial pivoting."""
-    singular = np.linalg.LinAlgError("A is singular; for a least-norm answer use lstsq.")
+def _eliminate(A: Matrix) -> tuple[Product, Callable[[], float]] | None:
+    """LU with partial pivoting, or None if A is exactly singular.
+
+    It gives b -> A⁻¹b, and a function for the determinant, which costs a copy of a sparse U.
+    """
     if sp.issparse(A):
-        if (factors := sparse_lu(A.tocsc())) is None:
-            raise singular
-        sign = _parity(factors.perm_r) * _parity(factors.perm_c)
-        return factors.solve, sign * _product_of(factors.U.diagonal())
+        if (F := sparse_lu(A.tocsc())) is None:
+            return None
+        return F.solve, lambda: _parity(F.perm_r[F.perm_c]) * _product_of(F.U.diagonal())
     factors, pivots, info = lapack.dgetrf(A)
     if info:
-        raise singular
+        return None
     sign = (-1) ** int(np.count_nonzero(pivots != np.arange(len(A))))
-    return lambda b: lapack.dgetrs(factors, pivots, b)[0], sign * _product_of(factors.diagonal())
+    return (
+        lambda b: lapack.dgetrs(factors, pivots, b)[0],
+        lambda: sign * _product_of(factors.diagonal()),
+    )
+
+
+def lu(A: Matrix) -> tuple[Product, float]:
+    """b -> A⁻¹b and the determinant, for any A that is not singular."""
+    if (found := _eliminate(A)) is None:
+        raise np.linalg.LinAlgError("A is singular; for a least-norm answer use lstsq.")
+    return found[0], found[1]()
+
+
+def inverse_of(A: Matrix, shift: float = 0.0) -> Product | None:
+    """b -> (A - shift·I)⁻¹b, or None if that is exactly singular."""
+    identity = sp.eye_array if sp.issparse(A) else np.eye
+    found = _eliminate(A - shift * identity(A.shape[0]))
+    return None if found is None else found[0]
 
 
 def cholesky(A: Matrix) -> tuple[Product, float]:
@@ -60,13 +79,3 @@ def cholesky(A: Matrix) -> tuple[Product, float]:
     if (factors.perm_r != factors.perm_c).any() or (factors.U.diagonal() <= 0).any():
         raise indefinite
     return factors.solve, _product_of(factors.U.diagonal())
-
-
-def inverse_of(A: Matrix, shift: float = 0.0) -> Product | None:
-    """b -> (A - shift·I)⁻¹b from one LU factorisation, or None if that is exactly singular."""
-    n = A.shape[0]
-    if sp.issparse(A):
-        factors = sparse_lu((A - shift * sp.eye_array(n)).tocsc())
-        return None if factors is None else factors.solve
-    factors, pivots, info = lapack.dgetrf(A - shift * np.eye(n))
-    return None if info else lambda b: lapack.dgetrs(factors, pivots, b)[0]

@@ -12,6 +12,7 @@ import scipy.linalg
 
 from optkit.arrays import EPS, Array, Matrix, Product
 from optkit.linalg.direct import inverse_of
+from optkit.linalg.factorisations import qr
 from optkit.linalg.krylov import unit_start
 from optkit.linalg.krylov_schur import Goal, locked_arnoldi
 from optkit.linalg.operands import (
@@ -25,7 +26,8 @@ from optkit.linalg.operands import (
 )
 from optkit.linalg.vectors import dot, norm, scattered
 
-_METHODS = ("power", "inverse", "rayleigh", "subspace", "qr", "arnoldi")
+_METHODS = ("power", "inverse", "rayleigh", "subspace", "qr", "qr-iteration", "arnoldi")
+_TOO_CLOSE = " The eigenvalues that compete are too close in size, or a complex pair."
 
 
 class Eigenpairs(NamedTuple):
@@ -57,14 +59,15 @@ def eig(
     A : array_like, sparse matrix or LinearOperator, shape (n, n)
         An operator serves ``power``, and ``subspace`` and ``arnoldi`` without a shift.
     method : str
-        ``qr`` for all eigenvalues of a dense matrix; ``arnoldi`` or ``subspace`` for k of them;
+        ``qr`` for all eigenvalues of a dense matrix, by LAPACK, or ``qr-iteration`` for the plain
+        iteration A <- RQ that underlies it; ``arnoldi`` or ``subspace`` for k of them;
         ``power`` for the largest; ``inverse`` for the one nearest the shift, which is 0 by default;
         ``rayleigh`` for one near the shift or x0, in very few iterations.
     k : int, optional
-        How many; by default all for ``qr``, and else 1.
+        How many; by default all for ``qr`` and ``qr-iteration``, and else 1.
     shift : float, optional
-        For ``power``, which then iterates with A - shift·I, the eigenvalue found is the farthest
-        from it.
+        ``power`` and ``qr-iteration`` then iterate with A - shift·I, so that ``power`` finds the
+        eigenvalue that is farthest from it.
     x0 : array_like, optional
         The first vector.
     rtol : float, optional
@@ -76,7 +79,8 @@ def eig(
     pairs
         With ``values`` of shape (k,), unit ``vectors`` of shape (n, k), ``converged``, ``nit``,
         the largest residual of each iteration in ``residuals``, and ``message``. From ``qr`` also
-        ``schur``, the pair T, Z with ``A == Z @ T @ Z.T``.
+        ``schur``, the pair T, Z with ``A == Z @ T @ Z.T``. From ``qr-iteration`` T is the last
+        iterate, and a residual is the norm of what is left below its diagonal blocks.
 
     Examples
     --------
@@ -85,13 +89,15 @@ def eig(
     """
     name, matrix = read_method(method, _METHODS), read_matrix(A, square=True)
     n = matrix.shape[0]
-    most = n if name in ("qr", "subspace", "arnoldi") else 1
-    default = n if name == "qr" else 1
+    default = n if name in ("qr", "qr-iteration") else 1
+    most = n if name in ("subspace", "arnoldi") else default
     k = default if k is None else read_count(k, f"k, for {name},", most)
     shift = None if shift is None else read_number(shift, "shift")
     rtol = read_number(rtol, "rtol", 0)
-    if name == "qr":
-        return _by_schur(matrix, k, shift)
+    if name in ("qr", "qr-iteration"):
+        need_entries(matrix, name, dense=True)
+    if name == "qr":  # LAPACK's: Hessenberg form, double shifts and deflation
+        return _from_schur(matrix, *scipy.linalg.schur(matrix, check_finite=False), k, shift)
     x, limit = unit_start(x0, n, "x0"), read_count(maxiter, "maxiter", math.inf)
     shift = 0.0 if shift is None and name == "inverse" else shift
     if name != "power" and (shift is not None or name == "rayleigh"):
@@ -99,6 +105,8 @@ def eig(
     with np.errstate(all="ignore"):
         size = norm(product_with(matrix)(scattered(n))) / math.sqrt(n)
         goal = Goal(matrix, k, shift, rtol, size)
+        if name == "qr-iteration":
+            return _qr_iteration(goal, limit)
         return _converge(goal, _bases(goal, name, x), limit)
 
 
@@ -157,7 +165,7 @@ def _converge(goal: Goal, bases: Iterator[tuple[Array, bool]], limit: int) -> Ei
             break
     message = f"The largest residual is {residuals[-1]:.2g}."
     if not accurate:
-        message += " The eigenvalues that compete are too close in size, or a complex pair."
+        message += _TOO_CLOSE
     elif not converged:
         message += " maxiter was reached before a fresh start showed that no value was missed."
     if not np.any(values.imag):
@@ -192,12 +200,31 @@ def _rayleigh(A: Matrix, x: Array, shift: float | None, size: float) -> Iterator
         yield x[:, None]
 
 
-def _by_schur(A: Matrix, k: int, shift: float | None) -> Eigenpairs:
-    """LAPACK's QR algorithm: Hessenberg form, double shifts and deflation."""
-    need_entries(A, "qr", dense=True)
-    T, Z = scipy.linalg.schur(A, check_finite=False)
-    diagonal = np.abs(T - np.diag(T.diagonal())).max() <= len(T) * EPS * np.abs(T).max()
-    values, small = (T.diagonal(), np.eye(len(T))) if diagonal else np.linalg.eig(T)
+def _qr_iteration(goal: Goal, limit: int) -> Eigenpairs:
+    """Factorise T - shift·I = QR and set T = RQ + shift·I, until T is block triangular."""
+    T, Z, residuals = goal.A, np.eye(len(goal.A)), []
+    offset = (goal.shift or 0.0) * Z
+    for _ in range(limit):
+        Q, R = qr(T - offset)
+        T, Z = R @ Q + offset, Z @ Q
+        # A complex pair never splits in real arithmetic, so its 2-by-2 block may stay.
+        S = T / (goal.size or 1.0)  # whose squares do not overflow
+        pairs = np.diff(S.diagonal()) ** 2 + 4 * S.diagonal(1) * S.diagonal(-1) < 0
+        pairs[1:] &= ~pairs[:-1]
+        blocks = np.triu(T) + np.diag(T.diagonal(-1) * pairs, -1)
+        residuals.append(norm((T - blocks).ravel()))
+        if converged := bool(residuals[-1] <= goal.tolerance(T.diagonal()).min()):
+            break
+    found = _from_schur(goal.A, blocks, Z, goal.k, goal.shift)
+    message = found.message + ("" if converged else _TOO_CLOSE)
+    return Eigenpairs(*found[:2], converged, len(residuals), np.array(residuals), message, (T, Z))
+
+
+def _from_schur(A: Array, T: Array, Z: Array, k: int, shift: float | None) -> Eigenpairs:
+    """The wanted eigenpairs of A = ZTZ', for a block triangular T."""
+    # For a symmetric A, whatever lies off the diagonal of T is error.
+    skew = np.abs(A - A.T).max() > len(A) * EPS * np.abs(A).max()
+    values, small = np.linalg.eig(T) if skew else (T.diagonal(), np.eye(len(T)))
     wanted = _order(values, shift)[:k]
     values, vectors = values[wanted], Z @ small[:, wanted]
     residual = np.abs(A @ vectors - vectors * values).max()

@@ -1,4 +1,4 @@
-"""QR factorisations and low-rank approximations."""
+"""LU and QR factorisations, and low-rank approximations."""
 
 from __future__ import annotations
 
@@ -19,6 +19,33 @@ from optkit.linalg.operands import (
     read_method,
 )
 from optkit.linalg.vectors import norm
+
+
+def lu(A: Any) -> tuple[Any, Array, Array]:
+    """Factorise ``A[p] == L @ U`` by elimination with partial pivoting.
+
+    Parameters
+    ----------
+    A : array_like, shape (m, n)
+
+    Returns
+    -------
+    p : ndarray of int, shape (m,)
+        The rows of A in the order in which they were pivots.
+    L : ndarray, shape (m, k)
+        Unit lower triangular with no entry above 1 in size, for k = min(m, n).
+    U : ndarray, shape (k, n)
+        Upper triangular. A singular A leaves a zero, or rounding, on its diagonal.
+
+    Examples
+    --------
+    >>> p, L, U = lu([[1, 3], [2, 4]])
+    >>> p.tolist(), L.tolist(), U.tolist()
+    ([1, 0], [[1.0, 0.0], [0.5, 1.0]], [[2.0, 4.0], [0.0, 1.0]])
+    """
+    need_entries(matrix := read_matrix(A), "lu", dense=True)
+    places, L, U = scipy.linalg.lu(matrix, p_indices=True, check_finite=False)
+    return np.argsort(places), L, U
 
 
 def qr(A: Any, method: str = "householder") -> tuple[Array, Array]:

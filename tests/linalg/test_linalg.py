@@ -209,6 +209,45 @@ def test_complex_pairs(method, rng):
     assert_allclose(Z @ T @ Z.T, A, atol=1e-11)
 
 
+@pytest.mark.parametrize("shift", [None, 0.7])
+def test_the_qr_iteration_reverses_the_factors(shift, rng):
+    A = T = rng.normal(size=(5, 5))
+    offset = (shift or 0) * np.eye(5)
+    for _ in range(3):  # R is the Cholesky factor of the Gram matrix
+        R = scipy.linalg.cholesky((T - offset).T @ (T - offset))
+        T = R @ T @ np.linalg.inv(R)
+    found = linalg.eig(A, "qr-iteration", shift=shift, maxiter=3)
+    assert (found.nit, found.converged) == (3, False)
+    assert_allclose(found.schur[0], T, atol=1e-9)
+    assert_allclose(found.schur[1] @ T @ found.schur[1].T, A, atol=1e-9)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-200, 1e200])
+def test_the_qr_iteration_converges_as_the_closest_ratio(scale, rng):
+    V = rng.normal(size=(5, 5))
+    A = V @ scipy.linalg.block_diag(8, [[3, 4], [-4, 3]], -4, 1) @ np.linalg.inv(V)
+    found = linalg.eig(scale * A, "qr-iteration")
+    assert found.converged
+    assert_allclose(np.sort_complex(found.values) / scale, [-4, 1, 3 - 4j, 3 + 4j, 8])
+    assert_allclose(A @ found.vectors, found.vectors * (found.values / scale), atol=1e-8)
+    assert (found.residuals[-1] / found.residuals[-61]) ** (1 / 60) == pytest.approx(0.8, abs=0.02)
+
+
+def test_the_qr_iteration_needs_a_shift_for_values_of_one_size():
+    assert not linalg.eig([[0, 1], [1, 0]], "qr-iteration", maxiter=50).converged
+    assert_allclose(linalg.eig([[0, 1], [1, 0]], "qr-iteration", shift=0.5).values, [1, -1])
+    assert_allclose(linalg.eig([[3]], "qr-iteration").values, [3])
+
+
+@pytest.mark.parametrize("shape", [(6, 6), (7, 3), (3, 7), (1, 1)])
+def test_lu_pivots_on_the_largest_entry(shape, rng):
+    A = rng.normal(size=shape)
+    p, L, U = linalg.lu(A)
+    assert_allclose(L @ U, A[p], atol=1e-13)
+    assert sorted(p) == list(range(len(A))) and abs(L).max() == 1 and (L.diagonal() == 1).all()
+    assert not np.triu(L, 1).any() and not np.tril(U, -1).any()
+
+
 def test_rayleigh_iteration_is_cubic():
     A = np.diag([1.0, 2, 4, 8])
     r = linalg.eig(A, "rayleigh", x0=[0.3, 1, 0.2, 0.05]).residuals
