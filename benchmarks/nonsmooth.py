@@ -1,13 +1,15 @@
 """A lasso beside PyProximal and scikit-learn, and the operators on ten million entries.
 
 The lasso is 500 by 2000, with a correlation of 0.5 between neighbouring columns. Each solver runs
-for just the iterations that it needs to reach a relative gap of 1e-8. PyProximal's FISTA is given
-the step 1/L, and the time to find L is not counted.
+for just the iterations that it needs to reach a relative gap of 1e-8. The first two rows are the
+same iteration, with the step 1/L and no restart; the time to find L is not counted. The default of
+`fista` needs no L: it adapts its step and restarts.
 """
 
 from measure import header, row, timed  # isort: skip
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pylops
@@ -29,8 +31,8 @@ def squares(x):
     return r @ r / 2
 
 
-def ours(iterations):
-    options = {"maxiter": iterations}
+def ours(iterations, **options):
+    options["maxiter"] = iterations
     return minimize(
         squares, X0, jac=lambda x: (A @ x - b) @ A, prox=prox.L1(WEIGHT), options=options
     ).x
@@ -58,10 +60,11 @@ def iterations_needed(solver, goal):
 
 
 goal, first = cost(coordinate_descent(2000)) * (1 + 1e-8), None
-header("solver", "iterations", "seconds", "time over optkit's")
+header("solver", "iterations", "seconds", "time over the first row's")
 for label, solver in [
-    ("optkit fista", ours),
-    ("PyProximal FISTA", theirs),
+    ("optkit fista, step 1/L, no restart", partial(ours, lipschitz=L, restart=False)),
+    ("PyProximal FISTA, step 1/L, no restart", theirs),
+    ("optkit fista, default", ours),
     ("scikit-learn", coordinate_descent),
 ]:
     iterations = iterations_needed(solver, goal)
