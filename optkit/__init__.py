@@ -27,7 +27,11 @@ if _TYPE_CHECKING:
     from optkit.api import make_solver, methods, minimize, register
     from optkit.core.solver import Solver
     from optkit.errors import SolverStopped
-    from optkit.pipelines import as_scipy_method, patch_scipy
+    from optkit.legacy.constrained import fmin_cobyla, fmin_l_bfgs_b, fmin_slsqp, fmin_tnc
+    from optkit.legacy.scalar import brent, fminbound, golden
+    from optkit.legacy.unconstrained import fmin, fmin_bfgs, fmin_cg, fmin_ncg, fmin_powell
+    from optkit.pipelines.methods import as_scipy_method
+    from optkit.pipelines.patch import patch_scipy
     from optkit.problem.derivatives.check import check_derivatives
     from optkit.problem.separable import PartiallySeparable
     from optkit.problem.squares import SumOfSquares
@@ -49,9 +53,21 @@ __all__ = [
     "SumOfSquares",
     "as_scipy_method",
     "benchmark",
+    "brent",
     "check_derivatives",
     "compare",
     "estimate_rate",
+    "fmin",
+    "fmin_bfgs",
+    "fmin_cg",
+    "fmin_cobyla",
+    "fmin_l_bfgs_b",
+    "fmin_ncg",
+    "fmin_powell",
+    "fmin_slsqp",
+    "fmin_tnc",
+    "fminbound",
+    "golden",
     "linalg",
     "make_solver",
     "methods",
@@ -66,26 +82,27 @@ __all__ = [
 ]
 
 # Imported when first used, so that `import optkit` stays quick.
-_HOMES = {
-    "PartiallySeparable": "problem.separable",
-    "Quadratic": "problem.structured",
-    "Solver": "core.solver",
-    "SolverStopped": "errors",
-    "SumOfSquares": "problem.squares",
-    "check_derivatives": "problem.derivatives.check",
-    "make_solver": "api",
-    "methods": "api",
-    "minimize": "api",
-    "minimize_scalar": "scalar",
-    "register": "api",
-    "as_scipy_method": "pipelines",
-    "benchmark": "analysis.profiles",
-    "compare": "analysis.comparison",
-    "estimate_rate": "analysis.rates",
-    "multistart": "analysis.starts",
-    "patch_scipy": "pipelines",
-    "plot": "analysis.plots",
+_MODULES = {
+    "analysis.comparison": ["compare"],
+    "analysis.plots": ["plot"],
+    "analysis.profiles": ["benchmark"],
+    "analysis.rates": ["estimate_rate"],
+    "analysis.starts": ["multistart"],
+    "api": ["make_solver", "methods", "minimize", "register"],
+    "core.solver": ["Solver"],
+    "errors": ["SolverStopped"],
+    "legacy.constrained": ["fmin_cobyla", "fmin_l_bfgs_b", "fmin_slsqp", "fmin_tnc"],
+    "legacy.scalar": ["brent", "fminbound", "golden"],
+    "legacy.unconstrained": ["fmin", "fmin_bfgs", "fmin_cg", "fmin_ncg", "fmin_powell"],
+    "pipelines.methods": ["as_scipy_method"],
+    "pipelines.patch": ["patch_scipy"],
+    "problem.derivatives.check": ["check_derivatives"],
+    "problem.separable": ["PartiallySeparable"],
+    "problem.squares": ["SumOfSquares"],
+    "problem.structured": ["Quadratic"],
+    "scalar": ["minimize_scalar"],
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 
 def __getattr__(name: str) -> object:

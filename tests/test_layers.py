@@ -18,9 +18,12 @@ LAYERS = [
     {"solvers"},
     {"compat"},
     {"api"},
-    {"scalar", "pipelines"},
+    {"scalar"},
+    {"legacy"},
+    {"pipelines"},
     {"prox", "testproblems"},
     {"analysis"},
+    {"__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 

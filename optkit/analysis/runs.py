@@ -19,7 +19,7 @@ from optkit.core.audit import worst_violation
 from optkit.core.registry import key
 from optkit.core.report import violation
 from optkit.errors import import_extra
-from optkit.pipelines import describe_method, with_usable_derivatives
+from optkit.pipelines.methods import describe_method, with_usable_derivatives
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Quadratic, Structured

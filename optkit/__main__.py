@@ -1,0 +1,88 @@
+"""Run a Python program with optkit in the place of SciPy's minimisers."""
+
+from __future__ import annotations
+
+import argparse
+import atexit
+import builtins
+import os
+import pkgutil
+import sys
+from importlib.util import find_spec, module_from_spec
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any
+
+from optkit.analysis.call_sites import CallSites
+from optkit.originals import ORIGINALS
+from optkit.pipelines.patch import Replacement, install
+
+
+def main() -> None:
+    """Read the command line, and run the program that it names."""
+    usage = "%(prog)s [--method NAME] [--report] (script | -m module) [args ...]"
+    parser = argparse.ArgumentParser("python -m optkit", usage, __doc__, allow_abbrev=False)
+    parser.add_argument("--method", metavar="NAME", help="run this, whichever a call names")
+    parser.add_argument("--report", action="store_true", help="list the calls on stderr at the end")
+    parser.add_argument("-m", action="store_true", help="the program is a module, as for python -m")
+    parser.add_argument("program", nargs=argparse.REMAINDER, help="the program and its arguments")
+    options = parser.parse_args()
+    if not options.program:
+        parser.error("name a script or a module to run")
+    sites = CallSites()
+    observer = sites.observe if options.report else None
+    sys.argv[:] = options.program
+    try:
+        # Never undone: the program's threads and exit handlers outlive its last line.
+        install([Replacement(name, options.method, observer) for name in ORIGINALS])
+        module, code = _load_module(sys.argv[0]) if options.m else _load_script(sys.argv[0])
+    except (ValueError, OSError, ImportError) as error:
+        parser.error(str(error))
+    if options.report:
+        atexit.register(_report, sites)  # registered first, so it runs last
+    _execute(module, code)
+
+
+def _load_module(name: str) -> tuple[ModuleType, CodeType]:
+    spec: Any = find_spec(name)
+    if spec is not None and spec.submodule_search_locations is not None:
+        spec = find_spec(name := f"{name}.__main__")
+    if spec is None or (code := spec.loader.get_code(name)) is None:
+        raise ImportError(f"No module named {name} can be run.")
+    sys.argv[0] = spec.origin
+    return module_from_spec(spec), code
+
+
+def _load_script(name: str) -> tuple[ModuleType, CodeType]:
+    path = os.path.abspath(name)
+    if not sys.flags.safe_path:  # Python has put the current directory first, for -m
+        sys.path[0] = os.path.dirname(os.path.realpath(path))
+    if (folder := pkgutil.get_importer(path)) is not None:  # a directory or a zip file
+        sys.path[: not sys.flags.safe_path] = [path]
+        if (spec := folder.find_spec("__main__")) is None:
+            raise ImportError(f"There is no __main__.py in {name}.")
+        return module_from_spec(spec), spec.loader.get_code("__main__")  # type: ignore[union-attr]
+    module = ModuleType("__main__")
+    module.__file__ = path
+    return module, compile(Path(path).read_bytes(), path, "exec", dont_inherit=True)
+
+
+def _execute(module: ModuleType, code: CodeType) -> None:
+    """Make the module `__main__` for good, where `runpy` would take it back after the last line."""
+    vars(module).update(__name__="__main__", __builtins__=builtins)
+    sys.modules["__main__"] = module
+    try:
+        exec(code, vars(module))
+    except Exception as error:
+        own = error.__traceback__ and error.__traceback__.tb_next  # without this frame
+        sys.excepthook(type(error), error.with_traceback(own), own)
+        sys.exit(1)
+
+
+def _report(sites: CallSites) -> None:
+    empty = "optkit: the program called none of the functions that optkit replaces."
+    print(sites or empty, file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""optkit inside code that calls SciPy."""
