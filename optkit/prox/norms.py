@@ -13,7 +13,7 @@ from optkit.arrays import Array, as_dense, as_floats, describe
 from optkit.linalg.vectors import dot, norm
 from optkit.problem.structured import Quadratic
 from optkit.prox.base import Operator, common_size, scalar_weight, water_level, weights
-from optkit.steps.qp.predictor_corrector import is_convex
+from optkit.steps.qp.convexity import is_convex
 
 
 class ElasticNet(Operator):

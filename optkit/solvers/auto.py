@@ -16,7 +16,7 @@ from optkit.core.report import Verdict, known, violation
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.point import Point
-from optkit.steps.qp.predictor_corrector import is_convex
+from optkit.steps.qp.convexity import is_convex
 
 _DENSE = 1000  # above this n an O(n³) iteration no longer pays
 _SMALL = 300  # and above this neither does an O(n²) one beside a limited-memory method

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
@@ -14,15 +14,13 @@ from optkit.core.options import CommonOptions, nonnegative, option
 from optkit.core.registry import register
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, max_norm
-from optkit.problem.blocks import LinearBlock
-from optkit.solvers.constrained.base import ConstrainedSolver
+from optkit.solvers.constrained.qp import QPSolver
 from optkit.steps.qp.active_set import DualActiveSet, Limits, Solution
 from optkit.steps.qp.linearisation import Linearisation
-from optkit.steps.qp.predictor_corrector import is_convex
 
 
 @register("qp-active-set")
-class QPActiveSet(ConstrainedSolver):
+class QPActiveSet(QPSolver):
     """Dual active set for a dense convex `Quadratic` with linear constraints; takes warm starts.
 
     A positive definite Q takes one iteration. A singular one gets a small proximal term about
@@ -34,8 +32,7 @@ class QPActiveSet(ConstrainedSolver):
         The weight of the proximal term, in natural units.
     """
 
-    needs: ClassVar[frozenset[str]] = frozenset({"Quadratic"})
-    tolerances: ClassVar[tuple[str, ...]] = ("rtol",)
+    general_method = "sqp"
     large_scale_method = "qp-interior-point"
 
     class Options(CommonOptions):
@@ -49,20 +46,8 @@ class QPActiveSet(ConstrainedSolver):
 
     def start(self) -> None:
         super().start()
-        problem, self.stack = self.problem, Linearisation(self.problem)
-        for block in problem.constraints.blocks:
-            if not isinstance(block, LinearBlock):
-                raise ValueError(
-                    f"Method qp-active-set takes only LinearConstraint, and {block.name} is not"
-                    " one; for other constraints use sqp."
-                )
-        self.Q = as_dense(problem.fun.Q)  # type: ignore[attr-defined]
-        if not is_convex(self.Q, self.stack.movable.astype(float)):
-            raise ValueError(
-                "Method qp-active-set needs a convex objective, but Q is not positive"
-                " semidefinite; sqp finds a local minimum of such a problem."
-            )
-        self.Q = self.Q * self.stack.movable * self.stack.movable[:, None]
+        self.stack = Linearisation(self.problem)
+        self.Q = as_dense(self.Q) * self.stack.movable * self.stack.movable[:, None]
         self.stack.measure(self.point)
         self.sides = self._first_sides()
         self.damping, self.error = 0.0, math.inf
@@ -96,17 +81,16 @@ class QPActiveSet(ConstrainedSolver):
         limits = self.stack.limits(point)
         terms = np.abs(limits.A) @ np.abs(point.x)
         limits.slack[n:] += 100 * EPS * terms
-        solution = method.solve(point.g, limits, self.problem.budget.check)
+        solution = method.solve(point.g + self.shift * point.x, limits, self.problem.budget.check)
         if not solution.feasible:
             raise self._no_feasible_point(limits)
         self.point = self.problem.at(self._exactly_on_bounds(solution))
         self.z, self.v = solution.multipliers[:n], solution.multipliers[n:]
         self.sides, before, self.error = solution.sides, self.error, self._error()
         if self.error > self.options.rtol and self._is_ray(solution.d, limits):
-            i = int(np.abs(solution.d).argmax())
-            raise SolverStopped(
-                "unbounded", f"f falls without limit along a ray, on which x[{i}] moves most."
-            )
+            raise self.along_a_ray(solution.d)
+        if self.error <= max(self.options.rtol, 1e-7):
+            self.check_shift()
         if self.error <= before / 10 or not self.damping:
             self.method = method
         else:  # the proximal term holds the steps back
@@ -122,10 +106,10 @@ class QPActiveSet(ConstrainedSolver):
 
     def _error(self) -> float:
         """The residual of stationarity, against the terms that must cancel in it."""
-        point, q = self.point, self.problem.fun.q  # type: ignore[attr-defined]
+        point, q = self.point, self.q
         sizes = np.maximum(np.abs(point.x), self.stack.units) * self.stack.movable
         terms = np.abs(self.Q) @ np.maximum(np.abs(point.x), 1e-6 * sizes) + np.abs(q)
-        residual = max_norm(self.residuals().lagrangian_grad * sizes)
+        residual = max_norm((self.residuals().lagrangian_grad + self.shift * point.x) * sizes)
         return residual / max_norm(terms * sizes) if residual and terms.any() else 0.0
 
     def _is_ray(self, d: Array, limits: Limits) -> bool:

@@ -3,32 +3,27 @@
 from __future__ import annotations
 
 import math
-from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
-from optkit.arrays import as_dense, refuse_if_too_large
 from optkit.core.audit import worst_violation
 from optkit.core.options import CommonOptions, nonnegative, option
 from optkit.core.registry import register
 from optkit.core.report import violation
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot
-from optkit.problem.blocks import LinearBlock
 from optkit.problem.point import Point
-from optkit.problem.structured import Quadratic
-from optkit.solvers.constrained.base import ConstrainedSolver
+from optkit.solvers.constrained.qp import QPSolver
 from optkit.steps.barrier.primal_dual import Limits
-from optkit.steps.qp.predictor_corrector import PredictorCorrector, is_convex
+from optkit.steps.qp.predictor_corrector import PredictorCorrector
 
 _DEFAULT_TOL, _ACCEPTABLE = 1e-8, 1e-6
 _SUSPICIOUS, _HOPELESS = 20, 40  # iterations in which the error has not halved
 
 
 @register("qp-interior-point")
-class QPInteriorPoint(ConstrainedSolver):
+class QPInteriorPoint(QPSolver):
     """Predictor-corrector interior point for a convex `Quadratic` with linear constraints.
 
     It makes its own start, so x0 matters only for its size.
@@ -39,8 +34,7 @@ class QPInteriorPoint(ConstrainedSolver):
         The largest of the relative duality gap and the relative primal and dual residuals.
     """
 
-    needs: ClassVar[frozenset[str]] = frozenset({"Quadratic"})
-    tolerances: ClassVar[tuple[str, ...]] = ("rtol",)
+    general_method = "interior-point"
 
     class Options(CommonOptions):
         rtol: float = option(
@@ -52,25 +46,7 @@ class QPInteriorPoint(ConstrainedSolver):
 
     def start(self) -> None:
         super().start()
-        problem = self.problem
-        assert isinstance(problem.fun, Quadratic)
-        for block in problem.constraints.blocks:
-            if not isinstance(block, LinearBlock):
-                raise ValueError(
-                    f"Method qp-interior-point takes only LinearConstraint, and {block.name} is"
-                    " not one; for other constraints use interior-point."
-                )
-        self.Q, self.q, self.limits = problem.fun.Q, problem.fun.q, Limits(problem)
-        if isinstance(self.Q, LinearOperator):
-            refuse_if_too_large(
-                "qp-interior-point, with an operator Q,", problem.n, "interior-point"
-            )
-            self.Q = as_dense(self.Q)
-        if not is_convex(self.Q, self.limits.in_play[: problem.n].astype(float)):
-            raise ValueError(
-                "Method qp-interior-point needs a convex objective, but Q is not positive"
-                " semidefinite; interior-point finds a local minimum of such a problem."
-            )
+        self.limits = Limits(self.problem)
         self.iteration: PredictorCorrector | None = None
         self.error = self._milestone = math.inf
         self._idle = 0
@@ -96,6 +72,8 @@ class QPInteriorPoint(ConstrainedSolver):
             self.error > _ACCEPTABLE or not worst_violation(self.point)
         ):
             self._best = self.error, self.point, self.v, self.z
+        if self.error <= max(self.options.rtol, _ACCEPTABLE):
+            self.check_shift()
         self._idle += 1
         if self.error < self._milestone / 2:
             self._idle, self._milestone = 0, self.error
@@ -103,8 +81,7 @@ class QPInteriorPoint(ConstrainedSolver):
             self._diagnose(give_up=False)
 
     def _point_of(self, iteration: PredictorCorrector) -> Point:
-        box = self.problem.box
-        return self.problem.at(iteration.x.copy() if box is None else box.project(iteration.x))
+        return self.problem.at(self.box.project(iteration.x))
 
     def _error(self, iteration: PredictorCorrector) -> float:
         x = iteration.x
@@ -114,6 +91,7 @@ class QPInteriorPoint(ConstrainedSolver):
             min(abs(curved + linear), abs(self.point.f)),
             1e-3 * (abs(curved) + dot(np.abs(self.q), np.abs(x))),
             1e-10 * iteration.first_gap,
+            1e-7 * dot(self.Q.diagonal(), x * x),  # x'Qx rounds at about 1e-9 of this
         )
         primal, dual = iteration.infeasibilities()
         gap = iteration.uncertainty() / (level or iteration.cost)
@@ -136,10 +114,7 @@ class QPInteriorPoint(ConstrainedSolver):
         if self.iteration.found_ray():
             if worst_violation(self.point) is not None:
                 self.point = self._feasible_point
-            i = int(np.abs(self.iteration.last.w[: len(z)]).argmax())
-            raise SolverStopped(
-                "unbounded", f"f falls without limit along a ray, on which x[{i}] moves most."
-            )
+            raise self.along_a_ray(self.iteration.last.w[: len(z)])
         if give_up:
             self.error, self.point, self.v, self.z = self._best
             raise SolverStopped(

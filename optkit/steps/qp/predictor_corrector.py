@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from optkit.arrays import Array, Matrix, row_maxima
-from optkit.linalg.kkt.system import KKTSystem
 from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.steps.barrier.primal_dual import (
     BarrierSystem,
@@ -38,19 +37,6 @@ def equilibrate(Q: Matrix, q: Array, A: Matrix, in_play: Array) -> tuple[Array, 
             scales /= np.sqrt(np.where(peaks > 0, peaks, 1.0))
     scales[scales == 0] = 1.0
     return np.concatenate((scales[:n], 1 / scales[n:])), cost
-
-
-def is_convex(Q: Matrix, free: Array) -> bool:
-    """Whether Q is positive semidefinite in the free variables, but for errors in its data."""
-    diagonal, sums = Q.diagonal() * free, (abs(Q) @ free) * free
-    if (2 * diagonal >= sums).all():
-        return True
-    coupled = np.flatnonzero(sums > diagonal)
-    system = KKTSystem(len(coupled), 0)
-    scales = np.maximum(diagonal, 1e-6 * sums)[coupled] ** -0.5
-    system.load(Q[coupled][:, coupled], np.zeros((0, len(coupled))), scales)
-    system.factor(0.0, 0.0, shift=1e-6)
-    return system.negatives() == 0
 
 
 class PredictorCorrector:

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
-from optkit import Bounds, LinearConstraint, Quadratic, minimize
+from optkit import Bounds, LinearConstraint, OptimizeWarning, Quadratic, minimize
 
 
 def solve(Q, q, rows=(), bounds=None, c=0.0, **keywords):
@@ -134,3 +134,34 @@ def test_what_is_no_convex_programme_is_refused():
     assert solve(saddle, [0.0, 0.0], bounds=[(-9, 9), (1, 1)]).x == pytest.approx([-2, 1])
     with pytest.raises(ValueError, match=r"constraints\[0\] is not"):
         solve(np.eye(2), [0.0, 0.0], {"type": "eq", "fun": np.sum})
+
+
+def portfolio(method, Q, best_gain, bounds):
+    n = len(Q)
+    objective, budget = (
+        Quadratic(Q, -np.linspace(0, best_gain, n)),
+        LinearConstraint(np.ones(n), 1, 1),
+    )
+    return minimize(objective, np.full(n, 1 / n), method=method, bounds=bounds, constraints=budget)
+
+
+SINGULAR_COVARIANCE = np.cov(np.random.default_rng(1).normal(0, 0.2, (15, 30)).T)
+
+
+@pytest.mark.parametrize("method", ["qp-interior-point", "qp-active-set"])
+@pytest.mark.parametrize(
+    ("best_gain", "bounds"),
+    [(0.02, Bounds(0, 1)), (0.02, Bounds(0, np.inf)), (0, Bounds(-1, 1)), (0, None)],
+)
+def test_q_that_rounding_made_indefinite_is_solved_with_a_warning(method, best_gain, bounds):
+    clean = portfolio(method, SINGULAR_COVARIANCE, best_gain, bounds)
+    with pytest.warns(OptimizeWarning, match="indefinite"):
+        saved = portfolio(method, SINGULAR_COVARIANCE.round(6), best_gain, bounds)
+    assert clean.success and saved.success
+    assert saved.fun == pytest.approx(clean.fun, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["qp-interior-point", "qp-active-set"])
+def test_convexifying_q_does_not_hide_a_ray(method):
+    with pytest.warns(OptimizeWarning, match="indefinite"):
+        assert portfolio(method, SINGULAR_COVARIANCE.round(6), 0.02, None).reason == "unbounded"
