@@ -96,7 +96,11 @@ class Adapter(Reporter):
             names = ", ".join(map(str, unknown))
             warn(f"Unknown solver options: {names}{hint and '.'}{hint}", OptimizeWarning)
             given = {name: value for name, value in given.items() if name in declared}
-        return solver.Options(given)
+        options = solver.Options(given)
+        for name, setting in options.unused().items():
+            if name in options.given:
+                warn(f"The option {name} has no effect with {setting}.", OptimizeWarning)
+        return options
 
     def translate(self, options: dict[str, Any]) -> dict[str, Any]:
         """SciPy's options in the solver's terms."""

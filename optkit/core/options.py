@@ -77,11 +77,12 @@ class Option(NamedTuple):
     default: Any
     doc: str = ""
     check: Check = anything
+    textbook: Any = None
 
 
-def option(default: Any, doc: str, check: Check = anything) -> Any:
-    """Declare an option in the body of an `Options` class."""
-    return Option(default, doc, check)
+def option(default: Any, doc: str, check: Check = anything, textbook: Any = None) -> Any:
+    """Declare an option in an `Options` class; `textbook` is its default without safeguards."""
+    return Option(default, doc, check, textbook)
 
 
 class Options:
@@ -117,12 +118,20 @@ class Options:
             for name, value in (values or {}).items()
             if value is not None
         }
+        if not checked.get("safeguards", True):
+            for name, spec in declared.items():
+                if spec.textbook is not None:
+                    setattr(self, name, spec.textbook)
         vars(self).update(checked)
         self.given = frozenset(checked)
         self.validate()
 
     def validate(self) -> None:
         """Raise ValueError if the options contradict each other."""
+
+    def unused(self) -> dict[str, str]:
+        """The options that have no effect under these settings, each with the setting to blame."""
+        return {}
 
 
 class CommonOptions(Options):
