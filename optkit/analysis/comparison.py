@@ -107,7 +107,7 @@ def compare(
     arguments = read_arguments({"fun": fun, "x0": x0} | minimize_arguments)
     choices = read_choices(_suitable(arguments) if methods is None else methods)
     return run_all(
-        runner(Bound(run_method, (arguments,)), executor),
+        runner(Bound(run_method, (arguments,)), executor, [arguments, *choices.values()]),
         list(choices.values()),
         lambda results: Comparison(dict(zip(choices, results, strict=True))),
         progress,

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from optkit.analysis.tables import one_line
 from optkit.arrays import Array
 from optkit.errors import import_extra
 
 _AXES = {"iterations": "nit", "evaluations": "nfev", "time": "time"}
-_REACH = 1.5  # an iterate this many widths away from the bulk of the paths is wild
+_FARTHEST = 1.5  # an iterate this many widths away from the bulk of the paths is left out of view
 
 
 def new_axes(ax: Any) -> Any:
@@ -20,6 +21,21 @@ def new_axes(ax: Any) -> Any:
     if ax is not None:
         return ax
     return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def add_legend(ax: Any, lines: list[Any], **keywords: Any) -> None:
+    """Draw the legend, with the labels of these lines and of optkit's earlier ones as plain text.
+
+    Matplotlib would drop a label that starts with an underscore, and parse one with dollar signs.
+    """
+    for line in lines:
+        line.optkit_label = one_line(line.get_label())
+    ours = [line for line in ax.lines if hasattr(line, "optkit_label")]
+    others = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in ours]
+    labels = [handle.get_label() for handle in others] + [""] * len(ours)
+    texts = ax.legend(others + ours, labels, **keywords).get_texts()
+    for line, text in zip(ours, texts[len(texts) - len(ours) :], strict=True):
+        text.set(text=line.optkit_label, parse_math=False, usetex=False)
 
 
 def plot(
@@ -63,11 +79,12 @@ def plot(
     if fun is not None and any(len(run.x) != 2 for _, run in runs):
         raise ValueError("Paths can be drawn only for two variables.")
     ax = new_axes(ax)
+    drawn = len(ax.lines)
     if fun is None:
         _draw_convergence(ax, runs, against, measure)
     else:
         _draw_paths(ax, runs, fun)
-    ax.legend(fontsize="small", ncols=1 + len(runs) // 12)
+    add_legend(ax, ax.lines[drawn:], fontsize="small", ncols=1 + len(runs) // 12)
     return ax
 
 
@@ -124,9 +141,9 @@ def _frame(paths: list[Array], runs: list[OptimizeResult]) -> tuple[Array, Array
         core.append(np.quantile(path, 0.2, axis=0, method="higher"))
         core.append(np.quantile(path, 0.8, axis=0, method="lower"))
     low, high = np.min(core, axis=0), np.max(core, axis=0)
-    reach = _REACH * np.where(high > low, high - low, np.maximum(np.abs(low), 1.0))
+    distance = _FARTHEST * np.where(high > low, high - low, np.maximum(np.abs(low), 1.0))
     points = np.vstack([*paths, low, high])
-    near = points[((points >= low - reach) & (points <= high + reach)).all(axis=1)]
+    near = points[((points >= low - distance) & (points <= high + distance)).all(axis=1)]
     low, high = near.min(axis=0), near.max(axis=0)
     margin = np.where(high > low, (high - low) / 8, 1.0)
     return low - margin, high + margin

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.analysis.comparison import Comparison, read_arguments, read_choices
-from optkit.analysis.plots import new_axes
+from optkit.analysis.plots import add_legend, new_axes
 from optkit.analysis.runs import problem_from, rank, run_all, run_method, runner
 from optkit.analysis.tables import Table
 from optkit.arrays import Array, describe
@@ -96,15 +96,16 @@ def _least_f(comparison: Comparison, known: float | None, check: OptimizeResult 
 
 def plot_profile(ratios: Mapping[str, Array], cost: str, ax: Any = None) -> Any:
     """Draw the share of problems that each method solves within a factor of the least cost."""
-    ax = new_axes(ax)
+    ax, lines = new_axes(ax), []
     end = 1.5 * max(np.max(own, initial=2.0, where=own < np.inf) for own in ratios.values())
     for label, own in ratios.items():
         factors = np.concatenate(([1.0], np.sort(own[own < np.inf]), [end]))
-        ax.step(factors, (own <= factors[:, None]).mean(axis=1), where="post", label=label)
+        shares = (own <= factors[:, None]).mean(axis=1)
+        lines += ax.step(factors, shares, where="post", label=label)
     ax.set_xscale("log", base=2)
     ax.set(xlim=(1, end), ylim=(0, 1.02), ylabel="share of problems solved")
     ax.set_xlabel(f"{cost}, as a multiple of the least")
-    ax.legend(loc="lower right")
+    add_legend(ax, lines, loc="lower right")
     return ax
 
 
@@ -140,7 +141,7 @@ def benchmark(
     problems, choices = _read_problems(problems), read_choices(methods)
     calls = {name: read_arguments(problem) for name, problem in problems.items()}
     known = {name: getattr(problem, "f_min", None) for name, problem in problems.items()}
-    run = runner(Bound(_run_one, (calls,)), executor)
+    run = runner(Bound(_run_one, (calls,)), executor, [*calls.values(), *choices.values()])
 
     def tabulate(results: list[OptimizeResult]) -> dict[str, Comparison]:
         each = iter(results)
@@ -217,7 +218,7 @@ def _descent(call: Mapping[str, Any], x: Array) -> float:
     """
     problem = problem_from(call, call["x0"])
     end = x if problem.box is None else problem.box.project(x)
-    reach = np.maximum(np.abs(end), 1.0)
-    start = np.clip(problem.x0, end - reach, end + reach)
+    x_scale = np.maximum(np.abs(end), 1.0)
+    start = np.clip(problem.x0, end - x_scale, end + x_scale)
     change = abs(problem.at(start).f - problem.at(end).f)
     return change if math.isfinite(change) else 0.0

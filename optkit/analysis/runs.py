@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+import pickle
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from time import perf_counter
 from typing import Any, TypeAlias, TypeVar
@@ -16,7 +19,7 @@ from optkit.api import minimize
 from optkit.arrays import Array
 from optkit.compat.bridge import PREFIX
 from optkit.core.audit import worst_violation
-from optkit.core.registry import key
+from optkit.core.registry import Entry, adopt, entries, key
 from optkit.core.report import violation
 from optkit.errors import import_extra
 from optkit.pipelines.methods import describe_method, with_usable_derivatives
@@ -51,9 +54,45 @@ def rank(result: OptimizeResult) -> tuple[bool, float, float]:
     return not result.feasible, numbers[0], numbers[1]
 
 
-def runner(task: Bound, executor: Any) -> Runner:
-    """What runs the task on a sequence of items, here or on the executor."""
-    return partial(_here, task) if executor is None else ship(executor, task).outcomes
+def runner(task: Bound, executor: Any, calls: Iterable[Mapping[str, Any]]) -> Runner:
+    """What runs the task on a sequence of items, here or on the executor.
+
+    `calls` hold the methods and options that it will use; an option may name an inner method.
+    """
+    if executor is None:
+        return partial(_here, task)
+    words = [w for call in calls for w in (call.get("method"), *_options(call).values())]
+    names = {key(word) for word in words if isinstance(word, str)}
+    named = [entry for entry in entries() if key(entry.name) in names]
+    return ship(executor, _WithMethods(task, named)).outcomes
+
+
+def _options(call: Mapping[str, Any]) -> dict[str, Any]:
+    return dict(call.get("options") or {})
+
+
+class _WithMethods(Bound):
+    """A task whose copies register some methods first: a new process knows only optkit's own."""
+
+    def __init__(self, task: Bound, named: list[Entry]) -> None:
+        super().__init__(task, ())
+        self.packed: list[bytes] = []
+        self.registered = True
+        # Dask brings cloudpickle, which also knows the classes of a script or a notebook.
+        dumps = sys.modules.get("cloudpickle", pickle).dumps
+        for entry in named:
+            with suppress(Exception):  # a forked worker has even a class that does not pickle
+                self.packed.append(dumps(entry))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"registered": False}
+
+    def __call__(self, item: Any) -> Any:
+        for packed in [] if self.registered else self.packed:
+            with suppress(Exception):  # only that method's runs fail, with "Unknown solver"
+                adopt(pickle.loads(packed))
+        self.registered = True
+        return self.function(item)
 
 
 def run_all(
@@ -107,7 +146,7 @@ def obstacle(method: str, arguments: Mapping[str, Any]) -> str | None:
 def run_method(choice: Mapping[str, Any], arguments: Mapping[str, Any]) -> OptimizeResult:
     """Run one method on a problem, with a history, and measure its answer."""
     method = choice["method"]
-    options = {"history": True} | dict(arguments.get("options") or {}) | choice.get("options", {})
+    options = {"history": True} | _options(arguments) | _options(choice)
     if (why := obstacle(method, arguments)) is not None:
         return failure("unsuitable", why)
     call = with_usable_derivatives(method, {**arguments, **choice, "options": options})

@@ -67,7 +67,7 @@ def multistart(
     def summarise(results: list[OptimizeResult]) -> OptimizeResult:
         return OptimizeResult(min(results, key=rank), results=results, starts=points)
 
-    run = runner(Bound(_run_from, (fun, minimize_arguments)), executor)
+    run = runner(Bound(_run_from, (fun, minimize_arguments)), executor, [minimize_arguments])
     return run_all(run, list(points), summarise, progress)
 
 

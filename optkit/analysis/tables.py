@@ -35,7 +35,9 @@ class Table(ABC):
         header, *rows = self._cells()
         lines = ["".join(f"<th>{escape(cell)}</th>" for cell in header)]
         lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
-        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+        body = "".join(f"<tr>{line}</tr>" for line in lines)
+        # Without these classes, a notebook would typeset what lies between two dollar signs.
+        return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
     def to_pandas(self) -> Any:
         """The table as a pandas DataFrame, with its first column as the index."""
@@ -48,4 +50,9 @@ def _format(column: str, value: Any) -> str:
         return "-"
     if isinstance(value, float):
         return format(value, {"f": ".9g", "time": ".4f"}.get(column, ".1e"))
-    return str(value)
+    return one_line(str(value))
+
+
+def one_line(text: str) -> str:
+    """The text with a space for each run of line breaks, tabs and other control characters."""
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())

@@ -86,6 +86,11 @@ def register(name: str, *aliases: str) -> Callable[[SolverClass], SolverClass]:
     return add
 
 
+def adopt(entry: Entry) -> None:
+    """Take over an entry from another process, whose class prevails over any of that name here."""
+    _ENTRIES[entry.solver.scalar, key(entry.name)] = entry
+
+
 def _origin(solver: type[Solver]) -> tuple[str, str]:
     return solver.__module__, solver.__qualname__
 

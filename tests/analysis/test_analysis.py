@@ -1,5 +1,6 @@
 """compare, benchmark, multistart, plot and estimate_rate, here and on executors."""
 
+import io
 import os
 import pickle
 import sys
@@ -12,9 +13,10 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import rosen, rosen_der, rosen_hess
+from scipy.optimize import LinearConstraint, rosen, rosen_der, rosen_hess
 
 from optkit import (
+    Solver,
     SumOfSquares,
     benchmark,
     compare,
@@ -23,8 +25,10 @@ from optkit import (
     minimize,
     multistart,
     plot,
+    register,
     testproblems,
 )
+from optkit.core import registry
 
 STARTS = np.linspace(-3, 3, 12).reshape(6, 2)
 
@@ -88,6 +92,23 @@ def raising(x, kind):
     if x[0] > STARTS[-2, 0]:
         raise kind("the model", 7)
     return wells(x)
+
+
+class SmallSteps(Solver):
+    """Registered only by the tests that use it, so that importing this file does not do it."""
+
+    supports = frozenset({"jac"})
+
+    def step(self):
+        self.x = self.x - 0.02 * self.jac
+
+    def converged(self):
+        return abs(self.jac).max() < 1e-4
+
+
+@pytest.fixture
+def own_registry(monkeypatch):
+    monkeypatch.setattr(registry, "_ENTRIES", dict(registry._ENTRIES))
 
 
 @pytest.fixture(scope="module")
@@ -213,6 +234,29 @@ def test_a_wild_iterate_does_not_set_the_frame_of_the_paths(wild):
     assert -1 < bottom < 0 and 1 < top < 2
 
 
+@pytest.mark.parametrize("label", ["_baseline", "$5 at 10% and $6", r"$\nonsense$"])
+def test_labels_stay_plain_text_in_legends(label):
+    chosen, figure = {label: "BFGS", "two\nlines": "CG"}, Figure()
+    tables = compare(rosen, [0, 0], chosen), benchmark(["beale"], chosen)
+    for table, ax in zip(tables, figure.subplots(2), strict=True):
+        ax.axhline(0.5, label="$f^*$")
+        table.plot(ax=ax)
+        texts = table.plot(ax=ax).get_legend().get_texts()
+        assert [text.get_text() for text in texts] == ["$f^*$", *[label, "two lines"] * 2]
+        assert [text.get_parse_math() for text in texts] == [True] + [False] * 4
+    figure.savefig(io.BytesIO(), dpi=20)
+
+
+def test_a_table_has_one_line_for_each_method():
+    def broken(x):
+        raise ValueError("first line\r\n\tsecond line\x1b")
+
+    chosen = {"two\nlines": "BFGS", "CG": "CG"}
+    for table in compare(broken, [0], chosen), benchmark({"fun": broken, "x0": [0]}, chosen):
+        _, first, second = repr(table).splitlines()
+        assert first.startswith("two lines") and second.endswith("first line second line")
+
+
 def test_multistart_draws_within_the_bounds_and_repeats():
     first, second = (multistart(wells, 8, bounds=[(-2, 2)] * 2, rng=1) for _ in range(2))
     assert_allclose(first.x, -1.03, atol=1e-2)
@@ -249,6 +293,20 @@ def test_an_exception_that_does_not_survive_pickling_arrives_and_spares_the_pool
         assert "in raising" in str(caught.value.__cause__)
 
 
+def test_spawned_workers_know_a_registered_solver(pool, own_registry):
+    for name in ("for-compare", "for-benchmark", "for-multistart", "as-inner"):
+        register(name)(SmallSteps)
+    problem = {"fun": wells, "x0": [2, 2]}
+    assert compare(**problem, methods=["For_Compare"], executor=pool).best.success
+    assert benchmark([problem], ["for-benchmark"], executor=pool).solved == {"for-benchmark": 1}
+    assert multistart(wells, STARTS[:2], method="for-multistart", executor=pool).success
+    outer = {"outer": ("augmented-lagrangian", {"inner": "as-inner", "maxiter": 1})}
+    problem["constraints"] = LinearConstraint([1, -1], 0, 0)
+    there, here = (compare(**problem, methods=outer, executor=e).best for e in (pool, None))
+    assert_array_equal(there.x, here.x)
+    assert here.x is not None
+
+
 def test_a_problem_pickles_without_its_executor(pool):
     for workers in (pool, pool.map, lambda task, points: map(task, points)):
         solver = make_solver(rosen, [0, 0], options={"workers": workers})
@@ -282,6 +340,17 @@ def client():
         Client(cluster) as client,
     ):
         yield client
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_dask_workers_know_a_solver_that_no_module_has(client, own_registry):
+    @register("smaller-steps")
+    class SmallerSteps(SmallSteps):
+        def step(self):
+            self.x = self.x - 0.01 * self.jac
+
+    there, here = (compare(wells, [2], ["smaller-steps"], executor=e).best for e in (client, None))
+    assert there.success and there.nit == here.nit
 
 
 @pytest.mark.filterwarnings("ignore")
