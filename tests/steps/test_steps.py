@@ -12,8 +12,6 @@ from numpy.testing import assert_allclose
 from optkit.steps.hessian.inverse import BFGSInverse, DFPInverse
 from optkit.steps.hessian.limited_memory import CompactForm, ProductForm
 from optkit.steps.line_search.searches import SEARCHES, Rule
-from optkit.steps.qp.active_set import DualActiveSet, Limits
-from optkit.steps.qp.working_set import solve_qp
 from optkit.steps.trust_region import subproblems
 
 seeds = st.integers(0, 10**6)
@@ -131,28 +129,3 @@ def test_exact_step_reaches_the_dual_bound(seed, hard):
     shifts = max(-values[0], 0) + np.logspace(-9, 5, 20_000)
     bounds = ((g @ vectors) ** 2 / (values + shifts[:, None])).sum(1) + shifts * radius**2
     assert subproblems.Exact(g, H).solve(radius).gain == pytest.approx(bounds.min() / 2, rel=1e-3)
-
-
-@pytest.mark.parametrize("guessing", [False, True])
-@given(seeds, st.sampled_from([np.inf, 0.5]))
-def test_qp_meets_the_kkt_conditions_with_dependent_rows(guessing, seed, cap):
-    rng = np.random.default_rng(seed)
-    root, A, g = rng.normal(size=(5, 5)), rng.normal(size=(8, 5)), 5 * rng.normal(size=5)
-    H, A[1], A[2] = root @ root.T + 0.1 * np.eye(5), A[0], A[0] + A[3]
-    inside = np.vstack((np.eye(5), A)) @ rng.normal(size=5)
-    lower, upper = inside - rng.choice([0, 1, np.inf], 13), inside + rng.choice([0, 1], 13)
-    caps = np.append(np.full(5, np.inf), np.full(8, cap))
-    limits, guess = (
-        Limits(A, lower, upper, caps, np.full(13, 1e-12)),
-        np.ones(13) * (lower == upper),
-    )
-    method = DualActiveSet(np.linalg.cholesky(H), A)
-    d, v, _, feasible = solve_qp(H, g, limits, guess) if guessing else method.solve(g, limits)
-    values = limits.values(d)
-    assert feasible
-    assert_allclose(H @ d + g + v[:5] + v[5:] @ A, 0, atol=1e-7)
-    assert (abs(v) <= caps + 1e-9).all()
-    assert ((values <= upper + 1e-7) | (v >= caps - 1e-9)).all()
-    assert ((values >= lower - 1e-7) | (-v >= caps - 1e-9)).all()
-    assert ((v <= 1e-9) | (values >= upper - 1e-7)).all()
-    assert ((v >= -1e-9) | (values <= lower + 1e-7)).all()

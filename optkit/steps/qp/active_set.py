@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr_delete
-from scipy.linalg.blas import dger
-from scipy.linalg.lapack import dtrtri, dtrtrs
 
 from optkit.arrays import EPS, Array
+from optkit.linalg.cholesky import backward, forward
 from optkit.linalg.vectors import dot, norm
 
 _DEPENDENT = 1e-11  # the sine below which a normal lies in the span of the active ones
@@ -78,7 +77,7 @@ class DualActiveSet:
         self.n = n = len(cholesky)
         self.A = A
         self.L = np.tril(cholesky)
-        self.J = np.asfortranarray(dtrtri(self.L, lower=True)[0].T)
+        self.J = np.asfortranarray(forward(self.L.T, np.eye(n)).T)
         self.R = np.zeros((n, n), order="F")
         self.active: list[int] = []
         self.sides = np.zeros(n + len(A))
@@ -125,7 +124,7 @@ class DualActiveSet:
         pivot = -math.copysign(norm(tail), tail[0])
         tail[0] -= pivot
         rest = self.J[:, k:]
-        dger(1 / (pivot * tail[0]), rest @ tail, tail, a=rest, overwrite_a=True)
+        rest += (tail[:, None] * (rest.dot(tail) / (pivot * tail[0]))).T
         self.R[:, k] = 0.0
         self.R[:k, k], self.R[k, k] = turned[:k], pivot
         self.active.append(i)
@@ -140,7 +139,8 @@ class DualActiveSet:
             )
 
     def _by_R(self, b: Array, transposed: bool = False) -> Array:
-        return dtrtrs(self.R[: len(b), : len(b)], b, 0, transposed)[0] if len(b) else b
+        solve = forward if transposed else backward
+        return solve(self.R[: len(b), : len(b)], b) if len(b) else b
 
     # The iteration
 

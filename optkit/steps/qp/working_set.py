@@ -6,13 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrf, dtrtrs
 
 from optkit.arrays import Array
+from optkit.linalg.cholesky import backward, cholesky, forward
 from optkit.linalg.vectors import is_finite, smallest
 from optkit.steps.qp.active_set import DualActiveSet, Limits, Solution
 
-_GUESSES = 12
+_GUESSES = 12  # block pivoting that has not ended by then is most likely in a cycle
+_INDEPENDENT = 1e-8  # the least squared sine between a row and the others: half the digits stay
 
 
 def solve_qp(
@@ -24,28 +25,30 @@ def solve_qp(
     wrong entries at once (block pivoting). That is quick but can cycle, and it needs independent
     rows, so the dual active-set method stands behind it.
     """
-    guess, inequality = sides, limits.lower != limits.upper
+    guess, (_, lower, upper, caps, slack) = sides, limits
     for _ in range(min(_GUESSES + len(g) // 20, 2 + len(g))):
-        solution = _on_working_set(H, g, limits, guess)
-        if solution is None:
+        if (found := _on_working_set(H, g, limits, guess)) is None:
             break
-        values, multipliers = limits.values(solution.d), solution.multipliers
-        violations = np.maximum(values - limits.upper, limits.lower - values)
-        violated, pulling = violations > limits.slack, (multipliers * guess < 0) & inequality
-        if not np.count_nonzero(violated | pulling):
-            if np.count_nonzero(np.abs(multipliers) > limits.caps):
+        d, multipliers = found
+        values = limits.values(d)
+        violations = np.maximum(values - upper, lower - values)
+        violated, pulling = violations > slack, multipliers * guess < 0
+        if np.count_nonzero(pulling):
+            # An equality takes the side that its multiplier asks for, and an inequality leaves.
+            guess = np.where(pulling, -guess * (lower == upper), guess)
+            pulling &= guess == 0
+        if not (np.count_nonzero(violated) or np.count_nonzero(pulling)):
+            if np.count_nonzero(np.abs(multipliers) > caps):
                 break
-            return solution
+            return Solution(d, multipliers, guess)
         if np.count_nonzero(guess[violated]):  # the solve was too inexact
             break
         guess = guess.copy()
-        guess[pulling] = 0.0
-        joining = _worst(violated, violations / limits.slack, len(g) - np.count_nonzero(guess))
-        guess[joining] = np.where(values[joining] > limits.upper[joining], 1.0, -1.0)
-    factor, info = dpotrf(H, lower=True)
-    if info or not is_finite(factor.diagonal()):
+        joining = _worst(violated, violations / slack, len(g) - np.count_nonzero(guess))
+        guess[joining] = np.sign(values[joining] - upper[joining])
+    if (R := cholesky(H)) is None or not is_finite(R.diagonal()):
         return None
-    return DualActiveSet(factor, limits.A, sides).solve(g, limits, check)
+    return DualActiveSet(R.T, limits.A, sides).solve(g, limits, check)
 
 
 def _worst(violated: Any, violations: Array, room: Any) -> Any:
@@ -55,32 +58,46 @@ def _worst(violated: Any, violations: Array, room: Any) -> Any:
     return joining if len(joining) <= most else joining[np.argsort(-violations[joining])[:most]]
 
 
-def _on_working_set(H: Array, g: Array, limits: Limits, sides: Array) -> Solution | None:
-    """The minimum with the working set as equations; None if they are nearly dependent."""
+def _on_working_set(H: Array, g: Array, limits: Limits, sides: Array) -> tuple[Array, Array] | None:
+    """The step and multipliers with the working set as equations; None if nearly dependent."""
     n, A = len(g), limits.A
-    free, rows = (sides[:n] == 0).nonzero()[0], sides[n:].nonzero()[0]
-    if len(rows) > len(free):
-        return None
+    multipliers, rows = np.zeros(len(sides)), sides[n:].nonzero()[0]
     targets = np.where(sides > 0, limits.upper, limits.lower)
-    d, multipliers = targets[:n].copy(), np.zeros(len(sides))
-    d[free] = 0.0
-    if len(free):
-        own_rows = H.take(free, 0)
-        L, info = dpotrf(own_rows.take(free, 1).T, 1, 0, 1)
-        if info:
+    normals, gaps = A.take(rows, 0), targets[n:][rows]
+    if not np.count_nonzero(sides[:n]):
+        if (found := _with_equations(H, g, normals, gaps)) is None:
             return None
-        half = dtrtrs(L, g[free] + own_rows.dot(d), 1)[0]
-        if len(rows):
-            normals = A.take(rows, 0)
-            Y = dtrtrs(L, normals.take(free, 1).T, 1)[0]
-            gram = Y.T.dot(Y)
-            R, v, info = dposv(gram, normals.dot(d) - targets[n:][rows] - half.dot(Y))
-            if info or smallest(R.diagonal() ** 2 / gram.diagonal()) < 1e-8:
-                return None
-            multipliers[n:][rows] = v
-            half += Y.dot(v)
-        d[free] = -dtrtrs(L, half, 1, 1)[0]
-    if len(free) < n:
-        multipliers[:n] = -(g + H.dot(d) + multipliers[n:].dot(A))
-        multipliers[free] = 0.0
-    return Solution(d, multipliers, sides) if is_finite(d) else None
+        d, multipliers[n:][rows] = found
+        return d, multipliers
+    d, free = targets[:n], (sides[:n] == 0).nonzero()[0]
+    d[free] = 0.0
+    own = H.take(free, 0)
+    found = _with_equations(
+        own.take(free, 1), g[free] + own.dot(d), normals.take(free, 1), gaps - normals.dot(d)
+    )
+    if found is None:
+        return None
+    d[free], multipliers[n:][rows] = found
+    multipliers[:n] = -(g + H.dot(d) + found[1].dot(normals))
+    multipliers[free] = 0.0
+    return d, multipliers
+
+
+def _with_equations(H: Array, g: Array, N: Array, b: Array) -> tuple[Array, Array] | None:
+    """The minimum of the model on Nd = b and its multipliers, by the range-space method."""
+    if not len(g):
+        return None if len(b) else (g, b)
+    if len(b) > len(g) or (R := cholesky(H)) is None:
+        return None
+    half, v = forward(R, -g), b
+    if len(b):
+        Y = forward(R, N.T)
+        gram = Y.T.dot(Y)
+        if (T := cholesky(gram)) is None:
+            return None
+        if len(b) > 1 and smallest(T.diagonal() ** 2 / gram.diagonal()) < _INDEPENDENT:
+            return None
+        v = backward(T, forward(T, half.dot(Y) - b))
+        half -= Y.dot(v)
+    d = backward(R, half)
+    return (d, v) if is_finite(d) else None
