@@ -125,8 +125,8 @@ def test_full_row_is_ordered_last():
 
 @pytest.mark.parametrize("m", [0, 40])
 def test_factor_that_would_fill_in_goes_to_lapack(m, monkeypatch):
-    for module in ("symmetric", "kkt_system"):
-        monkeypatch.delattr(f"optkit.steps.{module}.splu")
+    for module in ("ldl", "system"):
+        monkeypatch.delattr(f"optkit.linalg.kkt.{module}.sparse_lu")
     H, J, d, e = parts(600, m, 0.02)
     K = assembled(H, J, d, e)
     system = KKTSystem(600, m)
@@ -145,3 +145,20 @@ def test_wide_band_stays_sparse(monkeypatch):
     system.load(H, np.zeros((0, 600)))
     system.factor(50.0, 0.0)
     assert_solves(system, H.toarray() + 50 * np.eye(600))
+
+
+@pytest.mark.parametrize("diagonal", [4.5, 1.37], ids=["definite", "indefinite"])
+def test_shuffled_mesh_with_no_rows(diagonal, monkeypatch):
+    order = np.random.default_rng(0).permutation(400)
+    H = -sp.csr_array(sum(sp.eye_array(400, k=k) for k in (-20, -1, 1, 20)))[order][:, order]
+    K, system = H.toarray() + diagonal * np.eye(400), KKTSystem(400, 0)
+    system.load(H, np.zeros((0, 400)), np.full(400, 0.5))
+    with monkeypatch.context() as without_superlu:
+        without_superlu.delattr("optkit.linalg.kkt.ldl.sparse_lu")
+        assert system.factor_convex(diagonal, 0.0)
+    shifted = K + 4 * system.shift * np.eye(400)
+    assert np.linalg.eigvalsh(shifted)[0] > 0
+    assert_solves(pickle.loads(pickle.dumps(system)), shifted)
+    system.factor(diagonal, 0.0)
+    assert system.negatives() == (np.linalg.eigvalsh(K) < 0).sum()
+    assert_solves(system, K)

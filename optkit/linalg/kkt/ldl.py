@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ ON_DIAGONAL: dict[str, Any] = {
     "options": {"SymmetricMode": True},
 }
 _NARROW = 12
+_SMALL = 60  # LAPACK factorises a matrix of this order in less time than SuperLU takes to start
+_ONE_THREAD = 2**18  # OpenBLAS starts threads for a matrix product of more multiplications
 _MARGIN = 2e-15
 LARGEST_FULL = 15_000  # a dense factor of this order takes 1.8 GB
 
@@ -28,8 +31,15 @@ class DenseLDL:
     """LAPACK's Bunch-Kaufman factorisation, from the upper triangle of a C-ordered matrix."""
 
     def __init__(self, matrix: Array, overwrite: bool = False) -> None:
+        # The updates are products of size·block² multiplications. Where blocks that keep them on
+        # one thread are efficient, SciPy's threads stay asleep and do not fight those of NumPy.
+        size = len(matrix)
+        block = math.isqrt(_ONE_THREAD // size)
         self.factors, self.pivots, self._zero_pivot = dsytrf(
-            matrix.T, lower=True, lwork=64 * len(matrix), overwrite_a=overwrite
+            matrix.T,
+            lower=True,
+            lwork=size * (block if 16 <= block < 64 else 64),
+            overwrite_a=overwrite,
         )
 
     def negatives(self) -> int | None:
@@ -113,8 +123,8 @@ class SparseLDL:
         return self._solver
 
     def _factor_complement(self) -> Any:
-        if self.full:
-            dense = DenseLDL(self.lower.T.toarray(order="C"), overwrite=True)
+        if self.full or self.lower.shape[0] <= _SMALL:
+            dense = DenseLDL(self.lower.toarray(order="F").T, overwrite=True)
             return dense.negatives() is not None and dense
         if self._whole is None:
             numbered = self.lower.copy()

@@ -34,7 +34,7 @@ def elimination_order(rows: Any, columns: Any, n: int, may_band: bool = True) ->
     count = int(np.count_nonzero(lone))
     if size > n and 2 * count > n:
         graph = _complement(rows, columns, lone)
-        band = _band_ranks(graph) if may_band and count == n else None
+        band = band_ranks(graph) if may_band and count == n else None
         if band is not None or size <= 2 * n:
             ranks = np.full(size, -1)
             ranks[~lone] = _minimum_degree_ranks(*graph.nonzero()) if band is None else band
@@ -64,10 +64,12 @@ def _pattern(rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:
     return sp.csr_array((np.ones(len(rows)), (rows, columns.astype(np.intc))), shape)
 
 
-def _band_ranks(graph: Matrix) -> Any:
+def band_ranks(graph: Matrix) -> Any:
     """Ranks that gather a pattern into a band that is worth factorising as one, or None."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+    if not graph.nnz:
+        return None
     size, ranks = graph.shape[0], np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     width = (np.repeat(ranks, np.diff(graph.indptr)) - ranks[graph.indices]).max()
     # A wide band pays only on a mesh, which fills much of it in any order.

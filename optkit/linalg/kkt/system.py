@@ -9,12 +9,14 @@ The step minimises its model exactly when K has n positive and m negative eigenv
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from optkit.arrays import Array, Matrix, as_dense
+from optkit.linalg.kkt.band import BandedHessian
 from optkit.linalg.kkt.ldl import LARGEST_FULL, BandedLDL, DenseLDL, SparseLDL, csc_layout
 from optkit.linalg.kkt.ordering import elimination_order
 from optkit.linalg.superlu import sparse_lu
@@ -51,7 +53,7 @@ class KKTSystem:
         self.n, self.m = n, m
         self.shift = self._last_shift = self.error = 0.0
         self.dependent = False
-        self._dense, self._sparse = _Dense(n, m), _Sparse(n, m)
+        self._dense, self._sparse, self._band = _Dense(n, m), _Sparse(n, m), BandedHessian()
         self._signs = np.ones(n + m)
         self._signs[n:] = -1.0
 
@@ -69,7 +71,9 @@ class KKTSystem:
         self.scales = np.ones(n + m) if scales is None else scales
         self._signed_squares = self._signs * self.scales * self.scales
         self._left_out = self._signs * (self.scales == 0)
-        self._matrix: _Dense | _Sparse = self._dense if dense else self._sparse
+        self._matrix: _Dense | _Sparse | BandedHessian = self._dense if dense else self._sparse
+        if not (dense or m or low_rank) and sp.issparse(H) and self._band.takes(H):
+            self._matrix = self._band
         self._matrix.load(H, J, self.scales)
         self._low_rank = None
         if low_rank is not None and len(low_rank.signs):
@@ -81,6 +85,13 @@ class KKTSystem:
         self, d: Array | float, e: Array | float, shift: float = 0.0, floor: float = 0.0
     ) -> None:
         """Factorise K, with `shift` added to the scaled d and `floor` to the scaled e."""
+        self._factor(d, e, shift, floor)
+        if self._matrix is self._band and not self._band.definite:
+            self._matrix = self._sparse
+            self._sparse.load(self._band.H, np.zeros((0, self.n)), self.scales)
+            self._factor(d, e, shift, floor)
+
+    def _factor(self, d: Array | float, e: Array | float, shift: float, floor: float) -> None:
         n, diagonal = self.n, np.empty(self.n + self.m)
         diagonal[:n], diagonal[n:] = d, e
         diagonal *= self._signed_squares
@@ -120,7 +131,7 @@ class KKTSystem:
         shift, last = least_shift, self._last_shift
         self.dependent = dependent
         while shift < 1e40:
-            self.factor(d, e, shift, floor * self.dependent)
+            self._factor(d, e, shift, floor * self.dependent)
             negatives = self.negatives()
             if negatives == self.m:
                 self.shift, self._last_shift = shift, shift or last
@@ -259,9 +270,13 @@ class _Sparse:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_pivoted": None}
 
+    @cached_property
+    def _no_rows(self) -> Matrix:
+        return sp.csr_array((0, self.n))
+
     def load(self, H: Matrix, J: Matrix, scales: Array) -> None:
         H = H if sp.issparse(H) else sp.csr_array((self.n, self.n) if H is None else H)
-        J = J if sp.issparse(J) else sp.csr_array(J)
+        J = J if sp.issparse(J) else sp.csr_array(J) if len(J) else self._no_rows
         self._loaded = H, J, scales
         given = [H.indptr, H.indices, J.indptr, J.indices]
         if not (self._given and all(map(np.array_equal, given, self._given))):
