@@ -70,10 +70,20 @@ def band_ranks(graph: Matrix) -> Any:
 
     if not graph.nnz:
         return None
-    size, ranks = graph.shape[0], np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    width = (np.repeat(ranks, np.diff(graph.indptr)) - ranks[graph.indices]).max()
+    size, lengths = graph.shape[0], np.diff(graph.indptr)
+
+    def width_of(ranks: Any) -> int:
+        return int((np.repeat(ranks, lengths) - ranks[graph.indices]).max())
+
+    # A mesh in its given order is often narrower than the diagonal fronts of Cuthill and McKee.
+    ranks = np.arange(size)
+    if (width := width_of(ranks)) >= lengths.max():
+        other = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+        ranks = min(ranks, other, key=width_of)
+        width = width_of(ranks)
     # A wide band pays only on a mesh, which fills much of it in any order.
-    meshlike = width <= min(25 * graph.nnz / size, math.sqrt(10 * size), 256, 3e7 / size)
+    degree = graph.nnz / size
+    meshlike = width <= min(25 * degree, max(math.sqrt(10 * size), 5 * degree), 256, 3e7 / size)
     return ranks if width <= 30 or meshlike else None
 
 
