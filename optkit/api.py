@@ -12,10 +12,11 @@ import optkit.solvers  # noqa: F401 - importing the methods registers them
 from optkit.arrays import describe
 from optkit.compat.adapter import adapter_class
 from optkit.compat.bridge import PREFIX
-from optkit.compat.call import Call, default_method, run_custom
+from optkit.compat.call import Call, default_method, run_custom, with_automatic_derivatives
 from optkit.compat.passthrough import passthrough_solver
 from optkit.core.registry import Entry, MethodInfo, entries, lookup, register
 from optkit.core.solver import Solver
+from optkit.problem.structured import Structured
 
 # `register` is offered from here, so that the names of optkit's own methods are taken first.
 __all__ = ["make_solver", "methods", "minimize", "register"]
@@ -45,24 +46,26 @@ def minimize(
         ``fun(x, *args)`` returns a number. A `Quadratic`, `SumOfSquares` or `PartiallySeparable`
         brings its own derivatives.
     x0 : array_like, shape (n,)
-        Where to start. Its entries also tell the size of each variable.
+        Where to start. Its entries are also the first guess at each variable's scale.
     args : tuple, optional
         Extra arguments for `fun`, `jac`, `hess` and `hessp`.
     method : str or callable, optional
         A name from `methods`, in any letter case; ``"scipy:NAME"`` for SciPy's own method; or a
         function, called as SciPy calls a custom method. The default is ``"fista"`` with `prox`,
         ``"SLSQP"`` with constraints, ``"L-BFGS-B"`` with bounds, and otherwise ``"BFGS"``.
-    jac : callable, True or {"2-point", "3-point", "cs"}, optional
-        The gradient ``jac(x, *args)``; True if `fun` returns ``(value, gradient)``; or a
-        difference scheme. The default is differences that adapt to the problem.
-    hess : callable, HessianUpdateStrategy or {"2-point", "3-point", "cs"}, optional
+    jac : callable, True or {"2-point", "3-point", "cs", "jax", "autograd"}, optional
+        The gradient ``jac(x, *args)``; True if `fun` returns ``(value, gradient)``; a difference
+        scheme; or the library that `fun` is written in, for automatic differentiation. The
+        default is differences that adapt to the problem.
+    hess : callable, HessianUpdateStrategy or one of the words for `jac`, optional
         The Hessian ``hess(x, *args)``: dense, sparse or a LinearOperator.
-    hessp : callable, optional
+    hessp : callable or {"jax", "autograd"}, optional
         The product ``hessp(x, p, *args)`` of the Hessian with a vector.
     bounds : Bounds or sequence of (low, high), optional
         None or an infinity stands for no bound.
     constraints : dict, LinearConstraint, NonlinearConstraint or a sequence of them, optional
-        In a dict, ``"ineq"`` means ``fun(x) >= 0``.
+        In a dict, ``"ineq"`` means ``fun(x) >= 0``: return a margin, not True or False. A
+        constraint's ``jac`` and ``hess`` may also be ``"jax"`` or ``"autograd"``.
     tol : float, optional
         Sets the method's tolerances, which then mean what they do in SciPy. Without it the
         stopping test does not depend on the units of f or x.
@@ -71,7 +74,18 @@ def minimize(
         named ``intermediate_result``. Raising StopIteration ends the run.
     options : dict, optional
         Every method has ``maxiter``, ``maxfev``, ``maxtime``, ``disp``, ``history``,
-        ``progress``, ``workers`` and ``check_derivatives``; `methods` lists the rest.
+        ``progress``, ``workers``, ``check_derivatives`` and those below; `methods` lists the rest.
+
+        rtol : float
+            The decrease that the default stopping test may leave, relative to f's own scale.
+        safeguards : bool
+            False runs the textbook's iteration, with no rescaling, restart or rescue.
+        domain_errors : exception class or tuple of them
+            Raised by the objective, a constraint or a first derivative at any point but `x0`,
+            these count as NaN and shorten the step.
+        vectorized : bool
+            `fun` also takes k points as the columns of an (n, k) array and returns k values.
+            Differences, polls and first simplices then take one call.
     prox : object, optional
         A nonsmooth term h to add to `fun`, with ``h(x)`` and ``h.prox(v, t)``; see `optkit.prox`.
 
@@ -79,8 +93,8 @@ def minimize(
     -------
     OptimizeResult
         SciPy's fields for the method, and also ``solver`` (the name that ran), ``reason`` (why
-        it ended, in the same words for every method), ``optimality``, ``constr_violation`` and,
-        on request, ``history``.
+        it ended, in the same words for every method), ``optimality``, ``constr_violation``,
+        ``interventions`` (how often each safeguard acted) and, on request, ``history``.
 
     Notes
     -----
@@ -174,7 +188,10 @@ def read_call(fun: Any, x0: Any, args: Any, *rest: Any) -> Call:
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict; got {describe(options)}.")
     args = args if isinstance(args, tuple) else (args,)
-    return Call._make((fun, x0, args, *middle, dict(options or {}), prox))
+    call = Call._make((fun, x0, args, *middle, dict(options or {}), prox))
+    if isinstance(fun, Structured) or str in (type(call.jac), type(call.hess), type(call.hessp)):
+        return with_automatic_derivatives(call)
+    return call
 
 
 def is_solver_class(method: Any) -> bool:

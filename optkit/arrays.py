@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
+from optkit.errors import InputError
+
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = Any  # a dense array, a sparse array or a LinearOperator
@@ -32,15 +34,16 @@ def describe(value: Any) -> str:
 def as_floats(value: Any, name: str) -> Array:
     """A float64 copy of anything that holds real numbers."""
     try:
-        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+        dense = isinstance(value, (np.ndarray, float, int, list)) or not sp.issparse(value)
+        array = np.asarray(value if dense else value.toarray())
         if array.dtype.kind in "fiub":
             return array.astype(np.float64)
         if array.dtype.kind == "O":  # NumPy alone would turn None into NaN
             return np.array([float(entry) for entry in array.flat]).reshape(array.shape)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold real numbers; got {describe(value)}.") from error
+        raise InputError(f"{name} must hold real numbers; got {describe(value)}.") from error
     kind = "complex numbers" if array.dtype.kind == "c" else describe(value)
-    raise ValueError(f"{name} must hold real numbers; got {kind}.")
+    raise InputError(f"{name} must hold real numbers; got {kind}.")
 
 
 def as_vector(value: Any, size: int, name: str) -> Array:

@@ -60,6 +60,10 @@ class SolverStopped(Exception):
         return self.message
 
 
+class InputError(TypeError, ValueError):
+    """Input that cannot be used. SciPy raises either kind for it, and callers catch either."""
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """Return " Did you mean ...?" with the known name nearest to `name`, or ""."""
     from difflib import get_close_matches

@@ -64,6 +64,8 @@ class Adapter(Reporter):
         options = self.read_options(call)
         self.read_callback(call.callback)
         problem = self.read_problem(self.usable(call), options)
+        if self.callback is not None:
+            problem.budget.allow_reentry()
         return build(self.entry, problem, options, self)
 
     def describe(self) -> MethodInfo:
@@ -84,6 +86,7 @@ class Adapter(Reporter):
         if self.has_return_all and given.pop("return_all", False):
             self.allvecs = []
             self.listening = True
+        spellings = {ours: theirs for theirs, ours in self.renamed.items() if theirs in given}
         given = self.translate(given)
         if call.tol is not None:
             given = dict.fromkeys(solver.tolerances, nonnegative("tol", call.tol)) | given
@@ -96,7 +99,7 @@ class Adapter(Reporter):
             names = ", ".join(map(str, unknown))
             warn(f"Unknown solver options: {names}{hint and '.'}{hint}", OptimizeWarning)
             given = {name: value for name, value in given.items() if name in declared}
-        options = solver.Options(given)
+        options = solver.Options(given, spellings)
         for name, setting in options.unused().items():
             if name in options.given:
                 warn(f"The option {name} has no effect with {setting}.", OptimizeWarning)
@@ -144,15 +147,18 @@ class Adapter(Reporter):
 
     def read_problem(self, call: Call, options: CommonOptions) -> Problem:
         """The problem that the solver will see."""
+        solver = self.entry.solver
         if isinstance(call.fun, Structured):
             call.fun.check_size(np.size(call.x0))
         return Problem(
             *(call.fun, call.x0, call.args, call.jac, call.hess, call.hessp),
             *(call.bounds, call.constraints, call.prox),
-            use_bounds="bounds" in self.entry.solver.supports,
+            use_bounds="bounds" in solver.supports,
             eps=getattr(options, "eps", None),
             finite_diff_rel_step=getattr(options, "finite_diff_rel_step", None),
             workers=options.workers,
+            vectorized=options.vectorized and not solver.scalar,
+            domain_errors=options.domain_errors,
         )
 
     def begin(self, solver: Solver) -> None:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from optkit.arrays import Array, as_floats
+from optkit.problem.derivatives.automatic import Automatic, is_library
 from optkit.problem.problem import read_start
+from optkit.problem.structured import Structured
 
 
 class Call(NamedTuple):
@@ -24,6 +27,31 @@ class Call(NamedTuple):
     callback: Any
     options: dict[str, Any]
     prox: Any = None
+
+
+def with_automatic_derivatives(call: Call) -> Call:
+    """The call with functions in place of the words "jax" and "autograd".
+
+    A library that is asked for second derivatives also gives the first, unless `jac` does.
+    """
+    fun, _, _, jac, hess, hessp = call[:6]
+    libraries = [word for word in (jac, hess, hessp) if is_library(word)]
+    library = libraries[0] if libraries and (jac is None or is_library(jac)) else None
+    formula = partial(_value_alone, fun) if jac is True else fun
+    if isinstance(fun, Structured):
+        formula, fun = fun.formula(), fun.differentiated(library)
+        jac = None if library else jac
+    elif library and callable(fun):
+        fun, jac = Automatic(library, "value_and_gradient", fun, "fun"), True
+    if is_library(hess):
+        hess = None if formula is None else Automatic(hess, "hess", formula, "fun")
+    if is_library(hessp):
+        hessp = None if formula is None else Automatic(hessp, "hessp", formula, "fun")
+    return call._replace(fun=fun, jac=jac, hess=hess, hessp=hessp)
+
+
+def _value_alone(fun: Callable[..., Any], *inputs: Any) -> Any:
+    return fun(*inputs)[0]
 
 
 def default_method(call: Call) -> str:

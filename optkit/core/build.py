@@ -12,11 +12,15 @@ from optkit.core.report import Reporter
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.problem import Problem
+from optkit.problem.separable import PartiallySeparable
+from optkit.problem.squares import SumOfSquares
+from optkit.problem.structured import Quadratic
 
-_HOW_TO_PASS = {
-    "Quadratic": "fun=optkit.Quadratic(Q, q)",
-    "SumOfSquares": "fun=optkit.SumOfSquares(residuals)",
-    "PartiallySeparable": "fun=optkit.PartiallySeparable(...)",
+# A word in a method's `needs` -> the class of objective, and how to pass one.
+_STRUCTURES = {
+    "Quadratic": (Quadratic, "Q, q"),
+    "SumOfSquares": (SumOfSquares, "residuals"),
+    "PartiallySeparable": (PartiallySeparable, "..."),
 }
 
 
@@ -57,9 +61,11 @@ def step_inner(inner: Solver, outer: Problem) -> bool:
 
 
 def _check_need(name: str, need: str, problem: Problem, options: CommonOptions) -> None:
-    if need in _HOW_TO_PASS:
-        if need not in (kind.__name__ for kind in type(problem.fun).__mro__):
-            raise ValueError(f"Method {name} needs a {need} objective: pass {_HOW_TO_PASS[need]}.")
+    if need in _STRUCTURES:
+        kind, arguments = _STRUCTURES[need]
+        if not isinstance(problem.fun, kind):
+            how = f"fun=optkit.{need}({arguments})"
+            raise ValueError(f"Method {name} needs a {need} objective: pass {how}.")
     elif need == "bounds":
         if problem.bounds is None:
             raise ValueError(f"Method {name} needs bounds: pass bounds=[(low, high), ...].")

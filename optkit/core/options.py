@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from optkit.arrays import describe
-from optkit.errors import suggestion
+from optkit.errors import InputError, suggestion
 from optkit.problem.workers import portable
 
 Check: TypeAlias = Callable[[str, Any], Any]
@@ -25,7 +25,22 @@ def anything(name: str, value: Any) -> Any:
 
 def flag(name: str, value: Any) -> bool:
     """Accept anything with a truth value."""
-    return bool(value)
+    try:
+        return bool(value)
+    except (TypeError, ValueError):
+        raise _refusal(name, "True or False", value) from None
+
+
+def exceptions(name: str, value: Any) -> tuple[type[Exception], ...]:
+    """Accept a class of exception, or several."""
+    kinds = tuple(value) if isinstance(value, (tuple, list, set)) else (value,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise _refusal(name, "a subclass of Exception or a tuple of them", value)
+    return kinds
+
+
+def _refusal(name: str, expected: str, value: Any, hint: str = "") -> InputError:
+    return InputError(f"The option {name} must be {expected}; got {describe(value)}.{hint}")
 
 
 def _number_that(holds: Callable[[float], bool], expected: str) -> Check:
@@ -38,7 +53,7 @@ def _number_that(holds: Callable[[float], bool], expected: str) -> Check:
         if math.isnan(number) or not holds(number):
             if number < 0 and name in _MAY_BE_SWITCHED_OFF and holds(0.0):
                 return 0.0
-            raise ValueError(f"The option {name} must be {expected}; got {describe(value)}.")
+            raise _refusal(name, expected, value)
         return number
 
     return check
@@ -62,10 +77,7 @@ def one_of(*choices: str) -> Check:
     def check(name: str, value: Any) -> str:
         word = str(value).lower().replace("_", "-")
         if word not in choices:
-            raise ValueError(
-                f"The option {name} must be one of {', '.join(choices)};"
-                f" got {describe(value)}.{suggestion(word, choices)}"
-            )
+            raise _refusal(name, f"one of {', '.join(choices)}", value, suggestion(word, choices))
         return word
 
     return check
@@ -91,6 +103,12 @@ class Options:
     A plain class attribute declares an option too, or changes an inherited default. Passing None
     for an option asks for its default.
 
+    Parameters
+    ----------
+    values : dict, optional
+    spellings : dict, optional
+        For error messages, the caller's own name for an option, where that is another.
+
     Attributes
     ----------
     given : frozenset of str
@@ -111,13 +129,14 @@ class Options:
             cls.declared[name] = value
             setattr(cls, name, value.default)
 
-    def __init__(self, values: Mapping[str, Any] | None = None) -> None:
-        declared = self.declared
-        checked = {
-            name: declared[name].check(name, value)
-            for name, value in (values or {}).items()
-            if value is not None
-        }
+    def __init__(
+        self, values: Mapping[str, Any] | None = None, spellings: Mapping[str, str] | None = None
+    ) -> None:
+        declared, checked = self.declared, {}
+        for name, value in (values or {}).items():
+            if value is not None:
+                spelling = spellings.get(name, name) if spellings else name
+                checked[name] = declared[name].check(spelling, value)
         if not checked.get("safeguards", True):
             for name, spec in declared.items():
                 if spec.textbook is not None:
@@ -151,6 +170,10 @@ class CommonOptions(Options):
     safeguards: bool = option(
         True, "False runs the textbook's iteration: no rescaling, restart or rescue.", flag
     )
+    domain_errors: tuple[type[Exception], ...] = option(
+        (), "Exceptions that count as NaN at a trial point, and so shorten the step.", exceptions
+    )
+    vectorized: bool = option(False, "`fun` also takes k points as an (n, k) array.", flag)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"workers": portable(self.workers)}

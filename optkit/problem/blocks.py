@@ -9,13 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
-from optkit.arrays import EPS, Array, Matrix, as_floats, as_matrix, as_vector, describe
-from optkit.errors import suggestion
+from optkit.arrays import EPS, FLOAT, Array, Matrix, as_floats, as_matrix, as_vector, describe
+from optkit.errors import InputError, suggestion
 from optkit.problem.bounds import Box
 from optkit.problem.budget import Budget
+from optkit.problem.derivatives.automatic import LIBRARIES, Automatic, is_library
 from optkit.problem.derivatives.differences import SCHEMES
 from optkit.problem.derivatives.jacobians import DifferencedJacobian
 from optkit.problem.derivatives.products import differenced_products
+from optkit.problem.returns import RealPart, undefined_jacobian
 
 
 class Setting(NamedTuple):
@@ -93,35 +95,37 @@ class LinearBlock(Block):
 
 
 class NonlinearBlock(Block):
-    """lower <= fun(x, *args) <= upper, with given or differenced derivatives."""
+    """lower <= fun(x, *args) <= upper, with given, automatic or differenced derivatives."""
 
     def __init__(self, name: str, given: Any, args: tuple[Any, ...], setting: Setting) -> None:
         if not callable(given.fun):
             raise ValueError(f"fun of {name} must be callable; got {describe(given.fun)}.")
-        self.fun: Callable[..., Any] = given.fun
-        self.args = args
+        self.fun, jac, hess = _functions(name, given)
+        self.name, self.args = name, args
         self.budget, self.box = setting.budget, setting.box
+        self._real_values, self._real_jacobian = RealPart(), RealPart()
         first = self.budget.call(self.fun, setting.x0.copy(), *args)
-        self._key, self._last = setting.x0.tobytes(), as_floats(first, f"{name}").ravel()
+        first = self._real_values(self._margin(first))
+        self._key, self._last = setting.x0.tobytes(), as_floats(first, name).ravel()
         super().__init__(name, len(self._last), given.lb, given.ub, given.keep_feasible)
         self.nfev = 1
-        self.jac = given.jac if callable(given.jac) else None
+        self.jac = jac if callable(jac) else None
         self.differences = None if self.jac else self._differences(given, setting)
         if self.differences and getattr(first, "dtype", None) == np.float32:
             self.differences.precision = float(np.finfo(np.float32).eps)
         # A strategy object, SciPy's default, asks for the solver's own quasi-Newton estimate.
-        self.hess = None if isinstance(given.hess, HessianUpdateStrategy) else given.hess
+        self.hess = None if isinstance(hess, HessianUpdateStrategy) else hess
         if not (self.hess is None or callable(self.hess) or _is_scheme(self.hess)):
             raise ValueError(
                 f"hess of {name} must be a callable, a HessianUpdateStrategy or one of"
-                f" {SCHEMES}; got {describe(self.hess)}."
+                f" {SCHEMES + LIBRARIES}; got {describe(self.hess)}."
             )
         self.has_hessian = self.hess is not None
 
     def _differences(self, given: Any, setting: Setting) -> DifferencedJacobian:
         if not (given.jac is None or _is_scheme(given.jac)):
             raise ValueError(
-                f"jac of {self.name} must be a callable or one of {SCHEMES};"
+                f"jac of {self.name} must be a callable or one of {SCHEMES + LIBRARIES};"
                 f" got {describe(given.jac)}."
             )
         sparsity, shape = given.finite_diff_jac_sparsity, (self.size, len(setting.x0))
@@ -136,35 +140,77 @@ class NonlinearBlock(Block):
     def values(self, x: Array) -> Array:
         key = x.tobytes()
         if key != self._key:
-            self._last = self._evaluate(x.copy())
-            self._key = key
+            self.nfev += 1
+            try:
+                c = self.budget.call(self.fun, x.copy(), *self.args)
+            except Exception as error:
+                c = self._undefined(error, x)
+            self._last, self._key = np.array(self._read(c, x), copy=None, ndmin=1), key
         return self._last
 
-    def _evaluate(self, x: Array) -> Array:
-        self.nfev += 1
-        returned = self.budget.call(self.fun, x, *self.args)
-        if isinstance(returned, float) and self.size == 1:
-            return np.array((returned,))
-        if x.dtype.kind == "c":
-            return np.array(returned).ravel()
-        return as_vector(np.ravel(returned), self.size, f"The value of {self.name}")
-
     def _evaluate_all(self, points: Iterable[Array], count: int) -> Array:
-        return np.array([self._evaluate(x) for x in points])
+        return np.array(self.budget.call(self._one_by_one, points)).reshape(count, self.size)
+
+    def _one_by_one(self, points: Iterable[Array]) -> list[Any]:
+        fun, args, rows = self.fun, self.args, []
+        for x in points:
+            self.nfev += 1
+            try:
+                c = fun(x, *args) if args else fun(x)
+            except Exception as error:
+                c = self._undefined(error, x)
+            rows.append(self._read(c, x))
+        return rows
+
+    def _undefined(self, error: Exception, x: Array) -> Array:
+        if not self.budget.domain_errors.cover(error, x):
+            raise error
+        return np.full(self.size, np.nan)
+
+    def _read(self, c: Any, x: Array) -> Any:
+        """A checked copy of the value at x: a number for a single row, and else a vector."""
+        if isinstance(c, float) and self.size == 1:
+            return c
+        if type(c) is np.ndarray and c.dtype is FLOAT and c.shape == (self.size,):
+            c = c.copy()
+        elif x.dtype.kind == "c":
+            c = np.array(c).ravel()
+        else:
+            c = self._real_values(np.ravel(self._margin(c)))
+            c = as_vector(c, self.size, f"The value of {self.name}")
+        return c.item() if self.size == 1 else c
+
+    def _margin(self, c: Any) -> Any:
+        """The value, unless it holds a truth value: as a number, False would meet ``>= 0``."""
+        for part in c if isinstance(c, (list, tuple)) else (c,):
+            if not isinstance(part, float) and (
+                isinstance(part, bool) or getattr(getattr(part, "dtype", None), "kind", "") == "b"
+            ):
+                raise InputError(
+                    f"{self.name} returned True or False, which does not say how far it is from"
+                    " holding. Return a margin: for a <= b, the number b - a, to be kept >= 0."
+                )
+        return c
 
     def jacobian(self, x: Array, values: Array) -> Matrix:
         if self.differences is not None:
             return self.differences(self._evaluate_all, x, values)
         self.njev += 1
-        returned = self.budget.call(self.jac, x.copy(), *self.args)  # type: ignore[arg-type]
-        return as_matrix(returned, (self.size, len(x)), f"The Jacobian of {self.name}")
+        try:
+            J = self.budget.call(self.jac, x.copy(), *self.args)
+        except Exception as error:
+            if self.njev == 1 or not self.budget.domain_errors.cover(error, x):
+                raise
+            return undefined_jacobian(self.size, len(x))
+        shape = self.size, len(x)
+        return as_matrix(self._real_jacobian(J), shape, f"The Jacobian of {self.name}")
 
     def hessian(self, x: Array, v: Array) -> Matrix:
         if not callable(self.hess):
             return self._differenced_hessian(x, v.copy())
         self.nhev += 1
-        returned = self.budget.call(self.hess, x.copy(), v.copy())
-        return as_matrix(returned, (len(x), len(x)), f"The Hessian of {self.name}")
+        H = RealPart()(self.budget.call(self.hess, x.copy(), v.copy()))
+        return as_matrix(H, (len(x), len(x)), f"The Hessian of {self.name}")
 
     def _differenced_hessian(self, x: Array, v: Array) -> Matrix:
         def gradient(z: Array) -> Array:
@@ -179,6 +225,18 @@ class NonlinearBlock(Block):
 
     def refine(self) -> bool:
         return self.differences is not None and self.differences.refine()
+
+
+def _functions(name: str, given: Any) -> tuple[Callable[..., Any], Any, Any]:
+    """A constraint's `fun`, `jac` and `hess`, with a library's name replaced by its work."""
+    fun, jac, hess = given.fun, given.jac, given.hess
+    if is_library(hess):
+        # A NonlinearConstraint cannot tell its default from a "2-point" that was asked for.
+        jac = hess if jac is None or jac == "2-point" else jac
+        hess = Automatic(hess, "weighted", fun, name)
+    if is_library(jac):
+        fun, jac = Automatic(jac, "values", fun, name), Automatic(jac, "jacobian", fun, name)
+    return fun, jac, hess
 
 
 def _is_scheme(value: Any) -> bool:

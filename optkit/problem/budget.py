@@ -3,11 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextvars import copy_context
 from time import perf_counter
 from typing import Any
 
 from optkit.errors import SolverStopped
+from optkit.problem.returns import DomainErrors
+
+
+class _ReentrantContext:
+    """A copy of the current context, whose `run` may be called from within itself."""
+
+    def __init__(self) -> None:
+        self._context, self._entered = copy_context(), False
+
+    def run(self, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+        if self._entered:
+            return function(*args, **keywords)
+        self._entered = True
+        try:
+            return self._context.run(function, *args, **keywords)
+        finally:
+            self._entered = False
 
 
 class Budget:
@@ -21,9 +39,13 @@ class Budget:
     ----------
     idle_since : float or None
         When the clock was stopped, if it is.
+    domain_errors : DomainErrors
+        What to make of an exception from the caller's functions.
     """
 
     idle_since: float | None = None
+    domain_errors = DomainErrors()
+    _reentrant = False
 
     def __init__(self) -> None:
         self.nfev = self.njev = self.nhev = 0
@@ -35,7 +57,14 @@ class Budget:
 
     def adopt_context(self) -> None:
         """Run the caller's functions under the settings that are in force now."""
-        self.call = copy_context().run
+        self.call: Callable[..., Any] = (
+            _ReentrantContext() if self._reentrant else copy_context()
+        ).run
+
+    def allow_reentry(self) -> None:
+        """Let a function that is being called, such as a callback, ask for evaluations."""
+        self._reentrant = True
+        self.adopt_context()
 
     def limit(self, maxfev: float | None, maxtime: float | None) -> None:
         """Set the most calls of the objective and the most seconds; None is no limit."""

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from optkit.arrays import EPS, FLOAT, Array, as_floats, as_vector, describe
+from optkit.errors import InputError
+from optkit.problem.batches import Batches
 from optkit.problem.budget import Budget
 from optkit.problem.precision import Precision
-from optkit.problem.workers import Bound, Workers
+from optkit.problem.returns import Probe, RealPart
+from optkit.problem.workers import Workers
 
 _NOT_SCALAR = "The user-provided objective function must return a scalar value."
 
@@ -27,9 +30,17 @@ class Objective:
         The relative error of a gradient that a subclass differences by itself.
     allows : callable or None
         Says where `values` may call f, which counts as NaN elsewhere.
+    batches : Batches or None
+        What evaluates many points in one call, under the option `vectorized`.
     last_nonfinite : tuple of (int, float)
         The count and the value at the last evaluation that was NaN or infinite.
     """
+
+    differences: Any = None
+    gradient_error = 0.0
+    allows: Callable[[Array], bool] | None = None
+    batches: Batches | None = None
+    last_nonfinite = (0, 0.0)
 
     def __init__(
         self,
@@ -46,36 +57,42 @@ class Objective:
         self.budget = budget
         self.workers = workers
         self.precision = Precision()
-        self.differences: Any = None
-        self.gradient_error = 0.0
-        self.allows: Callable[[Array], bool] | None = None
-        self.last_nonfinite = (0, 0.0)
-        self._task = Bound(fun, args)
+        self._real_value, self._real_gradient = RealPart(), RealPart()
 
     def evaluate(self, x: Array) -> tuple[float, Array | None]:
         """f at x, with the gradient if `fun` returns both."""
-        budget = self.budget
+        budget, args, g = self.budget, self.args, None
         if budget.limited:
             budget.check(1)
         budget.nfev += 1
-        args, g = self.args, None
-        f = budget.call(self.fun, x.copy(), *args) if args else budget.call(self.fun, x.copy())
+        try:
+            # Unpacking no args costs as much as the copy.
+            f = budget.call(self.fun, x.copy(), *args) if args else budget.call(self.fun, x.copy())
+        except Exception as error:
+            # The first point is the start, also where a method has moved it inside the bounds.
+            if budget.nfev == 1 or not budget.domain_errors.cover(error, x):
+                raise
+            f = (math.nan, np.full(len(x), np.nan)) if self.returns_gradient else math.nan
         if self.returns_gradient:
             budget.njev += 1
             f, g = self._split(f)
-            g = as_vector(g, len(x), "The gradient that fun returns")
+            g = as_vector(self._real_gradient(g), len(x), "The gradient that fun returns")
         f = float(f) if isinstance(f, float) else self._scalar(f)
         return f if math.isfinite(f) else self.noted(f), g
 
     def gradient(self, x: Array, f: float | None) -> Array:
         """The gradient at x, where the objective is `f` if that is known."""
-        budget = self.budget
-        if self.jac is not None:
+        budget, jac, args = self.budget, self.jac, self.args
+        if jac is not None:
             budget.njev += 1
-            args = self.args  # unpacking even none costs as much as the copy
-            g = budget.call(self.jac, x.copy(), *args) if args else budget.call(self.jac, x.copy())
+            try:
+                g = budget.call(jac, x.copy(), *args) if args else budget.call(jac, x.copy())
+            except Exception as error:
+                if budget.njev == 1 or not budget.domain_errors.cover(error, x):
+                    raise
+                return np.full(len(x), np.nan)
             clean = type(g) is np.ndarray and g.dtype is FLOAT and g.shape == x.shape
-            return g.copy() if clean else as_vector(g, len(x), "jac(x)")
+            return g.copy() if clean else as_vector(self._real_gradient(g), len(x), "jac(x)")
         if self.differences is None:
             return self.evaluate(x)[1]  # type: ignore[return-value]
         f = self.evaluate(x)[0] if f is None else f
@@ -103,33 +120,68 @@ class Objective:
         return values
 
     def _values(self, points: Iterable[Array], count: int) -> Array:
-        returned = self.call_at(self._task, points, count)
-        if self.returns_gradient:
-            self.budget.njev += count
-            returned = [self._split(pair)[0] for pair in returned]
-        if self.differences is not None and self.differences.scheme == "cs":
-            return np.array([np.asarray(f).item() for f in returned])
-        return np.array([f if isinstance(f, float) else self._scalar(f) for f in returned])
+        if not self.returns_gradient:
+            return self.call_at(self.fun, points, count, self._number, math.nan)
+        values = self.call_at(self.fun, points, count, self._number_in_pair, (math.nan, None))
+        self.budget.njev += count
+        return values
 
-    def call_at(self, task: Bound, points: Iterable[Array], count: int) -> list[Any]:
-        """What a function returns at `count` points, counted, and through the workers if any."""
-        budget = self.budget
+    def call_at(
+        self,
+        function: Callable[..., Any],
+        points: Iterable[Array],
+        count: int,
+        read: Callable[[Any], Any],
+        undefined: Any,
+    ) -> Array:
+        """A function at `count` points, counted, and in batches or through workers if asked.
+
+        `read` checks and copies what it returns, and `undefined` is what it would return for NaN.
+        """
+        budget, batches = self.budget, self.batches if count > 1 else None
         if budget.limited:
-            budget.check(count)
-        if self.workers is None or count == 1:
-            return budget.call(self._one_by_one, task, points)
-        returned = budget.call(self.workers.map, task, points)
-        budget.nfev += count
-        return returned
+            budget.check(count + (batches is not None and not batches.checked))
+        if batches is None and (self.workers is None or count <= 1):
+            return np.array(budget.call(self._one_by_one, function, points, read, undefined))
+        probe = Probe(function, self.args, budget.domain_errors, undefined)
+        if batches is not None:
+            returned = budget.call(batches.map, probe, points, count)
+        elif self.workers is not None:
+            returned = budget.call(self.workers.map, probe, points)
+            budget.nfev += count
+        return np.array([read(value) for value in returned])
 
-    def _one_by_one(self, task: Bound, points: Iterable[Array]) -> list[Any]:
-        fun, args, budget, returned = task.function, task.args, self.budget, []
+    def _one_by_one(
+        self,
+        function: Callable[..., Any],
+        points: Iterable[Array],
+        read: Callable[[Any], Any],
+        undefined: Any,
+    ) -> list[Any]:
+        args, budget, values = self.args, self.budget, []
         for x in points:
             budget.nfev += 1
-            f = fun(x, *args)
-            # The function may write its next value into the same array.
-            returned.append(f.copy() if type(f) is np.ndarray else f)
-        return returned
+            try:
+                returned = function(x, *args) if args else function(x)
+            except Exception as error:
+                if not budget.domain_errors.cover(error, x):
+                    raise
+                returned = undefined
+            values.append(read(returned))
+        return values
+
+    @property
+    def takes_complex_steps(self) -> bool:
+        """Whether complex values belong to complex-step differences, and must be kept whole."""
+        return self.differences is not None and self.differences.scheme == "cs"
+
+    def _number(self, f: Any) -> Any:
+        if isinstance(f, float):
+            return f
+        return np.asarray(f).item() if self.takes_complex_steps else self._scalar(f)
+
+    def _number_in_pair(self, pair: Any) -> Any:
+        return self._number(self._split(pair)[0])
 
     def _split(self, pair: Any) -> tuple[Any, Any]:
         try:
@@ -140,15 +192,16 @@ class Objective:
             ) from error
 
     def _scalar(self, f: Any) -> float:
+        f = self._real_value(f)
+        if type(f) is np.ndarray and f.dtype is FLOAT and f.size == 1:
+            return f.item()
         try:
             array = as_floats(f, "fun(x)")
         except ValueError as error:
-            if _is_real_in_complex_type(f):
-                return self._scalar(np.real(f))
             hint = " Pass jac=True if it returns (value, gradient)." * isinstance(f, tuple)
-            raise ValueError(f"{_NOT_SCALAR} {error}{hint}") from error
+            raise InputError(f"{_NOT_SCALAR} {error}{hint}") from error
         if array.size != 1:
-            raise ValueError(f"{_NOT_SCALAR} It returned shape {array.shape}.")
+            raise InputError(f"{_NOT_SCALAR} It returned shape {array.shape}.")
         self.note_precision(np.asarray(f))
         return array.item()
 
@@ -156,14 +209,6 @@ class Objective:
         """Take the precision of f from the type of an array that the caller returned."""
         if returned.dtype.kind == "f" and returned.dtype.itemsize < 8:
             self.precision.relative = max(EPS, float(np.finfo(returned.dtype).eps))
-
-
-def _is_real_in_complex_type(f: Any) -> bool:
-    """Whether the imaginary part is no more than rounding, as in np.vdot(r, r)."""
-    if not (isinstance(f, (complex, np.generic, np.ndarray)) and np.iscomplexobj(f)):
-        return False
-    z = np.asarray(f)
-    return not (np.abs(z.imag) > 100 * np.finfo(z.dtype).eps * np.abs(z.real)).any()
 
 
 class Recent:

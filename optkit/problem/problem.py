@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from optkit.arrays import FLOAT, TINY, Array, as_floats, describe
+from optkit.errors import InputError
 from optkit.linalg.vectors import is_finite, largest, scattered, smallest
+from optkit.problem.batches import Batches
 from optkit.problem.blocks import Setting, listed, read_block
 from optkit.problem.bounds import Box, read_bounds
 from optkit.problem.budget import Budget
@@ -20,9 +22,11 @@ from optkit.problem.derivatives.hessians import read_hessian
 from optkit.problem.objective import Objective
 from optkit.problem.point import Point
 from optkit.problem.probes import needed_growth
+from optkit.problem.returns import DomainErrors
 from optkit.problem.scales import first_sizes, typical_sizes
+from optkit.problem.squares import ResidualObjective
 from optkit.problem.structured import Structured
-from optkit.problem.workers import Workers
+from optkit.problem.workers import read_workers
 
 _LONG = 4096
 
@@ -51,8 +55,8 @@ class Problem:
     use_bounds : bool
         False for a method that cannot handle bounds. They are then only checked at the end,
         except that f counts as infinite outside those marked `keep_feasible`.
-    eps, finite_diff_rel_step, workers
-        The options of those names.
+    eps, finite_diff_rel_step, workers, vectorized, domain_errors
+        The options of those names. A subproblem leaves `domain_errors` out.
 
     Attributes
     ----------
@@ -80,6 +84,8 @@ class Problem:
         eps: Any = None,
         finite_diff_rel_step: Any = None,
         workers: Any = None,
+        vectorized: bool = False,
+        domain_errors: tuple[type[Exception], ...] | None = None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be callable; got {describe(fun)}.")
@@ -94,10 +100,9 @@ class Problem:
         self.budget = Budget()
         self._read_bounds(bounds, use_bounds)
         self._typical: Array | None = None
-        serial = workers is None or (isinstance(workers, int) and workers == 1)
-        self.objective = Objective(
-            fun, jac, args, self.budget, None if serial else Workers(workers)
-        )
+        if domain_errors is not None:
+            self.budget.domain_errors = DomainErrors(domain_errors, self.x0)
+        self.objective = Objective(fun, jac, args, self.budget, read_workers(workers))
         self.precision = self.objective.precision
         scheme = jac if isinstance(jac, str) and jac in SCHEMES else None
         # As in SciPy, a named scheme takes the relative step and the default one the absolute.
@@ -120,6 +125,10 @@ class Problem:
             self.objective.differences is not None or jac == fun.derivatives().get("jac")
         ):
             self.use_structure()
+        # Of the structured objectives, only a sum of squares hands batches on, to its residuals.
+        plain = jac is not True and not isinstance(fun, Structured)
+        if vectorized and (plain or isinstance(self.objective, ResidualObjective)):
+            self.objective.batches = Batches(self.budget, n)
 
     def use_structure(self) -> Any:
         """Let a structured objective evaluate itself and its gradient; returns what does that."""
@@ -273,7 +282,7 @@ def _step(step: Any, n: int, name: str) -> Array | None:
         return None
     steps = as_floats(step, f"The option {name}").ravel()
     if len(steps) not in (1, n) or not np.isfinite(steps).all():
-        raise ValueError(
+        raise InputError(
             f"The option {name} must be 1 or {n} finite numbers; got {describe(step)}."
         )
     return steps

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optkit.arrays import EPS, Array, as_matrix, as_vector, describe
 from optkit.problem.blocks import Setting
+from optkit.problem.derivatives.automatic import Automatic
 from optkit.problem.derivatives.differences import central_targets, parabola
 from optkit.problem.objective import Objective, Recent
 from optkit.problem.scales import first_sizes
@@ -32,9 +34,26 @@ class Elements(NamedTuple):
         assert self.jac is not None
         return as_matrix(self.jac(x[self.indices], *args), self.indices.shape, "jac(rows)")
 
+    def differentiated(self, library: str) -> Elements:
+        """The same elements with gradients from a library, unless they have their own."""
+        if self.jac:
+            return self
+        # Each row belongs to one element, so the gradient of their sum holds all their gradients.
+        both = Automatic(library, "value_and_gradient", partial(_sum, self.function), "element")
+        values = Automatic(library, "values", self.function, "element")
+        return Elements(values, self.indices, partial(_second, both))
+
     def scatter(self, per_element: Array, n: int) -> Array:
         """Add up one small vector for each element into a vector of all variables."""
         return np.bincount(self.indices.ravel(), per_element.ravel(), n).astype(float, copy=False)
+
+
+def _sum(function: Callable[..., Any], *inputs: Any) -> Any:
+    return function(*inputs).sum()
+
+
+def _second(function: Callable[..., Any], *inputs: Any) -> Any:
+    return function(*inputs)[1]
 
 
 class PartiallySeparable(Structured):
@@ -97,6 +116,19 @@ class PartiallySeparable(Structured):
     def derivatives(self) -> dict[str, Any]:
         return {"jac": self._gradient} if all(kind.jac for kind in self._kinds) else {}
 
+    def differentiated(self, library: str | None) -> Structured:
+        if library is None:
+            return self
+        total = copy.copy(self)
+        total._kinds = [kind.differentiated(library) for kind in self._kinds]
+        return total
+
+    def formula(self) -> Callable[..., Any]:
+        return self._total
+
+    def _total(self, x: Any, *args: Any) -> Any:
+        return sum(_sum(kind.function, x[kind.indices], *args) for kind in self._kinds)
+
     def check_size(self, n: int) -> None:
         last = max(int(kind.indices.max()) for kind in self._kinds)
         if last >= n:
@@ -126,10 +158,15 @@ class ElementObjective(Objective):
         if (known := self._gradients.get(x)) is not None:
             return known
         call = self.budget.call
-        parts = [
-            call(kind.gradients, x, self.args) if kind.jac else self._differenced(kind, x)
-            for kind in self.kinds
-        ]
+        try:
+            parts = [
+                call(kind.gradients, x, self.args) if kind.jac else self._differenced(kind, x)
+                for kind in self.kinds
+            ]
+        except Exception as error:
+            if not self.budget.domain_errors.cover(error, x):
+                raise
+            parts = [np.full(kind.indices.shape, np.nan) for kind in self.kinds]
         self.budget.njev += 1
         return self._gradients.put(x, parts)
 

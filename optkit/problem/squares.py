@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from optkit.arrays import Array, Matrix, as_dense, as_floats, as_matrix, as_vector, describe
+from optkit.arrays import FLOAT, Array, Matrix, as_dense, as_floats, as_matrix, as_vector, describe
 from optkit.linalg.vectors import dot
 from optkit.problem.blocks import Setting
+from optkit.problem.derivatives.automatic import Automatic, is_library
 from optkit.problem.derivatives.jacobians import DifferencedJacobian
 from optkit.problem.objective import Objective, Recent
+from optkit.problem.returns import undefined_jacobian
 from optkit.problem.structured import Structured
-from optkit.problem.workers import Bound
 
 
 class SumOfSquares(Structured):
@@ -26,9 +29,9 @@ class SumOfSquares(Structured):
     ----------
     residuals : callable
         ``residuals(x, *args)`` returns the m residuals.
-    jac : callable, optional
-        ``jac(x, *args)`` returns their Jacobian, of shape (m, n), dense or sparse. The default is
-        differences.
+    jac : callable or {"jax", "autograd"}, optional
+        ``jac(x, *args)`` returns their Jacobian, of shape (m, n), dense or sparse. A library's
+        name asks for automatic differentiation. The default is differences.
 
     Examples
     --------
@@ -41,13 +44,17 @@ class SumOfSquares(Structured):
     """
 
     def __init__(
-        self, residuals: Callable[..., Any], jac: Callable[..., Any] | None = None
+        self, residuals: Callable[..., Any], jac: Callable[..., Any] | str | None = None
     ) -> None:
-        if not (callable(residuals) and (jac is None or callable(jac))):
+        if not (callable(residuals) and (jac is None or callable(jac) or is_library(jac))):
             wrong = jac if callable(residuals) else residuals
-            raise TypeError(f"residuals and jac must be callable; got {describe(wrong)}.")
+            raise TypeError(
+                'residuals and jac must be callable, or jac "jax" or "autograd";'
+                f" got {describe(wrong)}."
+            )
         self.residuals = residuals
-        self._jac = jac
+        self._jac = jac if callable(jac) else None
+        self._library = None if callable(jac) else jac
 
     def __call__(self, x: Any, *args: Any) -> Any:
         r = np.ravel(self.residuals(np.array(x), *args))
@@ -62,8 +69,24 @@ class SumOfSquares(Structured):
     def derivatives(self) -> dict[str, Any]:
         return {"jac": self._gradient} if self._jac else {}
 
+    def differentiated(self, library: str | None) -> Structured:
+        if self._jac or not (library := self._library or library):
+            return self
+        fit = copy.copy(self)
+        fit.residuals = Automatic(library, "values", self.residuals, "the residuals")
+        fit._jac = Automatic(library, "jacobian", self.residuals, "the residuals")
+        return fit
+
+    def formula(self) -> Callable[..., Any]:
+        return partial(_half_square, self.residuals)
+
     def objective(self, plain: Objective, setting: Setting) -> Objective:
         return ResidualObjective(self, plain, setting)
+
+
+def _half_square(residuals: Callable[..., Any], x: Any, *args: Any) -> Any:
+    r = residuals(x, *args)
+    return sum((part * part).sum() for part in (r if isinstance(r, (list, tuple)) else [r])) / 2
 
 
 class ResidualObjective(Objective):
@@ -73,6 +96,7 @@ class ResidualObjective(Objective):
         super().__init__(fit, None, plain.args, plain.budget, plain.workers)
         self.fit, self.precision = fit, plain.precision
         self.m: int | None = None
+        self._undefined = np.empty(0)
         self._residuals, self._jacobians = Recent(), Recent()
         if fit._jac is None:
             x0, box, _, scheme, absolute, relative = setting
@@ -89,8 +113,21 @@ class ResidualObjective(Objective):
     def residuals(self, x: Array) -> Array:
         """r(x), evaluated unless x is one of the last few points."""
         if (r := self._residuals.get(x)) is None:
-            r = self._residuals.put(x, self._all([x.copy()], 1)[0])
+            r = self._residuals.put(x, self._at(x))
         return r
+
+    def _at(self, x: Array) -> Array:
+        budget = self.budget
+        if budget.limited:
+            budget.check(1)
+        budget.nfev += 1
+        try:
+            returned = budget.call(self.fit.residuals, x.copy(), *self.args)
+        except Exception as error:
+            if self.m is None or not budget.domain_errors.cover(error, x):
+                raise
+            returned = self._undefined
+        return self._checked(returned).real
 
     def jacobian(self, x: Array) -> Matrix:
         """The Jacobian, dense or CSR, evaluated unless x is one of the last few points."""
@@ -101,19 +138,36 @@ class ResidualObjective(Objective):
             self.differences.precision = self.precision.coarseness()
             J = self.differences(self._all, x, r)
         else:
-            returned = budget.call(self.fit._jac, x.copy(), *self.args)  # type: ignore[arg-type]
-            J = as_matrix(returned, (len(r), len(x)), "The Jacobian of the residuals")
+            try:
+                J = budget.call(self.fit._jac, x.copy(), *self.args)
+            except Exception as error:
+                if not (budget.njev and budget.domain_errors.cover(error, x)):
+                    raise
+                J = undefined_jacobian(len(r), len(x))
+            J = as_matrix(self._real_gradient(J), (len(r), len(x)), "The Jacobian of the residuals")
         budget.njev += 1
         self._residuals.put(x, r)
         return self._jacobians.put(x, J if sp.issparse(J) else as_dense(J))
 
     def _all(self, points: Iterable[Array], count: int) -> Array:
-        returned = self.call_at(Bound(self.fit.residuals, self.args), points, count)
-        return np.array([self._checked(np.ravel(r)) for r in returned])
+        return self.call_at(self.fit.residuals, points, count, self._checked, self._undefined)
 
-    def _checked(self, r: np.ndarray) -> Array:
-        if r.dtype.kind == "c" and self.differences and self.differences.scheme == "cs":
-            return r
+    def _values(self, points: Iterable[Array], count: int) -> Array:
+        return self.call_at(self.fit.residuals, points, count, self._value, self._undefined)
+
+    @np.errstate(all="ignore")
+    def _value(self, returned: Any) -> Any:
+        r = self._checked(returned)
+        return r @ r / 2
+
+    def _checked(self, r: Any) -> Array:
+        if type(r) is np.ndarray and r.dtype is FLOAT and r.shape == (self.m,):
+            return r.copy()
+        r = np.ravel(r)
+        if self.m is None:
+            self.m, self._undefined = len(r), np.full(len(r), np.nan)
+        elif r.dtype.kind == "c" and self.takes_complex_steps:
+            return r.copy()
+        r = self._real_value(r)
         self.note_precision(r)
-        self.m = len(r) if self.m is None else self.m
         return as_vector(r, self.m, "residuals(x)")

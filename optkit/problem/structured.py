@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,14 @@ class Structured:
     def derivatives(self) -> dict[str, Any]:
         """What to use for `jac`, `hess` and `hessp` where the caller passes none."""
         return {}
+
+    def differentiated(self, library: str | None) -> Structured:
+        """The objective for one run, with the first derivatives that it lacks from a library."""
+        return self
+
+    def formula(self) -> Callable[..., Any] | None:
+        """f in a form that a library can differentiate; None if the Hessian is known anyway."""
+        return None
 
     def objective(self, plain: Objective, setting: Setting) -> Objective:
         """What evaluates the structure within one problem, in place of the plain objective."""

@@ -14,6 +14,8 @@ from numbers import Integral
 from typing import Any, TypeAlias
 
 from optkit.arrays import Array, describe
+from optkit.errors import InputError
+from optkit.problem.returns import Probe
 
 Outcomes: TypeAlias = Generator[tuple[int, Any, BaseException | None], None, None]
 
@@ -77,7 +79,7 @@ def _received_failure(whole: bytes, parts: bytes, summary: str, trace: str) -> _
     return _Failure(error)
 
 
-def _attempt(item: Any, task: Bound) -> Any:
+def _attempt(item: Any, task: Bound | Probe) -> Any:
     try:
         return task(item)
     except Exception as error:
@@ -211,7 +213,7 @@ def _run_held(task: Bound, item: Any) -> Any:
     return task(item)
 
 
-def ship(executor: Any, task: Bound) -> Shipment:
+def ship(executor: Any, task: Bound | Probe) -> Shipment:
     """Bind a task to an executor or a Dask client, whose workers each get it once."""
     from concurrent.futures import ProcessPoolExecutor
 
@@ -252,7 +254,7 @@ class Workers:
         else:
             usable = callable(workers) or hasattr(workers, "map")
         if not usable:
-            raise ValueError(
+            raise InputError(
                 "The option workers must be a positive integer, -1 for every core, a map-like"
                 f" callable or an executor; got {describe(workers)}."
             )
@@ -260,7 +262,7 @@ class Workers:
         self._pool: Any = None
         self._shipments: dict[int, Shipment] = {}
 
-    def map(self, task: Bound, points: Iterable[Array]) -> list[Any]:
+    def map(self, task: Probe, points: Iterable[Array]) -> list[Any]:
         """The function's values at the points, in their order."""
         executor = self._own_pool() if isinstance(self.workers, Integral) else self.workers
         if not hasattr(executor, "submit"):
@@ -287,12 +289,18 @@ class Workers:
         if self._pool is None:
             from concurrent.futures import ProcessPoolExecutor
 
-            self._pool = ProcessPoolExecutor(None if self.workers == -1 else self.workers)
+            self._pool = ProcessPoolExecutor(None if self.workers == -1 else int(self.workers))
             weakref.finalize(self, self._pool.shutdown, wait=False)
         return self._pool
 
     def __getstate__(self) -> dict[str, Any]:
         return {"workers": portable(self.workers), "_pool": None, "_shipments": {}}
+
+
+def read_workers(workers: Any) -> Workers | None:
+    """The option `workers`, or None if it asks for one evaluation after another."""
+    serial = workers is None or (isinstance(workers, Integral) and workers == 1)
+    return None if serial else Workers(workers)
 
 
 def portable(workers: Any) -> Any:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import copy
+import threading
+import weakref
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
@@ -13,10 +16,12 @@ from scipy.sparse.linalg import LinearOperator
 from optkit.arrays import Array, Matrix, Product, as_dense, as_matrix, as_vector, describe
 from optkit.linalg.vectors import max_norm
 from optkit.problem.bounds import Box
+from optkit.problem.derivatives.automatic import LIBRARIES
 from optkit.problem.derivatives.differences import SCHEMES
 from optkit.problem.derivatives.jacobians import DifferencedJacobian
 from optkit.problem.objective import Objective
 from optkit.problem.point import Point
+from optkit.problem.returns import RealValued
 
 
 class Hessian:
@@ -182,14 +187,23 @@ class Differenced(Hessian):
 
 
 class Updated(Hessian):
-    """One of SciPy's `HessianUpdateStrategy` objects, told of each point where it is asked."""
+    """One of SciPy's `HessianUpdateStrategy` objects, told of each point where it is asked.
+
+    As in SciPy, the caller's own object is updated. It keeps its matrix in itself, so a run that
+    finds it in use by another, as on a second thread, works on a copy.
+    """
 
     exact = False
     has_matrix = True
+    _users: ClassVar[weakref.WeakValueDictionary[int, Updated]] = weakref.WeakValueDictionary()
+    _lock = threading.Lock()
 
     def __init__(self, objective: Objective, strategy: HessianUpdateStrategy) -> None:
         super().__init__(objective)
-        self.strategy = strategy
+        with self._lock:
+            is_free = self._users.setdefault(id(strategy), self) is self
+        # The shallow copy is made at once, so the other run cannot add attributes meanwhile.
+        self.strategy = strategy if is_free else copy.deepcopy(copy.copy(strategy))
         self._last: tuple[Array, Array] | None = None
 
     def matrix(self, point: Point) -> Matrix:
@@ -213,19 +227,22 @@ def read_hessian(
     objective: Objective, hess: Any, hessp: Any, box: Box | None, step: Any = None
 ) -> Hessian:
     """Pick the source of second derivatives; `hess` goes before `hessp`."""
+    if hess is None and hessp is None:
+        return Differenced(objective, box, None, step)
     if hessp is not None and not callable(hessp):
-        raise ValueError(f"hessp must be a callable hessp(x, p, *args); got {describe(hessp)}.")
+        raise ValueError(
+            f"hessp must be a callable hessp(x, p, *args) or one of {LIBRARIES};"
+            f" got {describe(hessp)}."
+        )
     if isinstance(hess, HessianUpdateStrategy):
         return Updated(objective, hess)
     if callable(hess):
-        return GivenMatrix(objective, hess)
+        return GivenMatrix(objective, RealValued(hess))
     if hess is None:
-        if hessp is None:
-            return Differenced(objective, box, None, step)
-        return GivenProducts(objective, hessp)
+        return GivenProducts(objective, RealValued(hessp))
     if isinstance(hess, str) and hess in SCHEMES:
         return Differenced(objective, box, hess)
     raise ValueError(
-        f"hess must be a callable, a HessianUpdateStrategy or one of {SCHEMES};"
+        f"hess must be a callable, a HessianUpdateStrategy or one of {SCHEMES + LIBRARIES};"
         f" got {describe(hess)}."
     )

@@ -1,0 +1,124 @@
+"""Derivatives by automatic differentiation, from JAX or autograd."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from optkit.errors import InputError, import_extra
+
+Kind: TypeAlias = Literal["values", "value_and_gradient", "hess", "hessp", "jacobian", "weighted"]
+
+_ADVICE = {
+    "jax": "Write it with jax.numpy in place of numpy and math, with jnp.where in place of an if"
+    " on x, and with .at[i].set() in place of assignment into an array",
+    "autograd": "Write it with autograd.numpy in place of numpy and math, and assign into no array",
+}
+LIBRARIES = tuple(_ADVICE)
+# What a library's stand-in for x causes in code that expects numbers.
+_TRACING_ERRORS = (TypeError, ValueError, IndexError, AttributeError, NotImplementedError)
+
+
+def is_library(word: Any) -> bool:
+    """Whether an argument asks for automatic differentiation."""
+    return isinstance(word, str) and word in LIBRARIES
+
+
+class Automatic:
+    """A function or one of its derivatives, set up at the first call, and under JAX compiled.
+
+    It is called as ``(x, *args)``. The kinds "hessp" and "weighted", the v-weighted sum of the
+    rows' Hessians, are called as ``(x, p, *args)`` and ``(x, v, *args)``. Compiling freezes `args`
+    and all data that the function reads, so each run makes its own instances.
+    """
+
+    def __init__(self, library: str, kind: Kind, function: Callable[..., Any], name: str) -> None:
+        self.library, self.kind, self.function, self.name = library, kind, function, name
+        self._args: tuple[Any, ...] = ()
+        self._derived: Callable[..., Any] | None = None
+
+    def __call__(self, *inputs: Any) -> Any:
+        vectors = 2 if self.kind in ("hessp", "weighted") else 1
+        args = inputs[vectors:]
+        if self._derived is None or list(map(id, args)) != list(map(id, self._args)):
+            self._args, self._derived = args, self._derive(args)
+        try:
+            return self._derived(*inputs[:vectors])
+        except _TRACING_ERRORS as error:
+            failure = error
+        self.function(inputs[0], *args)  # a fault that plain numbers meet too is the caller's own
+        why = str(failure).strip().partition("\n")[0]
+        raise InputError(
+            f"{self.library} cannot differentiate {self.name}: {type(failure).__name__}: {why}\n"
+            f"{_ADVICE[self.library]}; or leave {self.library!r} out, for differences."
+        ) from failure
+
+    def _derive(self, args: tuple[Any, ...]) -> Callable[..., Any]:
+        library, function = import_extra(self.library, self.library), self.function
+        xp = import_extra(f"{self.library}.numpy", self.library)
+
+        def vector(x: Any) -> Any:
+            returned = function(x, *args)
+            if isinstance(returned, np.ndarray) and returned.dtype.kind == "O":
+                returned = list(returned.flat)  # NumPy's own array hides traced entries
+            return xp.ravel(xp.array(returned) if isinstance(returned, (list, tuple)) else returned)
+
+        def scalar(x: Any) -> Any:
+            return xp.reshape(vector(x), ()) * 1.0
+
+        def curved(x: Any, v: Any) -> Any:
+            # autograd warns of a gradient that does not depend on x, as a linear function's.
+            return xp.dot(v, vector(x)) + xp.sum(0.0 * x * x)
+
+        def hessp(x: Any, p: Any) -> Any:
+            return library.grad(lambda z: xp.dot(library.grad(curved)(z, np.ones(1)), p))(x)
+
+        jacobian = _jax_jacobian if self.library == "jax" else _autograd_jacobian
+        derived = {
+            "values": vector,
+            "value_and_gradient": library.value_and_grad(scalar),
+            "hess": lambda x: library.hessian(curved)(x, np.ones(1)),
+            "hessp": hessp,
+            "jacobian": lambda x: jacobian(library, vector, x),
+            "weighted": library.hessian(curved),
+        }[self.kind]
+        return _compiled(library, derived) if self.library == "jax" else derived
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_args": (), "_derived": None}
+
+
+def _compiled(jax: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function under `jit`, in float64 for the length of each call, with NumPy results."""
+    jitted = jax.jit(function)
+    home = jax if hasattr(jax, "enable_x64") else import_extra("jax.experimental", "jax")
+
+    def call(*vectors: Any) -> Any:
+        with home.enable_x64(True):
+            returned = jitted(*vectors)
+        if isinstance(returned, tuple):
+            return np.asarray(returned[0])[()], np.asarray(returned[1])
+        return np.asarray(returned)
+
+    return call
+
+
+def _jax_jacobian(jax: Any, vector: Callable[..., Any], x: Any) -> Any:
+    """One pass for each column or for each row, whichever are fewer."""
+    if jax.eval_shape(vector, x).size > x.size:
+        try:
+            return jax.jacfwd(vector)(x)
+        except TypeError:  # a function with a reverse rule of its own, such as an ODE solver
+            pass
+    return jax.jacrev(vector)(x)
+
+
+def _autograd_jacobian(autograd: Any, vector: Callable[..., Any], x: Any) -> Any:
+    """The same, with columns from reverse mode too: many primitives have no forward rule."""
+    pull_back, values = autograd.make_vjp(vector)(x)
+    if len(values) <= x.size:
+        return np.array([pull_back(row) for row in np.eye(len(values))])
+    push_forward = autograd.make_vjp(pull_back)(np.zeros(len(values)))[0]
+    return np.array([push_forward(column) for column in np.eye(x.size)]).T
