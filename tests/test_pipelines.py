@@ -1,19 +1,26 @@
 """optkit inside other people's code."""
 
+import importlib
+import inspect
 import pickle
 import subprocess
 import sys
 import types
+import warnings
+from itertools import permutations
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize as imported_by_name
+from scipy.optimize import rosen, rosen_der
 
 import optkit
 from optkit import as_scipy_method, patch_scipy
 from optkit.core.loop import Loop
+from optkit.originals import ORIGINALS
 
 
 @pytest.fixture
@@ -47,6 +54,132 @@ def test_minimize_pickles_under_the_patch(method, solver):
         patched, saved = pickle.loads(pickle.dumps((scipy.optimize.minimize, original)))
     assert patched(np.cos, 3).solver == solver
     assert saved is original
+
+
+def replaced():
+    return {name for name, own in ORIGINALS.items() if getattr(scipy.optimize, name) is not own}
+
+
+@pytest.mark.parametrize(
+    ("keywords", "names"),
+    [
+        ({}, {"minimize"}),
+        ({"functions": "fmin"}, {"fmin"}),
+        ({"functions": ["brent", "minimize_scalar", "brent"]}, {"brent", "minimize_scalar"}),
+        ({"functions": "all"}, set(ORIGINALS)),
+    ],
+)
+def test_the_patch_replaces_the_functions_that_it_is_given(keywords, names):
+    with patch_scipy(**keywords):
+        assert replaced() == names
+        for name in names:
+            copy, original = pickle.loads(
+                pickle.dumps((vars(scipy.optimize)[name], ORIGINALS[name]))
+            )
+            assert inspect.signature(copy) == inspect.signature(getattr(optkit, name))
+            assert copy.__name__ == name and original is ORIGINALS[name]
+    assert not replaced()
+
+
+def test_a_function_that_optkit_lacks_is_refused():
+    with (
+        pytest.raises(ValueError, match="Did you mean 'fmin_bfgs'"),
+        patch_scipy(None, ["fmin_bfg"]),
+    ):
+        pass
+    with pytest.raises(TypeError, match="functions must be"), patch_scipy(functions=True):
+        pass
+    assert not replaced()
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+def test_patches_may_end_in_any_order(order):
+    """As blocks on several threads do."""
+    methods = {0: "CG", 1: "TNC", 2: "SLSQP"}
+    patches = [patch_scipy(methods[k], "all" if k == 1 else "minimize") for k in methods]
+    for patch in patches:
+        patch.__enter__()
+    ran = []
+    for k in order:
+        ran.append((imported_by_name(np.cos, 3).solver, methods[max(methods)]))
+        patches[k].__exit__(None, None, None)
+        del methods[k]
+    assert not replaced() and imported_by_name is ORIGINALS["minimize"]
+    assert all(solver == latest for solver, latest in ran)
+
+
+@pytest.mark.parametrize("forced", ["auto", "trust-constr", "Nelder-Mead", "COBYLA", "scipy:TNC"])
+def test_a_forced_method_keeps_the_callback_form_of_the_named_one(forced):
+    seen = []
+
+    def with_result(intermediate_result):
+        seen.append((intermediate_result.x, intermediate_result))
+
+    def run(named, callback):
+        seen.clear()
+        return scipy.optimize.minimize(np.cosh, [3], method=named, callback=callback)
+
+    with patch_scipy(forced):
+        assert run("BFGS", lambda x: seen.append(x) or True).success and len(seen) > 1
+        assert run("BFGS", with_result).success and len(seen) > 1
+        assert run("trust-constr", lambda x, state: seen.append((x, state))).success
+        assert all(state.fun == np.cosh(state.x[0]) <= np.cosh(x[0]) for x, state in seen)
+        stopped = run("trust-constr", lambda x, state: True)
+    assert (stopped.reason, stopped.status) == ("callback", 3)
+
+
+def test_a_forced_method_answers_with_the_named_ones_status_and_limits():
+    with patch_scipy("trust-constr"):  # whose own status for success is 1 or 2
+        assert scipy.optimize.minimize(np.cosh, [3], method="L-BFGS-B").status == 0
+    with patch_scipy("Nelder-Mead", "all"):
+        assert scipy.optimize.fmin_slsqp(rosen, [0, 0], iter=3, disp=0, full_output=True)[3] == 9
+        free = [(None, None)] * 2
+        _, _, info = scipy.optimize.fmin_l_bfgs_b(rosen, [0, 0], rosen_der, bounds=free, maxfun=20)
+    assert (info["funcalls"], info["warnflag"]) == (20, 1) and np.isnan(info["grad"]).all()
+
+
+@pytest.mark.parametrize("forced", ["newton", "L-BFGS-B", "Powell"])
+def test_the_older_functions_run_a_forced_method(forced, ran):
+    optimize, full = scipy.optimize, {"full_output": True, "retall": True, "disp": False}
+    call = (lambda x: np.cosh(x[0] - 1), [3]), lambda x: np.sinh(x - 1)
+    with patch_scipy(forced, "all"):
+        answers = [f(*call[0], **full) for f in (optimize.fmin, optimize.fmin_powell)]
+        for function in optimize.fmin_cg, optimize.fmin_bfgs, optimize.fmin_ncg:
+            answers.append(function(*call[0], call[1], **full))
+        optimize.fmin_l_bfgs_b(*call[0], call[1], bounds=[(None, None)])
+        assert optimize.brent(np.cosh) == pytest.approx(0, abs=1e-4)
+    for x, *_, status, iterates in answers:
+        assert x == pytest.approx(1, abs=1e-3) and status == 0 and iterates[0] == 3
+    assert ran == [forced] * 6 + ["brent"]
+
+
+@pytest.mark.parametrize(
+    ("job", "method"),
+    [
+        ("sarimax", "L-BFGS-B"),
+        ("ets", "L-BFGS-B"),
+        ("mixed_lm", "BFGS"),
+        ("negative_binomial", "BFGS"),
+        ("t_fit", "Nelder-Mead"),
+        ("boxcox", "brent"),
+        ("yeojohnson", "bounded"),
+    ],
+)
+def test_default_fits_reach_optkit_and_do_as_well(job, method, ran, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parent.parent / "benchmarks")
+    job = getattr(importlib.import_module("clients"), job)
+
+    def fit():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            return job(np.random.default_rng(0)), {str(warning.message) for warning in caught}
+
+    theirs, their_warnings = fit()
+    with patch_scipy(functions="all"):
+        ours, our_warnings = fit()
+    assert method in ran
+    assert ours >= theirs - 1e-8 * abs(theirs)
+    assert our_warnings <= their_warnings
 
 
 def test_scikit_learn(ran, rng):
