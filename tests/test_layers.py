@@ -16,6 +16,7 @@ LAYERS = [
     {"linalg"},
     {"problem"},
     {"steps"},
+    {"termination"},
     {"core"},
     {"solvers"},
     {"compat"},

@@ -146,6 +146,11 @@ class TrustRegionAdapter(SecondOrderAdapter):
             options.pop("inexact", None)
         return options
 
+    def complete(self, solver: Solver) -> None:
+        super().complete(solver)
+        if isinstance(solver.problem.hessian, GivenMatrix) and solver.loop.ready:
+            _ = solver.point.hessian
+
     def finish(self, result: OptimizeResult, solver: Solver) -> None:
         if isinstance(solver.problem.hessian, GivenMatrix):
             result["hess"] = known(lambda: solver.point.hessian * 1.0, None)

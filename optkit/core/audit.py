@@ -7,16 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optkit.arrays import EPS, Array
-from optkit.core.report import Verdict, rows_that_hold
+from optkit.arrays import Array
+from optkit.core.report import Verdict
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
+from optkit.termination.feasibility import TOLERATED, worst_violation
 
 if TYPE_CHECKING:
     from optkit.core.solver import Solver
-
-_FEASIBLE = 1e-6  # the violation that a success may have, relative to the limit that it passes
 
 
 def audit_start(solver: Solver) -> Verdict | None:
@@ -55,30 +54,6 @@ def audit_success(solver: Solver, claim: Verdict) -> Verdict:
     return claim
 
 
-def worst_violation(point: Point, allowed: Array | float = 0.0) -> str | None:
-    """Name the bound or constraint that is most violated, unless all hold to tolerance."""
-    problem, x = point.problem, point.x
-    if problem.bounds is not None and not point.inside:
-        violations = problem.bounds.violations(x)
-        if (violations > np.maximum(np.min(allowed), 1e-8 * problem.sizes(x))).any():
-            i = int(violations.argmax())
-            return f"the bounds of x[{i}] by {violations[i]:.3g}"
-    if not problem.constrained:
-        return None
-    violations = problem.constraints.violations(point.c)
-    tolerance = np.maximum(allowed, _FEASIBLE * np.maximum(np.abs(point.c), 1.0))
-    if point.has_jacobian and not (violations <= tolerance).all():
-        # A row of large terms cannot be met more finely than they round.
-        tolerance = np.maximum(tolerance, 1e3 * EPS * (abs(point.J) @ np.abs(x)))
-    if (violations <= tolerance).all() and is_finite(point.c):
-        return None
-    met = np.where(np.isfinite(point.c), violations <= tolerance, rows_that_hold(point))
-    if met.all():
-        return None
-    row = int(np.where(met, 0.0, np.nan_to_num(violations / tolerance, nan=np.inf)).argmax())
-    return f"{problem.constraints.name(row)} by {violations[row]:.3g}"
-
-
 class Horizon:
     """How far x and f can go before the run counts as having left for infinity."""
 
@@ -114,7 +89,7 @@ class Horizon:
         if "constraints" in solver.supports and solver.problem.constrained:
             # So far out, a row holds if it is right to the digits that its terms leave.
             terms = abs(point.J) @ np.abs(point.x) if point.has_jacobian else 0.0
-            if broken := worst_violation(point, _FEASIBLE * terms):
+            if broken := worst_violation(point, TOLERATED * terms):
                 message = f"The iterates diverged to {where}, violating {broken}."
                 raise SolverStopped("stalled", message)
         raise SolverStopped(

@@ -17,7 +17,6 @@ from optkit.core.monitors import History, ProgressBar
 from optkit.core.report import Reporter, Verdict
 from optkit.errors import SolverStopped
 from optkit.problem.derivatives.check import check_point
-from optkit.problem.scales import first_sizes
 
 if TYPE_CHECKING:
     from optkit.core.solver import Solver
@@ -43,8 +42,9 @@ class Loop:
         options = solver.options
         self.reporter = reporter
         self.verdict: Verdict | None = None
+        self._suspended: Verdict | None = None
         self.evidence = _NO_EVIDENCE
-        self.inside = self._stop_unheard = False
+        self.inside = self._stop_unheard = self._interrupted = False
         self.ready = False
         self.maxiter = solver.default_maxiter() if options.maxiter is None else options.maxiter
         self.history = History() if options.history else None
@@ -88,6 +88,7 @@ class Loop:
             # The limits begin after the start is evaluated: a result needs one whole point.
             solver.point = solver.first_point()
             problem.precision.first_value = problem.precision.first_value or abs(solver.point.f)
+            problem.scales.largest_f_scale(solver.fun)
             self.horizon = Horizon(solver.point.x, solver.point.f)
             self.verdict = audit_start(solver)
             if self.verdict is None and options.check_derivatives:
@@ -97,8 +98,11 @@ class Loop:
             if self.verdict is None:
                 solver.start()
                 self.ready = True
+            self.reporter.complete(solver)
         except SolverStopped as stop:
             self._record(solver, stop)
+        if not solver.movable:
+            self._assess(solver)
         if first:
             self._show_start(solver)
 
@@ -107,20 +111,22 @@ class Loop:
             watcher.record(solver)
         self.reporter.begin(solver)
 
-    def restart(self, solver: Solver, x: Array, reset: bool) -> None:
-        """Begin again at x, or raise and change nothing; `reset` drops all the solver's state."""
+    def restart(self, solver: Solver, x: Array) -> None:
+        """Begin again at x, or raise and change nothing."""
         problem, budget = solver.problem, solver.problem.budget
-        saved = [(part, vars(part).copy()) for part in (self, solver, problem)]
-        limits = budget.maxfev, budget.maxtime
+        place = solver.__dict__, solver.point, solver.nit, solver.options
+        start = problem.x0, copy.copy(problem.scales)
+        course = self.verdict, self.ready, self.horizon, budget.maxfev, budget.maxtime
         try:
-            if reset:
-                _strip(solver)
+            solver.__dict__ = solver.__dict__.copy() if solver.movable else {}
+            solver.options = _without_start(solver.options)
             self._begin_at(solver, x)
         except BaseException:
-            for part, state in saved:
-                vars(part).clear()
-                vars(part).update(state)
-            budget.limit(*limits)
+            solver.__dict__, solver.point, solver.nit, solver.options = place
+            problem.x0 = start[0]
+            problem.scales.restore(start[1])
+            self.verdict, self.ready, self.horizon = course[:3]
+            budget.limit(*course[3:])
             raise
         if self.history:
             self.history.clear()
@@ -129,7 +135,7 @@ class Loop:
     def _begin_at(self, solver: Solver, x: Array) -> None:
         problem, options, budget = solver.problem, solver.options, solver.problem.budget
         problem.x0 = x if problem.domain is None else problem.domain.project(x)
-        problem.typical = first_sizes(problem.x0)
+        problem.scales.begin_at(problem.x0)
         self.verdict, self.ready, spent = None, False, budget.nfev
         # Methods know by nit == 0 that they have learnt nothing yet.
         self.evidence, solver.nit = _NO_EVIDENCE, 0
@@ -143,40 +149,47 @@ class Loop:
             budget.maxfev += spent
 
     def converged(self, solver: Solver) -> bool:
-        """The solver's own test, with its claim audited."""
-        interruption = self._take_up()
+        """Whether the run has ended in a success, or would but for its callback."""
+        verdict = self._suspended if self._is_suspended() else self.verdict
+        if verdict is None and solver.movable:
+            # A caller's own test may read what they have changed since the last step.
+            interruption, self.verdict = self.verdict, None
+            self._assess(solver)
+            verdict, self.verdict = self.verdict, self.verdict or interruption
+        return verdict is not None and verdict.reason == "converged"
+
+    def _is_suspended(self) -> bool:
+        return self.verdict is not None and self.verdict.reason == "callback"
+
+    def _take_up(self) -> None:
+        """Reopen a run that its callback ended."""
+        if self._is_suspended():
+            self.verdict, self._suspended = self._suspended, None
+
+    def _assess(self, solver: Solver) -> None:
+        """Let the solver test its point, and audit its claim."""
+        if self.verdict is not None:
+            return
         try:
-            return self._test(solver, type(solver).converged)
-        finally:
-            self.verdict = self.verdict or interruption
-
-    def _take_up(self) -> Verdict | None:
-        """Reopen a run that its callback ended, and return that verdict."""
-        verdict = self.verdict
-        if verdict is None or verdict.reason != "callback":
-            return None
-        self.verdict = None
-        return verdict
-
-    def _test(self, solver: Solver, converged: Callable[[Solver], bool]) -> bool:
-        if self.verdict is None:
-            try:
-                if not converged(solver):
-                    return False
-                self.verdict = self._audited(solver, Verdict("converged", *self.evidence))
-            except SolverStopped as stop:
-                self._record(solver, stop)
-        return self.verdict is not None and self.verdict.reason == "converged"
+            solver.assess()
+            if solver.converged():
+                found = solver.evidence
+                evidence = self.evidence if found is None else (str(found), found.test)
+                self.verdict = self._audited(solver, Verdict("converged", *evidence))
+        except SolverStopped as stop:
+            self._record(solver, stop)
 
     def step(self, solver: Solver) -> None:
         """One iteration for a caller who drives the solver by hand."""
         nit = solver.nit
         if self._stop_unheard:  # a hand-written loop must end there, as `run` does
             self._stop_unheard = False
-        elif self._take_up():
-            self._test(solver, type(solver).converged)
+        else:
+            self._take_up()
         if self.verdict is None:
-            self._iterate(solver, type(solver).step)
+            self._iterate(solver, type(solver).step, not solver.movable)
+            with suppress(SolverStopped):  # a limit may forbid it
+                self.reporter.complete(solver)
         if self.verdict is not None and solver.nit == nit:
             stop = SolverStopped(*self.verdict)
             stop._delivered = True
@@ -198,18 +211,24 @@ class Loop:
     def _run(self, solver: Solver) -> OptimizeResult:
         self._take_up()
         step = getattr(type(solver).step, "unmanaged", type(solver).step)
-        test = getattr(type(solver).converged, "unmanaged", type(solver).converged)
-        while not self._test(solver, test) and self.verdict is None:
-            self._iterate(solver, step)
-        return self.reporter.result(solver, self.verdict or _UNFINISHED)
+        if solver.movable or self._interrupted:
+            self._assess(solver)
+        while self.verdict is None:
+            self._iterate(solver, step, True)
+        return self.reporter.result(solver, self.verdict)
 
     def result(self, solver: Solver) -> OptimizeResult:
         """The result as it stands."""
-        if not self.inside and self.verdict is None:
+        if solver.movable and not self.inside and self.verdict is None:
             self.enter(solver, self.converged, solver)
-        return self.enter(solver, self.reporter.result, solver, self.verdict or _UNFINISHED)
+        budget = solver.problem.budget
+        was_closed, budget.closed = budget.closed, not solver.movable
+        try:
+            return self.enter(solver, self.reporter.result, solver, self.verdict or _UNFINISHED)
+        finally:
+            budget.closed = was_closed
 
-    def _iterate(self, solver: Solver, step: Callable[[Solver], None]) -> None:
+    def _iterate(self, solver: Solver, step: Callable[[Solver], None], assess: bool) -> None:
         budget = solver.problem.budget
         try:
             if solver.nit >= self.maxiter:
@@ -227,9 +246,14 @@ class Loop:
             if stop.reason != "converged":
                 return
         solver.nit += 1
-        for watcher in self._watchers:
-            watcher.record(solver)
+        try:
+            if assess:
+                self._assess(solver)
+        finally:
+            for watcher in self._watchers:
+                watcher.record(solver)
         if self.reporter.listening and self.reporter.notify(solver):
+            self._suspended = self.verdict
             self.verdict = Verdict("callback", "The callback ended the run.")
             self._stop_unheard = True
 
@@ -250,7 +274,7 @@ class Loop:
         budget = solver.problem.budget
         message = f"The run was interrupted by {type(error).__name__}."
         verdict = self.verdict or Verdict("callback", message, "unfinished")
-        budget.closed = True
+        budget.closed = self._interrupted = True
         # Whatever goes wrong here must not hide the caller's own exception.
         with suppress(Exception):
             if math.isfinite(solver.point.f) or not hasattr(error, "optkit_result"):
@@ -258,9 +282,10 @@ class Loop:
         budget.closed = False
 
 
-def _strip(solver: Solver) -> None:
-    """Leave a solver only what `Solver.__init__` gives it, and no option that overrules x0."""
-    for name in vars(solver).keys() - {"problem", "options", "point", "nit", "loop"}:
-        delattr(solver, name)
-    solver.options = copy.copy(solver.options)
-    vars(solver.options).pop("initial_simplex", None)
+def _without_start(options: Any) -> Any:
+    """The options, but for one that would overrule a new x0."""
+    if getattr(options, "initial_simplex", None) is None:
+        return options
+    options = copy.copy(options)
+    options.initial_simplex = None
+    return options

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from optkit.arrays import Mask
 from optkit.errors import Reason, SolverStopped
 from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
+from optkit.termination.feasibility import violation
 
 if TYPE_CHECKING:
     from optkit.core.solver import Solver
@@ -50,6 +50,14 @@ class Reporter:
         """Take note of an iteration, and return True to end the run."""
         return False
 
+    def complete(self, solver: Solver) -> None:
+        """Evaluate what a result at the solver's point would hold, so that asking is free."""
+        point = solver.point
+        if "jac" in solver.supports and math.isfinite(point.f):
+            _ = point.g
+        if solver.problem.constrained:
+            _ = point.c
+
     def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
         """The result at the solver's point."""
         point, budget, loop = solver.point, solver.problem.budget, solver.loop
@@ -62,6 +70,7 @@ class Reporter:
             fun=np.float64(solver.fun),
             x=point.x.copy(),
             nit=solver.nit,
+            interventions={name: count for name, count in solver.interventions.items() if count},
             optimality=known(lambda: _optimality(solver), math.nan),
             constr_violation=known(lambda: violation(point), math.nan),
         )
@@ -131,23 +140,3 @@ def known(measure: Callable[[], Any], otherwise: Any) -> Any:
         if stop._delivered:
             raise
         return otherwise
-
-
-def violation(point: Point) -> float:
-    """The most by which the point lies outside any bound or constraint that was passed."""
-    problem, worst = point.problem, 0.0
-    if problem.bounds is not None and not point.inside:
-        worst = float(problem.bounds.violations(point.x).max())
-    if problem.constrained:
-        violations = problem.constraints.violations(point.c)
-        most = violations.max(initial=worst)
-        if math.isnan(most):  # the excess of inf over a limit of inf is NaN, yet the row holds
-            most = violations.max(initial=worst, where=~rows_that_hold(point))
-        worst = float(most)
-    return worst
-
-
-def rows_that_hold(point: Point) -> Mask:
-    """The constraint rows that are met exactly, though it be by an infinite value."""
-    rows = point.problem.constraints
-    return (rows.lower <= point.c) & (point.c <= rows.upper)

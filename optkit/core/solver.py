@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ClassVar
@@ -18,6 +19,7 @@ from optkit.errors import SolverStopped
 from optkit.linalg.vectors import is_finite
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
+from optkit.termination.criterion import Comparison
 
 
 class Solver(ABC):
@@ -64,6 +66,24 @@ class Solver(ABC):
     large_scale_method: ClassVar[str | None] = None
     # Whether the method belongs to minimize_scalar.
     scalar: ClassVar[bool] = False
+    # The default for maxiter is 200n, but at least this.
+    least_maxiter: ClassVar[int] = 3000
+    # Whether `step` may assign to x. optkit's own methods keep state that belongs to their point.
+    movable: ClassVar[bool] = True
+    # What the method's test of convergence has found, for the result's message.
+    evidence: Comparison | None = None
+
+    # These outlast a new beginning. All else is the method's state, which is thus one object.
+    __slots__ = (
+        "__dict__",
+        "__weakref__",
+        "interventions",
+        "loop",
+        "nit",
+        "options",
+        "point",
+        "problem",
+    )
 
     class Options(DifferenceOptions):
         pass
@@ -77,6 +97,7 @@ class Solver(ABC):
         self.options = options
         self.point = Point(problem, problem.x0, math.nan)
         self.nit = 0
+        self.interventions: Counter[str] = Counter()
         self.loop = Loop(self, reporter or Reporter(type(self).__name__))
         self.loop.begin(self)
 
@@ -112,14 +133,12 @@ class Solver(ABC):
     @x.setter
     def x(self, x: Any) -> None:
         x, loop = as_vector(x, self.problem.n, "x"), self.loop
-        # optkit's own steps keep state that belongs to their point, and never assign to x.
-        own = type(self).step.__module__.startswith("optkit.solvers.")
         if not loop.inside:
             if not is_finite(x):
                 raise ValueError("x must be finite; it holds NaN or inf.")
-            loop.enter(self, loop.restart, self, x, own)
+            loop.enter(self, loop.restart, self, x)
             return
-        if own:
+        if not self.movable:
             raise RuntimeError("x cannot be assigned during a step; assign it between steps.")
         point = self.problem.at(x)
         if not (math.isfinite(point.f) and is_finite(point.x)):
@@ -147,13 +166,16 @@ class Solver(ABC):
     def start(self) -> None:
         """Set up the method's state. `point` holds the start, where f and g are finite."""
 
+    def assess(self) -> None:
+        """Do the evaluations that `converged` needs. This follows `start` and each `step`."""
+
     def first_point(self) -> Point:
         """Evaluate the start; a method overrides this to begin somewhere else than x0."""
         return self.problem.at(self.problem.x0)
 
     def default_maxiter(self) -> float:
         """The limit on iterations when the caller sets none."""
-        return max(200 * self.problem.n, 3000)
+        return max(200 * self.problem.n, self.least_maxiter)
 
     def fields(self) -> dict[str, Any]:
         """The result's fields that are particular to the method, as copies."""

@@ -18,10 +18,11 @@ from optkit.problem.derivatives.differences import SCHEMES
 from optkit.problem.derivatives.jacobians import DifferencedJacobian
 from optkit.problem.derivatives.products import differenced_products
 from optkit.problem.returns import RealPart, undefined_jacobian
+from optkit.problem.scales import Scales
 
 
 class Setting(NamedTuple):
-    """What a constraint needs from its problem; the last three apply where it has no `jac`."""
+    """What a constraint needs from its problem; the scheme and steps apply without a `jac`."""
 
     x0: Array
     box: Box | None
@@ -29,6 +30,7 @@ class Setting(NamedTuple):
     scheme: str
     absolute: Any
     relative: Any
+    scales: Scales
 
 
 class Block:

@@ -74,6 +74,11 @@ class Point:
         return self._inside
 
     @property
+    def has_gradient(self) -> bool:
+        """Whether `g` can be read without calling the caller's functions."""
+        return self._g is not None
+
+    @property
     def has_jacobian(self) -> bool:
         """Whether `J` can be read without calling the caller's functions."""
         return self._J is not None or self.problem.constraints.all_linear
@@ -82,6 +87,8 @@ class Point:
         """Evaluate the first derivatives, and say whether they are finite."""
         if not is_finite(self.g):
             return False
+        if not self.problem.constrained:
+            return True
         return is_finite(self.J.ravel() if isinstance(self.J, np.ndarray) else self.J.data)
 
     def is_usable(self) -> bool:

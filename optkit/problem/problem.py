@@ -10,7 +10,7 @@ import numpy as np
 
 from optkit.arrays import FLOAT, TINY, Array, as_floats, describe
 from optkit.errors import InputError
-from optkit.linalg.vectors import is_finite, largest, scattered, smallest
+from optkit.linalg.vectors import is_finite, largest, max_norm, scattered, smallest
 from optkit.problem.batches import Batches
 from optkit.problem.blocks import Setting, listed, read_block
 from optkit.problem.bounds import Box, read_bounds
@@ -23,7 +23,7 @@ from optkit.problem.objective import Objective
 from optkit.problem.point import Point
 from optkit.problem.probes import needed_growth
 from optkit.problem.returns import DomainErrors
-from optkit.problem.scales import first_sizes, typical_sizes
+from optkit.problem.scales import Scales, typical_sizes
 from optkit.problem.squares import ResidualObjective
 from optkit.problem.structured import Structured
 from optkit.problem.workers import read_workers
@@ -99,7 +99,7 @@ class Problem:
         self.prox = prox
         self.budget = Budget()
         self._read_bounds(bounds, use_bounds)
-        self._typical: Array | None = None
+        self.scales = Scales(self.x0)
         if domain_errors is not None:
             self.budget.domain_errors = DomainErrors(domain_errors, self.x0)
         self.objective = Objective(fun, jac, args, self.budget, read_workers(workers))
@@ -110,10 +110,10 @@ class Problem:
         relative = _step(finite_diff_rel_step, n, "finite_diff_rel_step")
         if not (callable(jac) or jac is True):
             self.objective.differences = DifferencedGradient(
-                scheme or "2-point", self.x0, self.domain, self.precision, absolute, relative
+                scheme or "2-point", self.scales, self.domain, self.precision, absolute, relative
             )
         self._setting = Setting(
-            self.x0, self.domain, self.budget, scheme or "2-point", absolute, relative
+            self.x0, self.domain, self.budget, scheme or "2-point", absolute, relative, self.scales
         )
         self.hessian = read_hessian(self.objective, hess, hessp, self.domain, absolute)
         blocks = [read_block(*given, self._setting) for given in enumerate(listed(constraints))]
@@ -156,13 +156,11 @@ class Problem:
     @property
     def typical(self) -> Array:
         """The natural size of each variable: from x0, until a solver has learnt better."""
-        if self._typical is None:
-            self._typical = first_sizes(self.x0)
-        return self._typical
+        return self.scales.typical
 
     @typical.setter
     def typical(self, sizes: Array) -> None:
-        self._typical = sizes
+        self.scales.typical = sizes
 
     @property
     def constraints(self) -> Constraints:
@@ -200,14 +198,7 @@ class Problem:
 
     def sizes(self, x: Array) -> Array:
         """The length against which a change of each variable counts as large or small."""
-        return np.maximum(np.abs(x), self.typical)
-
-    def spans(self, x: Array) -> Array:
-        """Like `sizes`, but less for a large variable that has moved little: it may be a date."""
-        sizes = self.sizes(x)
-        if largest(sizes) <= 1e3:
-            return sizes
-        return np.minimum(sizes, np.maximum(1e3 * np.abs(x - self.x0), 1e-3 * sizes + 1e3))
+        return self.scales.x_scale(x)
 
     def learn_sizes(self, point: Point) -> None:
         """Improve `typical` with the gradient at a point."""
@@ -230,6 +221,20 @@ class Problem:
         lengths = np.abs((targets - x) * g) / (np.abs(probe.g - g) + TINY)
         self.typical = np.fmax(typical, np.minimum(0.1 * lengths, ordinary))
 
+    def forward_error(self, x: Array) -> float:
+        """The longest step of any forward differences, relative to its variable; 0 if none."""
+        parts = [self.objective, *self.constraints.blocks] if self.constrained else [self.objective]
+        for part in parts:
+            differences = getattr(part, "differences", None)
+            if differences is not None and differences.scheme == "2-point":
+                ratio = math.sqrt(self.precision.relative)
+                if self.scales.origin is None and self._setting.absolute is None:
+                    return ratio
+                steps = self._setting.absolute
+                steps = self.scales.difference_steps(x, ratio) if steps is None else steps
+                return max_norm(steps / self.scales.x_scale(x))
+        return 0.0
+
     def refine_differences(self) -> bool:
         """Turn all forward differences central; False if there were none.
 
@@ -246,7 +251,9 @@ class Problem:
         `wide` also counts as noise a ripple that is smooth over the very shortest distances.
         """
         x = point.x
-        direction = scattered(self.n) * np.maximum(np.abs(x), 1e-3 * self.typical)
+        direction = scattered(self.n) * np.maximum(
+            self.scales.magnitudes(x), 1e-3 * self.scales.typical
+        )
         if self.objective.allows is not None and not self.objective.allows(x + 1e-6 * direction):
             direction = -direction
         direction = (forward_targets(x, 1e-2 * direction, self.domain) - x) * 1e2

@@ -1,13 +1,118 @@
-"""What size each variable naturally has, guessed from a point and the gradient there."""
+"""The one owner of scale: the size of each variable, of f and of each constraint row."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from optkit.arrays import TINY, Array
+from optkit.arrays import EPS, TINY, Array, Matrix, row_maxima
 from optkit.linalg.vectors import max_norm, smallest
 
-_ALIKE = 100.0  # sizes within this factor of each other are taken to share one unit
+ALIKE = 100.0  # sizes within this factor of each other are taken to share one unit
+# A variable that ends at zero has no size of its own there, so it keeps this share of its first.
+_VANISHED = 1e-2
+# f is heading for zero if the model accounts for this share of it; x⁴ gives Newton's model 2/3,
+# and a quasi-Newton model of a sum of such terms much less.
+_ACCOUNTED = 0.02
+# Such an f has no size either. It is given a share of the model's rise over the size of x, which
+# at the default rtol leaves five digits of x, or a share of its fall, which leaves six.
+_OF_RISE, _OF_FALL = 0.1, 1e-3
+
+
+class Scales:
+    """What counts as large or small in one problem.
+
+    Attributes
+    ----------
+    x0 : ndarray
+        Where the run began.
+    typical : ndarray
+        The least scale of each variable: |x0| at first, and then what the curvature says.
+    origin : ndarray or None
+        What is only an offset in each variable, as in a date; None if nothing is.
+    f0, f_range : float
+        The objective at the start, and the furthest that it has been from that.
+    """
+
+    def __init__(self, x0: Array) -> None:
+        self.begin_at(x0)
+
+    def begin_at(self, x0: Array) -> None:
+        """Forget everything but a start."""
+        self.x0, self.typical = x0, first_sizes(x0)
+        self.origin: Array | None = None
+        self.f0, self.f_range = math.nan, 0.0
+
+    def restore(self, saved: Scales) -> None:
+        """Go back to what a copy holds, in place, as the differences share this object."""
+        self.x0, self.typical, self.origin = saved.x0, saved.typical, saved.origin
+        self.f0, self.f_range = saved.f0, saved.f_range
+
+    # The variables
+
+    def magnitudes(self, x: Array) -> Array:
+        """|x| without its offsets, as a new array."""
+        return np.abs(x if self.origin is None else x - self.origin)
+
+    def x_scale(self, x: Array) -> Array:
+        """The length against which a change of each variable counts as large or small."""
+        sizes = self.magnitudes(x)
+        return np.maximum(sizes, self.typical, out=sizes)
+
+    def relative_step(self, x: Array, step: Array) -> float:
+        """The largest entry of a step, relative to its variable as it is now."""
+        return max_norm(step / np.maximum(self.magnitudes(x), _VANISHED * self.typical))
+
+    def difference_steps(self, x: Array, ratio: float) -> Array:
+        """A share of the scale of x, and more where an offset takes up its leading digits."""
+        steps = self.x_scale(x)
+        if self.origin is not None:
+            # An offset that f subtracts exactly costs no accuracy, and one that it does not calls
+            # for the geometric mean of scale and |x|. This lies halfway.
+            steps *= np.maximum(np.abs(x) / steps, 1.0) ** 0.25
+            return np.maximum(ratio * steps, 8 * EPS * np.abs(x))
+        steps *= ratio
+        return steps
+
+    def metric(self) -> Array | None:
+        """Factors that bring variables of unlike scale to one size, or None if they are alike."""
+        largest = max_norm(self.typical)
+        return None if largest <= ALIKE * smallest(self.typical) else self.typical / largest
+
+    # The objective
+
+    def largest_f_scale(self, f: float) -> float:
+        """Take note of a value, and return a cheap bound on what `f_scale` could make of it."""
+        if (change := abs(f - self.f0)) > self.f_range:
+            self.f_range = change
+        elif change != change and math.isfinite(f):
+            self.f0 = f
+        return max(abs(f), self.f_range)
+
+    def f_scale(
+        self, f: float, predicted: float = 0.0, relative_step: float = 0.0, slope: float = 0.0
+    ) -> float:
+        """The size of f: |f|, unless that says too much or too little.
+
+        A constant added to f does not count, so f is no larger than it has been seen to vary, or
+        than it varies over the size of x. A model's `predicted` decrease and its step tell the
+        latter, and so does the `slope` that active constraints hold x against.
+        """
+        bound = self.largest_f_scale(f)
+        rise = predicted / relative_step / relative_step if relative_step else 0.0
+        size = max(abs(f), min(_OF_RISE * slope, bound))
+        if predicted >= _ACCOUNTED * abs(f):
+            size = max(size, min(_OF_RISE * rise, _OF_FALL * self.f_range))
+        return min(size, max(self.f_range, rise, slope))
+
+    # The constraints
+
+    def row_scale(self, x: Array, J: Matrix, distances: Array) -> Array:
+        """The size of each row: its slope over the scale of x, given its distance from a limit."""
+        # A row that is flat here need not be in small units.
+        sizes = np.maximum(row_maxima(J, self.x_scale(x)), np.minimum(distances, 1.0))
+        return np.where(sizes > 1e-100, sizes, 1.0)
 
 
 def first_sizes(x: Array) -> Array:
@@ -26,16 +131,15 @@ def typical_sizes(x: Array, g: Array, f: float = 0.0) -> Array:
     exactly zero gets that size.
     """
     sizes, slopes = np.abs(x), np.abs(g)
-    largest, scaled_gradient = max_norm(sizes), max(max_norm(sizes * slopes), 1e-2 * abs(f))
-    if not (largest > 1e-100 and TINY < scaled_gradient < np.inf):
+    largest, change = max_norm(sizes), max(max_norm(sizes * slopes), 1e-2 * abs(f))
+    if not (largest > 1e-100 and TINY < change < np.inf):
         return first_sizes(x)
     if not smallest(sizes):
         slopes[sizes == 0] = 0.0
-    slopes += scaled_gradient / min(largest, 1.0)
-    return np.maximum(sizes, np.divide(scaled_gradient, slopes, out=slopes), out=sizes)
+    slopes += change / min(largest, 1.0)
+    return np.maximum(sizes, np.divide(change, slopes, out=slopes), out=sizes)
 
 
 def unit_scales(typical: Array) -> Array | None:
-    """Scales that bring variables of unlike size to one size, or None if they are alike."""
     largest = max_norm(typical)
-    return None if largest <= _ALIKE * smallest(typical) else typical / largest
+    return None if largest <= ALIKE * smallest(typical) else typical / largest

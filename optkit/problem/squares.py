@@ -99,7 +99,7 @@ class ResidualObjective(Objective):
         self._undefined = np.empty(0)
         self._residuals, self._jacobians = Recent(), Recent()
         if fit._jac is None:
-            x0, box, _, scheme, absolute, relative = setting
+            x0, box, _, scheme, absolute, relative, _ = setting
             self.differences = DifferencedJacobian(scheme, x0, box, absolute, relative)
 
     def evaluate(self, x: Array) -> tuple[float, Array | None]:

@@ -21,18 +21,23 @@ from optkit.problem.derivatives.differences import (
     rises,
 )
 from optkit.problem.precision import Precision
-from optkit.problem.scales import first_sizes, typical_sizes
+from optkit.problem.scales import Scales
 
 _FORWARD_SIGNAL = 50  # a forward difference below this many times the noise is too coarse
+_FORWARD_ERROR = 1e-5  # if its error, over the scale of x, is also this share of the fall of f
 _CENTRAL_SIGNAL = 300  # central steps grow until the second difference is this far above it
 _CALIBRATION_ROUNDS = 8
+# Within this many steps of where the curvature was measured, a forward difference less its bias
+# errs about as little as a central one.
+_NEAR = 10
 
 
 class DifferencedGradient:
-    """Forward differences while they are good enough, then central ones.
+    """Central differences at the start, then forward ones while they are good enough.
 
-    A central pair also measures the curvature along its variable, and that sets the variable's
-    next step. A step that the caller chose is used as it is.
+    A central pair also measures the curvature along its variable. That sets the variable's scale
+    and its next central step, and nearby it takes the bias off forward differences, which then
+    stand in for central ones. A step that the caller chose is used as it is.
 
     Parameters
     ----------
@@ -44,6 +49,8 @@ class DifferencedGradient:
     ----------
     central_steps, bends : ndarray or None
         After central differences, each variable's step and second derivative.
+    measured_at : ndarray or None
+        The x of the last central differences.
     allows : callable or None
         A test that every probe should pass, beside the bounds.
     """
@@ -53,7 +60,7 @@ class DifferencedGradient:
     def __init__(
         self,
         scheme: str,
-        x0: Array,
+        scales: Scales,
         box: Box | None,
         precision: Precision,
         absolute: Array | None = None,
@@ -65,13 +72,14 @@ class DifferencedGradient:
         self.absolute = absolute
         self.relative = relative
         self.adaptive = absolute is None and relative is None
-        self.typical = first_sizes(x0)
+        self.scales = scales
         # A pinned variable cannot be probed; its entry stays zero.
-        self.free = np.arange(len(x0)) if box is None else np.flatnonzero(~box.fixed)
+        self.free = np.arange(len(scales.x0)) if box is None else np.flatnonzero(~box.fixed)
         self._groups = self.free.tolist()
         self.central_steps: Array | None = None
         self.curvatures: Array | None = None
-        self._first = True
+        self.measured_at: Array | None = None
+        self._always_central = scheme == "3-point" or not self.adaptive
 
     def __call__(self, evaluate: Evaluate, x: Array, f: float) -> Array:
         if not self._groups:
@@ -79,48 +87,63 @@ class DifferencedGradient:
         if self.scheme == "cs":
             steps = self._steps(x, 1e-20)
             slopes = complex_rises(evaluate, x, steps, self._groups) / steps[self.free]
-        elif self.scheme == "2-point":
+        elif self.scheme == "2-point" and not (self.adaptive and self.measured_at is None):
             slopes = self._forward(evaluate, x, f)
-        else:
+        elif self._always_central or not self._is_near_measurement(x):
             slopes = self._central(evaluate, x, f)
-        gradient = self._spread(slopes)
-        if self._first:
-            self._first = False
-            self.typical = typical_sizes(x, gradient, f)
+        else:
+            slopes = self._unbiased(evaluate, x, f)
+        if len(slopes) == len(x):
+            return slopes
+        gradient = np.zeros(len(x))
+        gradient[self.free] = slopes
         return gradient
 
     def refine(self) -> bool:
         """Turn from forward to central differences; False if that is already done."""
         if self.scheme != "2-point":
             return False
-        self.scheme = "3-point"
+        self.scheme, self.central_steps, self.measured_at = "3-point", None, None
         return True
 
-    def _spread(self, slopes: Array) -> Array:
-        if len(slopes) == len(self.typical):
-            return slopes
-        gradient = np.zeros(len(self.typical))
-        gradient[self.free] = slopes
-        return gradient
-
     def _steps(self, x: Array, ratio: float) -> Array:
-        own = np.maximum(np.abs(x), self.typical)
-        own *= ratio
+        own = self.scales.difference_steps(x, ratio)
         if self.adaptive:
             return own
         chosen: Any = self.absolute if self.relative is None else self.relative * x
         return np.where(x + chosen == x, own, chosen)
 
-    def _forward(self, evaluate: Evaluate, x: Array, f: float) -> Array:
-        steps = self._steps(x, math.sqrt(self.precision.relative))
+    def _one_sided(
+        self, evaluate: Evaluate, x: Array, f: float, steps: Array
+    ) -> tuple[Array, Array]:
+        """For each free variable the change of f, and the step that was possible."""
         targets = forward_targets(x, steps, allowed_box(x, steps, self.box, self.allows))
         change = rises(evaluate, x, f, targets, self._groups)
         if not is_finite(change):
             self._turn_round(evaluate, x, f, targets, change)
-        if self.adaptive and self._too_coarse(change, f):
+        targets -= x
+        return change, targets if len(change) == len(x) else targets[self.free]
+
+    def _forward(self, evaluate: Evaluate, x: Array, f: float) -> Array:
+        ratio = math.sqrt(self.precision.relative)
+        change, steps = self._one_sided(evaluate, x, f, self._steps(x, ratio))
+        noise = self.precision.noise(f)
+        # Near the end all changes are small; that matters only if f is mostly a constant.
+        blurred = max_norm(change) <= _FORWARD_SIGNAL * noise
+        if self.adaptive and blurred and noise > _FORWARD_ERROR * ratio * abs(f - self.scales.f0):
             self.refine()
             return self._central(evaluate, x, f)
-        return change / (targets - x)[self.free]
+        return change / steps
+
+    def _is_near_measurement(self, x: Array) -> bool:
+        if self.measured_at is None or self.measured_at is x:
+            return False
+        return max_norm((x - self.measured_at) / self.central_steps) <= _NEAR
+
+    def _unbiased(self, evaluate: Evaluate, x: Array, f: float) -> Array:
+        assert self.central_steps is not None and self.curvatures is not None
+        change, steps = self._one_sided(evaluate, x, f, self.central_steps)
+        return change / steps - steps / 2 * self.curvatures[self.free]
 
     def _turn_round(
         self, evaluate: Evaluate, x: Array, f: float, targets: Array, change: Array
@@ -133,14 +156,6 @@ class DifferencedGradient:
             variables = self.free[lost]
             change[lost] = rises(evaluate, x, f, back, variables.tolist())
             targets[variables] = back[variables]
-
-    def _too_coarse(self, change: Array, f: float) -> bool:
-        noise = self.precision.noise(f)
-        if max_norm(change) <= _FORWARD_SIGNAL * noise:
-            return True
-        # A variable that starts near zero says little about its size, and its step may be lost.
-        small = self._first and (np.abs(change) <= noise) & (self.typical[self.free] < 1e-2)
-        return bool(small is not False and np.any(small))
 
     def _central(self, evaluate: Evaluate, x: Array, f: float) -> Array:
         if self.central_steps is None or not self.adaptive:
@@ -171,7 +186,7 @@ class DifferencedGradient:
             pending = pending[(better > tolerated * used) | (better < used / 20)]
             if not len(pending):
                 break
-        self.central_steps, self.curvatures = steps, curvatures
+        self.central_steps, self.curvatures, self.measured_at = steps, curvatures, x
         return slopes[self.free]
 
     def _best_steps(
@@ -197,7 +212,7 @@ class DifferencedGradient:
         best = np.clip(np.maximum(balanced, visible), 1e-4 * used, 1e3 * used)
         # A step that showed nothing may be short by any number of digits.
         best = np.where(unseen, np.maximum(100 * used, np.sqrt(1e-10 * used)), best)
-        typical = self.typical[variables]
+        typical = self.scales.typical[variables]
         shortest = np.maximum(self.precision.relative**0.75 * size, 1e-18 * typical)
         longest = 0.05 * np.maximum(np.maximum(size, typical), 1.0)
         return np.clip(best, shortest, longest)

@@ -134,15 +134,17 @@ class Differenced(Hessian):
 
     def _steps(self, point: Point) -> Array:
         """How far to move each variable, given how exact the gradient is."""
-        differences, sizes = self.objective.differences, point.problem.spans(point.x)
+        differences, sizes = self.objective.differences, point.problem.scales.x_scale(point.x)
         error = max(self.objective.precision.coarseness(), self.objective.gradient_error)
-        if differences is not None and differences.central_steps is not None:
+        central = differences is not None and differences.scheme == "3-point"
+        if central and differences.central_steps is not None:
             # Over these steps the curvature is known to show above the noise.
             steps = differences.central_steps
             return np.maximum(steps, np.minimum(1e3 * steps, 1e-6 * sizes))
         if differences is not None and differences.scheme != "cs":
             error **= 1 / 2
-        return sizes * error ** (1 / 3 if self.scheme == "3-point" else 1 / 2)
+        ratio = error ** (1 / 3 if self.scheme == "3-point" else 1 / 2)
+        return point.problem.scales.difference_steps(point.x, ratio)
 
     def _gradients(self, points: Iterable[Array], count: int) -> Array:
         return np.array([self._gradient(x) for x in points])

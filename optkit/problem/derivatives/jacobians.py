@@ -45,7 +45,7 @@ class DifferencedJacobian:
     """
 
     # Unlike a differenced gradient, it learns nothing of the curvature.
-    central_steps = curvatures = None
+    central_steps = curvatures = measured_at = None
     allows: Callable[[Array], bool] | None = None
 
     def __init__(

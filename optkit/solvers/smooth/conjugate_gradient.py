@@ -15,58 +15,51 @@ from optkit.linalg.cg import ConjugateGradients
 from optkit.linalg.vectors import dot, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
-from optkit.solvers.smooth.descent import NormedSolver
+from optkit.solvers.smooth.descent import NORM, Descent, LineSearchSolver, curvature_along
 from optkit.steps.line_search.lines import Ray
+from optkit.termination.criterion import Measures
+from optkit.termination.run import Action, Outcome
 
 
-@register("CG", "cg-pr")
-class PolakRibiere(NormedSolver):
-    """Nonlinear conjugate gradients by the Polak-Ribière+ rule, with restarts."""
+class PolakRibiereDescent(Descent):
+    """Steepest descent plus a share of the last direction."""
 
-    class Options(NormedSolver.Options):
-        c2 = 0.4
-
-    def default_maxiter(self) -> float:
-        return max(200 * self.problem.n, 5000)
-
-    def start(self) -> None:
-        super().start()
-        self.reset()
+    well_scaled = False
 
     def reset(self) -> None:
-        super().reset()
         # The last direction, with the steepest descent and the gradient that it was made from.
         self.last: tuple[Array, Array, Array] | None = None
-        self.curvature = 0.0
+        self.curvature, self.informed = 0.0, False
 
     def beta(self, square: float, overlap: float, old_square: float) -> float:
         """The share of the last direction, from g'g, g'g_old and g_old'g_old."""
         return max(square - overlap, 0.0) / old_square
 
-    def direction(self) -> Array:
-        downhill = direction = self.steepest_descent()
+    def direction(self, at: SmoothSolver) -> Array:
+        downhill = direction = at.steepest_descent()
         if self.last is not None:
             previous, old_downhill, old_g = self.last
-            square, old_square = -dot(self.g, direction), -dot(old_g, old_downhill)
+            square, old_square = -dot(at.g, direction), -dot(old_g, old_downhill)
             if old_square > 0:
                 beta = self.beta(square, -dot(old_g, direction), old_square)
                 direction = direction + beta * previous
-            if not dot(self.g, direction) < -1e-3 * square:
+            if not dot(at.g, direction) < -1e-3 * square:
                 direction = downhill
         self.planned = direction, downhill
         return direction
 
-    def first_trial(self, direction: Array, slope: float) -> float:
-        if not self.curvature > 0:
-            return self.cautious_factor()
-        length = norm(direction if self.scales is None else direction / self.scales)
+    def first_trial(self, at: SmoothSolver, direction: Array, slope: float) -> float:
+        if not self.informed:
+            return at.cautious_factor()
+        length = norm(direction if at.metric is None else direction / at.metric)
         return -slope / length / length / self.curvature
 
-    def opening(self, line: Ray) -> float:
+    def opening(self, at: SmoothSolver, line: Ray) -> float:
         """Aim with values of f: conjugacy needs steps near the minimum along the line."""
-        t = super().opening(line)
-        if self.curvature > 0:  # the last direction may have been far straighter than this one
-            t = min(t, 100 * self.gain / -line.slope0) if self.gain > 0 else t
+        t = super().opening(at, line)
+        if self.informed and at.gain > 0:  # the last direction may have been far straighter
+            t = min(t, 100 * at.gain / -line.slope0)
+        t = min(t, line.longest or t)
         for _ in range(4):
             fall = -t * line.slope0
             if fall < 1e3 * line.noise:
@@ -80,23 +73,38 @@ class PolakRibiere(NormedSolver):
             t *= 0.02 if aim < 1 else 30
         return t
 
-    def well_scaled(self) -> bool:
-        return False
-
-    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
+    def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:
         self.last = *self.planned, old.g
-        self.curvature = self.curvature_along(s, old)
+        self.curvature = curvature_along(at, s, old)
+        self.informed = self.curvature > 0
+
+
+class FletcherReevesDescent(PolakRibiereDescent):
+    def beta(self, square: float, overlap: float, old_square: float) -> float:
+        return square / old_square if abs(overlap) < 0.2 * square else 0.0
+
+
+@register("CG", "cg-pr")
+class PolakRibiere(LineSearchSolver):
+    """Nonlinear conjugate gradients by the Polak-Ribière+ rule, with restarts."""
+
+    descent_class = PolakRibiereDescent
+    least_maxiter = 5000
+
+    class Options(LineSearchSolver.Options):
+        norm: float = NORM
+        c2 = 0.4
 
 
 @register("cg-fr")
-class FletcherReeves(PolakRibiere):
+class FletcherReeves(LineSearchSolver):
     """Nonlinear conjugate gradients by the Fletcher-Reeves rule, with Powell's restarts."""
+
+    descent_class = FletcherReevesDescent
+    least_maxiter = 5000
 
     class Options(PolakRibiere.Options):
         c2 = 0.1
-
-    def beta(self, square: float, overlap: float, old_square: float) -> float:
-        return square / old_square if abs(overlap) < 0.2 * square else 0.0
 
 
 @register("linear-cg")
@@ -130,7 +138,7 @@ class LinearCG(SmoothSolver):
 
     def _precondition(self, r: Array) -> Array:
         if self.preconditioner is None:
-            return r if self.scales is None else self.scales**2 * r
+            return r if self.metric is None else self.metric**2 * r
         z = self.problem.budget.call(self.preconditioner, r.copy())
         return as_vector(z, len(r), "The preconditioner's value")
 
@@ -140,14 +148,22 @@ class LinearCG(SmoothSolver):
             self.look_at(self.problem.at(self.point.x))
             self.cg = None
 
-    def model_step(self) -> Array | None:
-        return -self.length * self._precondition(self.g) if self.length else None
+    def model_step(self) -> Array:
+        return -self.length * self._precondition(self.g)
 
-    def converged(self) -> bool:
-        if not super().converged():
-            return False
+    def predicted_decrease(self) -> float:
+        if not self.length:
+            return math.inf if self.g.any() else 0.0
+        return self.length * self.cg.rho / 2 if self.cg else -dot(self.g, self.model_step()) / 2
+
+    def check_recurrence(self, measures: Measures | None) -> Outcome:
+        """Test again with the true f and g."""
+        if self.cg is None:
+            return None
         self._true_point()
-        return super().converged()
+        return Action.RETRY
+
+    checks = (check_recurrence, *SmoothSolver.checks)
 
     def advance(self) -> bool:
         point, quadratic = self.point, self.quadratic

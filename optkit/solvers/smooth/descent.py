@@ -1,29 +1,83 @@
-"""The skeleton of every line-search method: a direction, a search along it, and a lesson."""
+"""The one line-search solver: a descent says which way to go, and a search how far."""
 
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg.blas import ddot
 
 from optkit.arrays import Array
 from optkit.core.options import count, number, one_of, option, positive
-from optkit.linalg.vectors import SHORT, dot, max_norm, norm
+from optkit.errors import SolverStopped
+from optkit.linalg.vectors import SHORT, dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.steps.line_search.lines import Ray, line_through
-from optkit.steps.line_search.searches import SEARCHES, Rule, strong_wolfe
+from optkit.steps.line_search.searches import GROWTH, SEARCHES, Rule, by_values, strong_wolfe
+
+NORM = option(np.inf, "Order of the gradient norm that `gtol` limits.", number)
+
+
+class Descent(ABC):
+    """Which way a line-search method goes from the iterate `at`, and what it remembers for that.
+
+    Attributes
+    ----------
+    well_scaled : bool
+        Whether the first trial is always 1.
+    informed : bool
+        Whether the first trial rests on some knowledge of the curvature.
+    """
+
+    well_scaled = informed = True
+
+    def __init__(self, at: SmoothSolver) -> None:
+        self.reset()
+
+    @abstractmethod
+    def direction(self, at: SmoothSolver) -> Array:
+        """A descent direction. It is asked for once at each point."""
+
+    def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:
+        """Take in the step s from `old`, where `free` was `old_free`."""
+
+    def reset(self) -> None:
+        """Drop the memory."""
+
+    def first_trial(self, at: SmoothSolver, direction: Array, slope: float) -> float:
+        """The step to the minimum of the method's model."""
+        return 1.0
+
+    def opening(self, at: SmoothSolver, line: Ray) -> float:
+        """Like `first_trial`, for a method that looks along the line before it chooses."""
+        return self.first_trial(at, line.direction, line.slope0)
+
+    def fields(self, at: SmoothSolver) -> dict[str, Any]:
+        """The result's fields that show the memory."""
+        return {}
+
+
+def curvature_along(at: SmoothSolver, s: Array, old: Point) -> float:
+    """The mean curvature along the last step, in x / metric; never negative."""
+    length, slope = norm(s if at.metric is None else s / at.metric), dot(old.g, s)
+    turn = dot(at.g, s) - slope
+    # Where the slope did not rise, a small curvature makes the next trial a longer one.
+    return (turn if turn > 0 else abs(slope) / 4) / length / length if length else 0.0
 
 
 class LineSearchSolver(SmoothSolver):
-    """A method that picks a direction and searches along it.
+    """A method that picks a direction and searches along it. A subclass names its `Descent`.
 
-    A subclass writes `direction`, and if it has a memory also `update` and `reset`. Unless the
-    step 1 is its best guess, it also writes `first_trial` and `well_scaled`.
+    Attributes
+    ----------
+    max_step : float
+        The longest first trial, in x / metric: a few times the longest step so far.
     """
+
+    descent_class: ClassVar[type[Descent]]
 
     class Options(SmoothSolver.Options):
         line_search: str = option("strong-wolfe", "How far to go.", one_of(*SEARCHES))
@@ -39,66 +93,63 @@ class LineSearchSolver(SmoothSolver):
                     f" they are {self.c1:g} and {self.c2:g}."
                 )
 
-    @abstractmethod
-    def direction(self) -> Array:
-        """A descent direction at the current point. It is asked for once at each point."""
-
-    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
-        """Update the memory after the step s from `old`, where `free` was `old_free`."""
-
-    def first_trial(self, direction: Array, slope: float) -> float:
-        """The step that the search tries first."""
-        return 1.0
-
-    def curvature_along(self, s: Array, old: Point) -> float:
-        """The mean curvature along the last step, in x / scales; never negative."""
-        length, slope = norm(s if self.scales is None else s / self.scales), dot(old.g, s)
-        turn = dot(self.g, s) - slope
-        # Where the slope did not rise, a small curvature makes the next trial a longer one.
-        return (turn if turn > 0 else abs(slope) / 4) / length / length if length else 0.0
-
-    def well_scaled(self) -> bool:
-        """Whether the first trial is always 1."""
-        return True
-
-    def opening(self, line: Ray) -> float:
-        """Like `first_trial`, for a method that looks along the line before it chooses."""
-        return self.first_trial(line.direction, line.slope0)
-
     def start(self) -> None:
         super().start()
         options = self.options
+        self.descent: Any = self.descent_class(self)
         self.search = SEARCHES[options.line_search]
+        costly = self.problem.objective.differences is not None
+        if costly and options.safeguards and options.given.isdisjoint(("line_search", "c2")):
+            self.search = by_values
         self.rule = Rule(options.c1, options.c2, options.maxls)
         self.tries_full_step = (
-            self.search is strong_wolfe and options.maxls > 1 and self.well_scaled()
+            self.search is strong_wolfe and options.maxls > 1 and self.descent.well_scaled
         )
         self.fixed_step = options.step if options.line_search == "fixed" else None
+        self.max_step = math.inf
+        self._norm = getattr(options, "norm", math.inf)
         self._direction: Array | None = None
 
     def reset(self) -> None:
+        self.descent.reset()
+        self._direction, self.max_step = None, math.inf
+
+    def adopt(self, point: Point) -> None:
+        super().adopt(point)
         self._direction = None
 
-    def gradient_changed(self) -> None:
-        self._direction = None
+    def gradient_norm(self) -> float:
+        if self._norm != math.inf:
+            return float(np.linalg.norm(self.g, self._norm))
+        return max_norm(self.g) if self.free is None else self._projected_norm
+
+    def fields(self) -> dict[str, Any]:
+        return self.descent.fields(self)
 
     def planned_direction(self) -> Array:
-        """`direction`, computed once for each point."""
+        """The descent's direction, computed once for each point."""
         if self._direction is None:
-            self._direction = self.direction()
+            self._direction = self.descent.direction(self)
         return self._direction
 
-    def model_step(self) -> Array | None:
+    def predicted_decrease(self) -> float:
+        direction, descent = self.planned_direction(), self.descent
+        slope = dot(self.g, direction)
+        if slope < 0 and descent.informed:
+            return -slope / 2 * (descent.well_scaled or descent.first_trial(self, direction, slope))
+        return math.inf if max_norm(self.g) else 0.0
+
+    def model_step(self) -> Array:
         direction = self.planned_direction()
         slope = dot(self.g, direction)
-        return self.first_trial(direction, slope) * direction if slope < 0 else None
+        return direction * (self.descent.first_trial(self, direction, slope) if slope < 0 else 0.0)
 
     def advance(self) -> bool:
         old, old_free, problem, s = self.point, self.free, self.problem, self._direction
         if s is None:
-            s = self._direction = self.direction()
-        new, opening = None, self.fixed_step
-        if self.tries_full_step:
+            s = self._direction = self.descent.direction(self)
+        new, opening, length = None, self.fixed_step, self._length(s)
+        if self.tries_full_step and length <= self.max_step:
             # The step 1 mostly meets the strong Wolfe conditions, and then needs no search.
             x = old.x + s
             if problem.box is not None:
@@ -113,14 +164,20 @@ class LineSearchSolver(SmoothSolver):
                     new, opening = None, self._second_trial(change, slope)
                     del x, s  # the search has vectors enough of its own
         if new is None:
-            new = self._search(self._direction, opening)
+            new = self._search(self._direction, opening, length)
             if new is None:
                 return False
             s = new.x - old.x
+            length = self._length(s)
+        if not length * GROWTH < self.max_step < math.inf and self.options.safeguards:
+            self.max_step = GROWTH * length
         self._direction = None
         self.move_to(new)
-        self.update(s, old, old_free)
+        self.descent.update(self, s, old, old_free)
         return True
+
+    def _length(self, s: Array) -> float:
+        return norm(s if self.metric is None else s / self.metric)
 
     def _second_trial(self, change: float, slope: float) -> float | None:
         """Where to go after the step 1 went uphill, if the model can say better than a parabola.
@@ -133,25 +190,21 @@ class LineSearchSolver(SmoothSolver):
             return None
         return (math.sqrt(1 + 12 * c) - 1) / (6 * c)
 
-    def _search(self, direction: Any, opening: float | None) -> Point | None:
+    def _search(self, direction: Any, opening: float | None, length: float) -> Point | None:
         box = self.problem.box
         if box is not None:
             direction = np.where(box.blocks(self.point.x, direction), 0.0, direction)
         line = line_through(self.point, direction, dot(self.g, direction))
         if not -math.inf < line.slope0 < 0:
             return None
-        if self.search(line, opening or self.opening(line), self.rule):
-            return line.kept
-        self.may_look_further = line.spent or "maxls" not in self.options.given
+        line.longest = self.max_step / length if self.max_step < math.inf else 0.0
+        t = opening or self.descent.opening(self, line)
+        if t > line.longest > 0 and self.fixed_step is None:
+            t = line.longest
+            self.interventions["step limit"] += 1
+        if self.search(line, t, self.rule):
+            return line.kept if is_finite(line.kept.g) else None
+        if "maxls" in self.options.given and not line.spent and self.monitor.reset_at == self.fun:
+            message = f"A fresh search found no step in maxls = {self.rule.trials} trials."
+            raise SolverStopped("stalled", message)
         return None
-
-
-class NormedSolver(LineSearchSolver):
-    """A line-search method whose caller picks the norm that `gtol` limits."""
-
-    class Options(LineSearchSolver.Options):
-        norm: float = option(np.inf, "Order of the gradient norm that `gtol` limits.", number)
-
-    def gradient_norm(self) -> float:
-        order = self.options.norm
-        return max_norm(self.g) if order == np.inf else float(np.linalg.norm(self.g, order))

@@ -12,52 +12,58 @@ from optkit.linalg.vectors import dot, is_finite, norm
 from optkit.problem.point import Point
 from optkit.problem.structured import Quadratic
 from optkit.solvers.smooth.base import SmoothSolver
-from optkit.solvers.smooth.descent import LineSearchSolver
+from optkit.solvers.smooth.descent import Descent, LineSearchSolver, curvature_along
 from optkit.steps.line_search.lines import Ray
 from optkit.steps.line_search.searches import Rule, backtracking
 
 _PATIENT_MAXITER = 100_000
 
 
+class SteepestDescent(Descent):
+    """-g, tried with the step that would have been exact last time (Barzilai and Borwein)."""
+
+    well_scaled = False
+
+    def __init__(self, at: SmoothSolver) -> None:
+        super().__init__(at)
+        options, fun = at.options, at.problem.fun
+        wants_exact = options.line_search == "exact" or "line_search" not in options.given
+        self.Q = fun.Q if wants_exact and isinstance(fun, Quadratic) else None
+
+    def reset(self) -> None:
+        self.guess, self.informed = 0.0, False
+
+    def direction(self, at: SmoothSolver) -> Array:
+        return at.steepest_descent()
+
+    def first_trial(self, at: SmoothSolver, direction: Array, slope: float) -> float:
+        return self.guess or at.cautious_factor()
+
+    def opening(self, at: SmoothSolver, line: Ray) -> float:
+        if self.Q is not None and (curvature := dot(line.direction, self.Q @ line.direction)) > 0:
+            line.longest = 0.0  # a quadratic is defined everywhere
+            return -line.slope0 / curvature
+        return super().opening(at, line)
+
+    def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:
+        curvature = curvature_along(at, s, old)
+        self.guess, self.informed = 1 / curvature if curvature else 0.0, curvature > 0
+
+
 @register("gradient-descent")
 class GradientDescent(LineSearchSolver):
     """Steepest descent with a line search; on a `Quadratic`, the exact step in closed form."""
 
-    def default_maxiter(self) -> float:
-        return _PATIENT_MAXITER
+    descent_class = SteepestDescent
+    least_maxiter = _PATIENT_MAXITER
 
     def scaling_allowed(self) -> bool:
         return self.options.line_search not in ("fixed", "exact")
 
     def start(self) -> None:
         super().start()
-        wants_exact = self.options.line_search == "exact" or "line_search" not in self.options.given
-        self.closed_form = wants_exact and isinstance(self.problem.fun, Quadratic)
-        if self.closed_form:
+        if self.descent.Q is not None:
             self.search = backtracking  # which accepts the exact step at once
-        self.reset()
-
-    def reset(self) -> None:
-        super().reset()
-        self.guess = 0.0
-
-    def direction(self) -> Array:
-        return self.steepest_descent()
-
-    def first_trial(self, direction: Array, slope: float) -> float:
-        if self.closed_form:
-            curvature = dot(direction, self.problem.fun.Q @ direction)  # type: ignore[attr-defined]
-            if curvature > 0:
-                return -slope / curvature
-        return self.guess or self.cautious_factor()
-
-    def well_scaled(self) -> bool:
-        return False
-
-    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
-        # Try next the step that would have been exact this time (Barzilai and Borwein).
-        curvature = self.curvature_along(s, old)
-        self.guess = 1 / curvature if curvature else 0.0
 
 
 class MomentumSolver(SmoothSolver):
@@ -66,6 +72,8 @@ class MomentumSolver(SmoothSolver):
     With the option `lipschitz` the step is fixed by theory. Otherwise the curvature L is
     estimated, and the momentum is dropped whenever f would rise.
     """
+
+    least_maxiter = _PATIENT_MAXITER
 
     class Options(SmoothSolver.Options):
         lipschitz: float | None = option(None, "An upper bound L on the curvature of f.", positive)
@@ -85,9 +93,6 @@ class MomentumSolver(SmoothSolver):
     def optimal_momentum(self, root: float) -> float:
         """The best constant momentum, given the square root of μ/L."""
 
-    def default_maxiter(self) -> float:
-        return _PATIENT_MAXITER
-
     def scaling_allowed(self) -> bool:
         return self.options.lipschitz is None
 
@@ -101,8 +106,11 @@ class MomentumSolver(SmoothSolver):
         lipschitz = self.options.lipschitz
         self.length = 1 / lipschitz if lipschitz else self.cautious_factor()
 
-    def model_step(self) -> Array | None:
+    def model_step(self) -> Array:
         return self.length * self.steepest_descent()
+
+    def predicted_decrease(self) -> float:
+        return -dot(self.g, self.model_step()) / 2
 
     def advance(self) -> bool:
         old, options = self.point, self.options
@@ -126,7 +134,7 @@ class MomentumSolver(SmoothSolver):
 
     def gradient_step(self, origin: Point) -> Point | None:
         """The step of `length` from a point; an estimated length is first put to the test."""
-        direction = -origin.g if self.scales is None else -(self.scales**2) * origin.g
+        direction = -origin.g if self.metric is None else -(self.metric**2) * origin.g
         slope = dot(origin.g, direction)
         if self.options.lipschitz:
             return self.problem.at(origin.x + self.length * direction)

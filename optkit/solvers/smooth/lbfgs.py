@@ -11,10 +11,48 @@ from optkit.arrays import Array
 from optkit.core.options import count, nonnegative, option
 from optkit.core.registry import register
 from optkit.problem.point import Point
-from optkit.solvers.smooth.descent import LineSearchSolver
+from optkit.solvers.smooth.base import SmoothSolver
+from optkit.solvers.smooth.descent import Descent, LineSearchSolver
 from optkit.steps.hessian.limited_memory import LimitedMemory, limited_memory
+from optkit.termination.criterion import Comparison, within
 
-_CUSTOMARY_FTOL = 2.22e-9
+
+class LimitedMemoryDescent(Descent):
+    """-Hg in the free variables, for the BFGS updates by the last few steps."""
+
+    def __init__(self, at: SmoothSolver) -> None:
+        self.memory = limited_memory(at.problem.n, at.options.maxcor)
+        self.informed = False
+
+    def reset(self) -> None:
+        self.memory.clear()
+        self.informed = False
+
+    def direction(self, at: SmoothSolver) -> Array:
+        metric, self.informed = at.metric, self.memory.pairs > 0
+        if not self.informed:
+            return at.cautious_factor() * at.steepest_descent()
+        if metric is None:
+            direction = self.memory.descent(at.g)
+        else:
+            direction = metric * self.memory.descent(metric * at.g)
+        if at.free is not None:
+            direction *= at.free
+        return direction
+
+    def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:
+        old_g, new_g = old.g, at.g if old_free is None else at.point.g
+        y = new_g - old_g
+        if old_free is not None:
+            y *= old_free  # the pair then describes the free variables alone
+        if at.metric is None:
+            self.memory.add(s, y, (old_g, new_g))
+        else:
+            self.memory.add(s / at.metric, y * at.metric)
+
+    def fields(self, at: SmoothSolver) -> dict[str, Any]:
+        memory = self.memory if at.evidence is not None else deepcopy(self.memory)
+        return {"hess_inv": DeferredInvHessProduct(memory, at.metric)}
 
 
 @register("L-BFGS-B", "l-bfgs")
@@ -26,6 +64,7 @@ class LBFGSB(LineSearchSolver):
     leave a bound in one iteration.
     """
 
+    descent_class = LimitedMemoryDescent
     supports = frozenset({"jac", "bounds"})
     tolerances = ("ftol", "gtol")
 
@@ -40,67 +79,26 @@ class LBFGSB(LineSearchSolver):
     def default_maxiter(self) -> float:
         return 15_000
 
-    def start(self) -> None:
-        super().start()
-        self.memory = limited_memory(self.problem.n, self.options.maxcor)
-
-    def reset(self) -> None:
-        super().reset()
-        self.memory.clear()
-
-    def direction(self) -> Array:
-        scales = self.scales
-        if not self.memory.pairs:
-            return self.cautious_factor() * self.steepest_descent()
-        if scales is None:
-            direction = self.memory.descent(self.g)
-        else:
-            direction = scales * self.memory.descent(scales * self.g)
-        if self.free is not None:
-            direction *= self.free
-        return direction
-
-    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
-        old_g, new_g = old.g, self.g if old_free is None else self.point.g
-        y = new_g - old_g
-        if old_free is not None:
-            y *= old_free  # the pair then describes the free variables alone
-        if self.scales is None:
-            self.memory.add(s, y, (old_g, new_g))
-        else:
-            self.memory.add(s / self.scales, y * self.scales)
-
-    def _relative_gain(self) -> float:
-        f = self.point.f
-        return self.gain / max(abs(f), abs(f + self.gain), 1.0)
-
-    def meets_other_tolerance(self) -> bool:
-        ftol = self.options.ftol
-        if ftol is None or self.gain > ftol * (abs(self.point.f) + self.gain + 1):
-            return False
-        return self.meets("The relative decrease", self._relative_gain(), "ftol", ftol)
-
-    def meets_custom(self) -> bool:
-        return self._relative_gain() <= _CUSTOMARY_FTOL or super().meets_custom()
-
-    def fields(self) -> dict[str, Any]:
-        over = self.loop.verdict is not None and self.loop.verdict.reason != "callback"
-        memory = self.memory if over else deepcopy(self.memory)
-        return {"hess_inv": DeferredInvHessProduct(memory, self.scales)}
+    def requested_test(self) -> Comparison | None:
+        met, ftol, f = super().requested_test(), self.options.ftol, self.point.f
+        if met or ftol is None or self.gain > ftol * (abs(f) + self.gain + 1):
+            return met
+        relative_gain = self.gain / max(abs(f), abs(f + self.gain), 1.0)
+        return within("The relative decrease", relative_gain, "ftol", ftol)
 
 
 class DeferredInvHessProduct(LbfgsInvHessProduct):
     """SciPy's operator, set up when it is first used: few callers do, and it costs an iteration."""
 
-    def __init__(self, memory: LimitedMemory, scales: Array | None) -> None:
-        self._source = memory, scales
+    def __init__(self, memory: LimitedMemory, metric: Array | None) -> None:
+        self._source = memory, metric
 
     def __getattr__(self, name: str) -> Any:
         if (source := self.__dict__.pop("_source", None)) is None:
             raise AttributeError(name)
-        memory, scales = source
+        memory, metric = source
         S, Y = memory.in_order()
-        super().__init__(*((S, Y) if scales is None else (S * scales, Y / scales)))
+        super().__init__(*((S, Y) if metric is None else (S * metric, Y / metric)))
         return getattr(self, name)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -13,7 +13,13 @@ from optkit.problem.point import Point
 from optkit.problem.separable import ElementObjective
 from optkit.solvers.smooth.trust_region import TrustRegionSolver
 from optkit.steps.hessian.second_order import scaled
+from optkit.steps.hessian.sr1 import sr1_update
 from optkit.steps.trust_region.subproblems import Cauchy, Steihaug, Subproblem
+from optkit.steps.trust_region.truncated_cg import Step
+
+# Among thousands of elements some would always meet SR1's usual tiny threshold, and one wild block
+# is enough to spoil a step.
+_LEAST_COSINE = 0.03
 
 
 @register("partitioned-quasi-newton")
@@ -31,7 +37,6 @@ class Partitioned(TrustRegionSolver):
 
     supports = frozenset({"jac"})
     needs = frozenset({"PartiallySeparable"})
-    customary_gtol = 1e-5
 
     def first_point(self) -> Point:
         self.elements: ElementObjective = self.problem.use_structure()
@@ -45,7 +50,7 @@ class Partitioned(TrustRegionSolver):
         g = self.unscaled(self.g)
         if not self.blocks:  # a model whose minimum lies a tenth of the radius down the gradient
             return Cauchy(g, partial(np.multiply, 10 * norm(g) / self.radius))
-        return Steihaug(g, scaled(self._product, self.scales), self.rtol())
+        return Steihaug(g, scaled(self._product, self.metric), self.rtol())
 
     def _product(self, p: Array) -> Array:
         total = np.zeros(len(p))
@@ -53,12 +58,12 @@ class Partitioned(TrustRegionSolver):
             total += kind.scatter(np.einsum("kij,kj->ki", B, p[kind.indices]), len(p))
         return total
 
-    def model_step(self) -> Array | None:
-        return self.unscaled(self.proposal().p) if self.blocks else None
+    def unconfined(self) -> Step | None:
+        return self.proposal() if self.blocks or not self.g.any() else None
 
     def update(self, old: Point, trial: Point) -> None:
         # A trial far uphill says nothing of the curvature here.
-        if not trial.f <= self.gauge.f0 or not is_finite(trial.g):
+        if not trial.f <= self.problem.scales.f0 or not is_finite(trial.g):
             return
         before, after = map(self.elements.element_gradients, (old.x, trial.x))
         step, first = trial.x - old.x, not self.blocks
@@ -66,7 +71,7 @@ class Partitioned(TrustRegionSolver):
             s, y = step[kind.indices], after[k] - before[k]
             if first:
                 self.blocks.append(_scaled_identities(s, y))
-            _update(self.blocks[k], s, y)
+            sr1_update(self.blocks[k], s, y, _LEAST_COSINE)
         self.model_changed()
 
 
@@ -78,16 +83,3 @@ def _scaled_identities(s: Array, y: Array) -> Array:
     squares = _rows_dot(s, s)
     curvature = np.divide(np.abs(_rows_dot(s, y)), squares, np.zeros(len(s)), where=squares > 0)
     return curvature[:, None, None] / 2 * np.eye(s.shape[1])
-
-
-def _update(B: Array, s: Array, y: Array) -> None:
-    """SR1 on all elements at once, but for those whose denominator is not safe.
-
-    Among thousands of elements some would always meet the usual tiny threshold, and one wild
-    block is enough to spoil a step.
-    """
-    misfit = y - np.einsum("kij,kj->ki", B, s)
-    overlap = _rows_dot(misfit, s)
-    safe = np.abs(overlap) > 0.03 * np.sqrt(_rows_dot(misfit, misfit) * _rows_dot(s, s))
-    weights = np.divide(1.0, overlap, np.zeros(len(s)), where=safe)
-    B += misfit[:, :, None] * (weights[:, None] * misfit)[:, None, :]

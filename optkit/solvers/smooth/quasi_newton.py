@@ -12,18 +12,92 @@ from optkit.core.options import nonnegative, one_of, option
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, max_norm, norm
 from optkit.problem.point import Point
-from optkit.solvers.smooth.descent import NormedSolver
+from optkit.solvers.smooth.base import SmoothSolver
+from optkit.solvers.smooth.descent import NORM, Descent, LineSearchSolver
 from optkit.steps.hessian.inverse import BFGSInverse, DFPInverse, InverseHessian
+from optkit.termination.criterion import Comparison, within
+
+# The update soon shrinks an H that is too large, but enlarges one that is too small only slowly.
+# So H is scaled up if it falls short by these factors: at first, and after 3n updates (Oren and
+# Luenberger, 1974; Al-Baali, 1998).
+_SHORTFALL_AT_FIRST, _SHORTFALL_LATER = 1.05, 10.0
+
+
+class BFGSDescent(Descent):
+    """-Hg, for an estimate H of the inverse Hessian."""
+
+    update_rule: ClassVar[type[InverseHessian]] = BFGSInverse
+
+    def __init__(self, at: SmoothSolver) -> None:
+        super().__init__(at)
+        options, n = at.options, at.problem.n
+        self.H, self.step_norm = self.update_rule(n), np.inf
+        self.self_scaling = options.hess_inv0 is None and options.initial_hessian == "self-scaling"
+        self.self_scaling &= options.safeguards or "initial_hessian" in options.given
+        if options.hess_inv0 is not None:
+            self.H.reset(_positive_definite(options.hess_inv0, n))
+            self.informed = True
+        elif options.initial_hessian == "differenced":
+            self.H.reset(_definite_inverse(at.problem.hessian.dense(at.point), at.g))
+            self.informed = True
+
+    def reset(self) -> None:
+        self.informed, self.updates = False, 0
+
+    def direction(self, at: SmoothSolver) -> Array:
+        if self.informed:
+            return self.H.times(at.g, -1.0)
+        return at.cautious_factor() * at.steepest_descent()
+
+    def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:
+        y = at.g - old.g
+        if at.options.xrtol:
+            self.step_norm = norm(s)
+        sy = dot(s, y)
+        if not sy > 0:  # no update could keep H positive definite
+            return
+        if not self.informed:
+            squares = np.ones(len(s)) if at.metric is None else at.metric**2
+            self.H.reset(sy / dot(y, squares * y) * squares)
+            self.informed = True
+        Hy = self.H.times(y)
+        yHy = dot(y, Hy)
+        shortfall = _SHORTFALL_AT_FIRST if self.updates < 3 * len(s) else _SHORTFALL_LATER
+        if self.self_scaling and sy > shortfall * yHy > 0:
+            self.H.factor *= sy / yHy
+            Hy *= sy / yHy
+            yHy = sy
+        self.H.update(s, sy, Hy, yHy)
+        self.updates += 1
+
+    def fields(self, at: SmoothSolver) -> dict[str, Any]:
+        never_updated = not (self.informed or self.H.upper[0, 0])
+        return {"hess_inv": np.eye(at.problem.n) if never_updated else self.H.full()}
+
+
+class DFPDescent(BFGSDescent):
+    update_rule = DFPInverse
+
+
+def _requested_test(solver: LineSearchSolver) -> Comparison | None:
+    """`gtol`, or the short step of `xrtol`."""
+    met, xrtol = SmoothSolver.requested_test(solver), solver.options.xrtol
+    if met or not xrtol:
+        return met
+    step = solver.descent.step_norm / (xrtol + norm(solver.point.x))
+    return within("The relative step", step, "xrtol", xrtol)
 
 
 @register("BFGS")
-class BFGS(NormedSolver):
+class BFGS(LineSearchSolver):
     """Quasi-Newton with the BFGS update, O(n²) an iteration."""
 
+    descent_class = BFGSDescent
     large_scale_method = "L-BFGS-B"
-    update_rule: ClassVar[type[InverseHessian]] = BFGSInverse
+    requested_test = _requested_test
 
-    class Options(NormedSolver.Options):
+    class Options(LineSearchSolver.Options):
+        norm: float = NORM
         xrtol: float = option(0.0, "Stop when the step is this small relative to x.", nonnegative)
         hess_inv0: Any = option(None, "The first inverse Hessian, positive definite.")
         initial_hessian: str = option(
@@ -34,69 +108,14 @@ class BFGS(NormedSolver):
             one_of("self-scaling", "scaled-identity", "differenced"),
         )
 
-    def start(self) -> None:
-        super().start()
-        self.H = self.update_rule(self.problem.n)
-        self.step_norm = np.inf
-        self.self_scaling = (
-            self.options.hess_inv0 is None and self.options.initial_hessian == "self-scaling"
-        )
-        self.reset()
-        if self.options.hess_inv0 is not None:
-            self.H.reset(_positive_definite(self.options.hess_inv0, self.problem.n))
-            self.blank = False
-        elif self.options.initial_hessian == "differenced":
-            self.H.reset(_definite_inverse(self.problem.hessian.dense(self.point), self.g))
-            self.blank = False
-
-    def reset(self) -> None:
-        super().reset()
-        self.blank, self.updates = True, 0
-
-    def direction(self) -> Array:
-        if self.blank:
-            return self.cautious_factor() * self.steepest_descent()
-        return self.H.times(self.g, -1.0)
-
-    def update(self, s: Array, old: Point, old_free: Array | None) -> None:
-        y = self.g - old.g
-        if self.options.xrtol:
-            self.step_norm = norm(s)
-        sy = dot(s, y)
-        if not sy > 0:  # no update could keep H positive definite
-            return
-        if self.blank:
-            metric = np.ones(len(s)) if self.scales is None else self.scales**2
-            self.H.reset(sy / dot(y, metric * y) * metric)
-            self.blank = False
-        Hy = self.H.times(y)
-        yHy = dot(y, Hy)
-        unexplored = self.updates < 3 * len(s)
-        if self.self_scaling and sy > (1.05 if unexplored else 10) * yHy > 0:
-            # The update soon shrinks an H that is too large, but enlarges one that is too small
-            # only slowly, so that is done here (Oren and Luenberger, 1974; Al-Baali, 1998).
-            self.H.factor *= sy / yHy
-            Hy *= sy / yHy
-            yHy = sy
-        self.H.update(s, sy, Hy, yHy)
-        self.updates += 1
-
-    def meets_other_tolerance(self) -> bool:
-        xrtol = self.options.xrtol
-        return bool(xrtol) and self.meets(
-            "The relative step", self.step_norm / (xrtol + norm(self.point.x)), "xrtol", xrtol
-        )
-
-    def fields(self) -> dict[str, Any]:
-        never_updated = self.blank and not self.H.upper[0, 0]
-        return {"hess_inv": np.eye(self.problem.n) if never_updated else self.H.full()}
-
 
 @register("dfp")
-class DFP(BFGS):
+class DFP(LineSearchSolver):
     """Quasi-Newton with the Davidon-Fletcher-Powell update, O(n²) an iteration."""
 
-    update_rule = DFPInverse
+    descent_class = DFPDescent
+    large_scale_method = "L-BFGS-B"
+    requested_test = _requested_test
 
     class Options(BFGS.Options):
         c2 = 0.1  # DFP corrects a poor H slowly unless its searches are accurate

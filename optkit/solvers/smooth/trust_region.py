@@ -15,6 +15,7 @@ from optkit.linalg.vectors import dot, is_finite, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.steps.hessian.second_order import newton_step, scaled
+from optkit.steps.hessian.sr1 import sr1_update
 from optkit.steps.trust_region.radius import next_radius, reduction_ratio
 from optkit.steps.trust_region.subproblems import (
     Cauchy,
@@ -35,7 +36,8 @@ class TrustRegionSolver(SmoothSolver):
     """
 
     supports: ClassVar[frozenset[str]] = frozenset({"jac", "hess", "hessp"})
-    customary_gtol = 1e-4
+    # Whether the subproblem takes the whole Hessian.
+    factorises: ClassVar[bool] = False
 
     class Options(SmoothSolver.Options):
         initial_trust_radius: float | None = option(
@@ -54,7 +56,7 @@ class TrustRegionSolver(SmoothSolver):
 
     @abstractmethod
     def subproblem(self) -> Subproblem:
-        """The model at the current point, in the variables x / scales."""
+        """The model at the current point, in the variables x / metric."""
 
     def update(self, old: Point, trial: Point) -> None:
         """Update the model with a trial point, whether or not it was accepted."""
@@ -62,7 +64,8 @@ class TrustRegionSolver(SmoothSolver):
     def start(self) -> None:
         super().start()
         self.forcing = Forcing(norm(self.g), self.options.gtol)
-        self.bold = "eta" not in self.options.given
+        self.bold = "eta" not in self.options.given and self.options.safeguards
+        self.exact_model = self.factorises and self.problem.hessian.exact
         self.reset()
         self.radius: float = self.options.initial_trust_radius or self.radius
 
@@ -74,11 +77,12 @@ class TrustRegionSolver(SmoothSolver):
         # The whole size of x would take a lone variable exactly to zero.
         share = 0.5 if self.problem.n == 1 else 1.0
         self.radius = min(share * self.extent(), self.options.max_trust_radius)
-        self.gradient_changed()
-
-    def gradient_changed(self) -> None:
         self._model: Subproblem | None = None
         self._proposal: Step | None = None
+
+    def adopt(self, point: Point) -> None:
+        super().adopt(point)
+        self._model = self._proposal = None
         self.radius = min(max(self.radius, 1e-4 * self.extent()), self.options.max_trust_radius)
 
     def model_changed(self) -> None:
@@ -97,16 +101,29 @@ class TrustRegionSolver(SmoothSolver):
 
     def unscaled(self, p: Array) -> Array:
         """A step of the subproblem in the caller's variables."""
-        return p if self.scales is None else self.scales * p
+        return p if self.metric is None else self.metric * p
 
-    def model_step(self) -> Array | None:
+    def unconfined(self) -> Step | None:
+        """The model's step if no radius held it back, or None if that is not known."""
         step = self.proposal()
-        if step.interior:
-            return self.unscaled(step.p)
-        if not self.exact_model:
+        if step.interior or not step.gain:
+            return step
+        if not (
+            self.exact_model
+            and step.gain <= self.options.rtol * self.problem.scales.largest_f_scale(self.fun)
+        ):
             return None
         # A singular Hessian may be indefinite by rounding, and then no step is ever interior.
-        return newton_step(self.point, None, self.problem.sizes(self.point.x)).p
+        step = newton_step(self.point, None, self.problem.scales.x_scale(self.point.x))
+        return step if self.metric is None else step._replace(p=step.p / self.metric)
+
+    def predicted_decrease(self) -> float:
+        self._unconfined = step = self.unconfined()
+        return math.inf if step is None else step.gain
+
+    def model_step(self) -> Array:
+        assert self._unconfined is not None
+        return self.unscaled(self._unconfined.p)
 
     def advance(self) -> bool:
         old, step = self.point, self.proposal()
@@ -122,7 +139,7 @@ class TrustRegionSolver(SmoothSolver):
         ratio = reduction_ratio(old, trial, step.gain)
         self.update(old, trial)
         if 0 < ratio < 0.25 and self.bold and not old.f - trial.f < self.gain / 2 < math.inf:
-            ratio = 0.5  # the model promised far too much, but the step is as good as the last
+            ratio = 0.5  # the model predicted far too much, but the step is as good as the last
         if ratio > self.options.eta:
             self.move_to(trial)
             self._model = None
@@ -130,30 +147,24 @@ class TrustRegionSolver(SmoothSolver):
             return False
         radius = next_radius(self.radius, ratio, norm(step.p))
         if self.bold and self.nit % 100 == 99:
-            radius = max(radius, self.extent())  # small ripples in f may be all that keeps it short
+            radius = max(radius, self.extent())  # noise in f may be all that keeps it short
         self.radius, self._proposal = min(radius, self.options.max_trust_radius), None
         return True
 
     def scaled_model(self) -> tuple[Array, Product]:
-        """The gradient and the product with the Hessian, in the variables x / scales."""
-        return self.unscaled(self.g), scaled(self.problem.hessian.product(self.point), self.scales)
+        """The gradient and the product with the Hessian, in the variables x / metric."""
+        return self.unscaled(self.g), scaled(self.problem.hessian.product(self.point), self.metric)
 
     def rtol(self) -> float:
         """How exactly an iterative solver should solve this subproblem."""
         return self.forcing(norm(self.g), self.nit)
 
 
-class DenseTrustRegion(TrustRegionSolver):
-    """A trust-region method that factorises the Hessian."""
-
-    large_scale_method = "trust-ncg"
-    exact_model = True
-
-
 @register("dogleg")
-class DoglegSolver(DenseTrustRegion):
+class DoglegSolver(TrustRegionSolver):
     """Trust region with Powell's dogleg step; it goes on where the Hessian is indefinite."""
 
+    factorises, large_scale_method = True, "trust-ncg"
     supports = frozenset({"jac", "hess"})
 
     def subproblem(self) -> Subproblem:
@@ -161,9 +172,10 @@ class DoglegSolver(DenseTrustRegion):
 
 
 @register("trust-exact")
-class TrustExact(DenseTrustRegion):
+class TrustExact(TrustRegionSolver):
     """Trust region with the exact step, from the secular equation; hard case included."""
 
+    factorises, large_scale_method = True, "trust-ncg"
     supports = frozenset({"jac", "hess"})
 
     def subproblem(self) -> Subproblem:
@@ -171,8 +183,10 @@ class TrustExact(DenseTrustRegion):
 
 
 @register("trust-subspace")
-class TrustSubspace(DenseTrustRegion):
+class TrustSubspace(TrustRegionSolver):
     """Trust region with the exact step in the plane of the gradient and the Newton step."""
+
+    factorises, large_scale_method = True, "trust-ncg"
 
     def subproblem(self) -> Subproblem:
         return Subspace(*self.dense_model())
@@ -201,8 +215,7 @@ class TrustKrylov(TrustRegionSolver):
 class TrustCauchy(TrustRegionSolver):
     """Trust region with the Cauchy point: steepest descent with a step from the curvature."""
 
-    def default_maxiter(self) -> float:
-        return 100_000
+    least_maxiter = 100_000
 
     def subproblem(self) -> Subproblem:
         return Cauchy(*self.scaled_model())
@@ -214,11 +227,10 @@ class TrustSR1(TrustRegionSolver):
 
     supports = frozenset({"jac"})
     large_scale_method = "L-BFGS-B"
-    customary_gtol = 1e-5
 
     def reset(self) -> None:
         super().reset()
-        self.B: Array | None = None  # in the variables x / scales
+        self.B: Array | None = None  # in the variables x / metric
 
     def subproblem(self) -> Subproblem:
         g = self.unscaled(self.g)
@@ -226,24 +238,21 @@ class TrustSR1(TrustRegionSolver):
         # Factorising would cost more than the O(n²) update is worth, except for small n.
         return Exact(g, B) if len(g) <= 100 else Steihaug(g, B.dot, self.rtol())
 
-    def model_step(self) -> Array | None:
-        return self.unscaled(self.proposal().p) if self.B is not None else None
+    def unconfined(self) -> Step | None:
+        return self.proposal() if self.B is not None or not self.g.any() else None
 
     def update(self, old: Point, trial: Point) -> None:
         # A trial far uphill says nothing of the curvature here.
-        if not trial.f - old.f <= (self.gauge.f0 - old.f) / 2 or not is_finite(trial.g):
+        if not trial.f - old.f <= (self.problem.scales.f0 - old.f) / 2 or not is_finite(trial.g):
             return
         s, y = self.proposal().p, self.unscaled(trial.g - old.g)
         if self.B is None:
             self.B = np.eye(len(s)) * (abs(dot(s, y)) / norm(s) / norm(s))
-        misfit = y - self.B.dot(s)
-        overlap = dot(misfit, s)
-        if abs(overlap) > 1e-8 * norm(misfit) * norm(s):
-            self.B += np.outer(misfit, misfit / overlap)
+        sr1_update(self.B, s, y)
         self.model_changed()
 
     def fields(self) -> dict[str, Any]:
         if self.B is None:
             return {"hess": np.eye(self.problem.n)}
-        scales = np.ones(self.problem.n) if self.scales is None else self.scales
-        return {"hess": self.B / scales / scales[:, None]}
+        metric = np.ones(self.problem.n) if self.metric is None else self.metric
+        return {"hess": self.B / metric / metric[:, None]}

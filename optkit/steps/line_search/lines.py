@@ -23,7 +23,7 @@ class Ray:
         Whether the step was shortened until it could no longer change anything.
     """
 
-    length = 0.0
+    length = longest = 0.0
     spent = False
 
     def __init__(self, origin: Point, direction: Array, slope: float) -> None:
@@ -54,6 +54,12 @@ class Ray:
         self.kept, self.length = self._trial, self._t
 
     def shorten(self, t: float, failed: float) -> float:
+        problem, x = self.origin.problem, self.origin.x
+        if (error := problem.forward_error(x)) and problem.objective.differences is not None:
+            # Forward differences cannot speak for a step that is hardly longer than their own.
+            self.spent = t * max_norm(self.direction / problem.scales.x_scale(x)) < 30 * error
+            if self.spent:
+                return 0.0
         if -t * self.slope0 > 1e6 * self.noise > 0:
             return t
         # Give up once no slope could show a gain either, or x no longer changes.

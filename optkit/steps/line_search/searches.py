@@ -11,6 +11,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
+# A trial may be this many times as long as any that has succeeded. f may not be defined far beyond.
+GROWTH = 4.0
+# A search by values ends within this factor of the parabola's minimum, with 5/6 of its decrease.
+_NEAR_ENOUGH = 1.4
+
 
 class Line(Protocol):
     """phi(t) = f(x + t·d) - f(x), as a search sees it.
@@ -21,10 +26,13 @@ class Line(Protocol):
         phi'(0), which is negative.
     noise : float
         The error in a value of phi.
+    longest : float
+        The step beyond which trials grow only cautiously.
     """
 
     slope0: float
     noise: float
+    longest: float
 
     @property
     def bent(self) -> bool:
@@ -78,7 +86,7 @@ def strong_wolfe(line: Line, t: float, rule: Rule, weak: bool = False) -> bool:
                 other, other_value, other_slope = behind
             best, best_value, best_slope = t, value, slope
             if other == math.inf:
-                t = _extrapolate(*behind, t, value, slope)
+                t = min(_extrapolate(*behind, t, value, slope), max(GROWTH * t, line.longest))
                 continue
         else:
             other, other_value, other_slope = t, value, slope
@@ -98,6 +106,38 @@ def wolfe(line: Line, t: float, rule: Rule) -> bool:
 def exact(line: Line, t: float, rule: Rule) -> bool:
     """A local minimiser along the line, to a slope of 1e-8 of the first."""
     return strong_wolfe(line, t, Rule(1e-9, 1e-8, max(rule.trials, 50)))
+
+
+def by_values(line: Line, t: float, rule: Rule) -> bool:
+    """Sufficient decrease near the minimum along the line, with no slope but the first.
+
+    For a gradient that costs n values, a value or two that save a gradient are well spent.
+    """
+    slope0 = line.slope0
+    if -t * slope0 < 1e3 * line.noise:
+        return strong_wolfe(line, t, rule)
+    best = best_value = 0.0
+    too_long = math.inf
+    for _ in range(rule.trials):
+        value = line.value(t)
+        fall = -t * slope0
+        aim = t * fall / (2 * (value + fall)) if value + fall > 0 else math.inf
+        if value <= -rule.c1 * fall and value < best_value:
+            line.keep()
+            if t < best or line.bent or aim / _NEAR_ENOUGH <= t <= _NEAR_ENOUGH * aim:
+                return True
+            if too_long < math.inf and not best:
+                return True
+            best, best_value = t, value
+            t = min(aim, max(GROWTH * t, line.longest))
+        elif best:
+            break
+        else:
+            too_long = t
+            t = line.shorten(_interpolate(0.0, 0.0, slope0, t, value, math.nan), t)
+            if t == 0:
+                break
+    return best > 0
 
 
 def cubic_minimiser(a: float, fa: float, da: float, b: float, fb: float, db: float) -> float:

@@ -1,0 +1,15 @@
+"""The safeguards that `result.interventions` counts, under their plain names.
+
+A method counts one with ``self.interventions[name] += 1``. None acts with `safeguards=False`.
+"""
+
+INTERVENTIONS = {
+    "rescaling": "The variables were given units of their own.",
+    "restart": "The method dropped its memory or its momentum.",
+    "step limit": "A trial step was cut to a few times the longest so far.",
+    "newton step": "A step came from the true curvature, not from the method.",
+    "saddle escape": "A step followed negative curvature, or crossed a plateau.",
+}
+
+# Those that borrow another method's step or change the metric, and so bear on a comparison.
+NOTABLE = frozenset({"rescaling", "newton step", "saddle escape"})

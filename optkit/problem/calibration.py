@@ -1,0 +1,87 @@
+"""Learning the scale of each variable from how f bends along it; |x| is only a first guess."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from optkit.arrays import EPS, TINY, Array, Mask
+from optkit.linalg.vectors import dot, is_finite, largest, max_norm, scattered, smallest
+from optkit.problem.derivatives.differences import forward_targets
+from optkit.problem.point import Point
+from optkit.problem.scales import ALIKE, typical_sizes
+
+# A guess stands unless the length over which f changes by its own size is this many times shorter,
+# which makes it an offset, or this many times longer, which makes it small by accident.
+_OFFSET, _ACCIDENT = 30.0, 10.0
+# A nudge is this share of the guess, and short enough to change f by no more than this share.
+_NUDGE = 1e-2
+_FINEST = 1e4 * EPS  # of |x|: no scale is so short that only a few digits resolve it
+
+
+def learn_scales(point: Point, probe: bool = True) -> None:
+    """Set the problem's scales of x from a point, with an evaluation or two if they are in doubt.
+
+    Central differences have measured the curvature along each variable anyway. With a given
+    gradient it is measured only if the guesses are unlike, or far longer than the slope allows.
+    """
+    problem, x, g = point.problem, point.x, point.g
+    scales, differences = problem.scales, problem.objective.differences
+    if not is_finite(g):
+        return
+    scales.origin = None
+    scales.typical = guess = typical_sizes(x, g, point.f)
+    if differences is not None and differences.measured_at is x:
+        _adopt(point, np.abs(differences.curvatures))
+    elif probe and (curvatures := _doubted_curvatures(point, guess)) is not None:
+        _adopt(point, curvatures)
+
+
+def _doubted_curvatures(point: Point, guess: Array) -> Array | None:
+    """The curvature along the variables whose guess is in doubt, and NaN along the others."""
+    top, bottom = largest(guess), smallest(guess)
+    if top > ALIKE * bottom:
+        # The large ones would swamp the small, so each group is nudged alone.
+        large = guess > math.sqrt(top * bottom)
+        return np.where(large, _nudged(point, guess, large), _nudged(point, guess, ~large))
+    change, f = max_norm(point.g * guess), abs(point.f)
+    if (change > ALIKE * f > 0) or top > 1e3 or (top < 1e-3 and 0 < change < 1e-4 * f):
+        return _nudged(point, guess, guess > 0)
+    return None
+
+
+def _nudged(point: Point, guess: Array, group: Mask) -> Array:
+    """How fast each slope in a group changes when all its variables move a little."""
+    problem, x, g, f = point.problem, point.x, point.g, abs(point.f)
+    direction = np.where(group, np.copysign(guess * scattered(len(x)), -g), 0.0)
+    change = abs(dot(g, direction))
+    share = _NUDGE * (max(f / change, 1e-7) if change > f > 0 else 1.0)
+    for _ in range(3):
+        targets = forward_targets(x, share * direction, problem.domain)
+        probe = problem.at(targets)
+        if abs(probe.f - point.f) <= 10 * _NUDGE * max(f, share * change) or not f:
+            break
+        share /= 1e3
+    if not math.isfinite(probe.f):
+        return np.full(len(x), np.nan)
+    return np.abs((probe.g - g) / np.where(targets != x, targets - x, np.nan))
+
+
+def _adopt(point: Point, curvatures: Array) -> None:
+    """Correct the guesses by the lengths over which each variable changes f by its own size."""
+    scales, x, slopes = point.problem.scales, point.x, np.abs(point.g)
+    guess = scales.typical
+    # f may be near zero by accident, and is at least as large as what one variable could gain.
+    gains = slopes * np.fmin(slopes / (curvatures + TINY), guess)
+    size = max(abs(point.f), max_norm(gains * (curvatures == curvatures)))
+    if not TINY < size < math.inf:
+        return
+    lengths = np.maximum(size / (slopes + np.sqrt(size * curvatures)), _FINEST * np.abs(x))
+    offset = guess > _OFFSET * lengths
+    if np.count_nonzero(offset):
+        scales.origin = np.where(offset, x, 0.0)
+        guess = np.where(offset, lengths, guess)
+    # A variable that hardly acts here may act strongly nearby, so none grows beyond the others.
+    ordinary = min(max(largest(guess), float(np.nanmin(lengths, initial=math.inf))), 1.0)
+    scales.typical = np.fmax(guess, np.minimum(lengths / _ACCIDENT, ordinary))

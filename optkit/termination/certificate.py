@@ -1,0 +1,87 @@
+"""The checks of a point that has passed a test, cheapest first.
+
+Each gets the method and the measures of the default test, or None for these if a tolerance of the
+caller's was met. That means what it does in SciPy, and is overruled only at a saddle or in noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from optkit.arrays import TINY
+from optkit.errors import SolverStopped
+from optkit.linalg.vectors import max_norm
+from optkit.termination.criterion import Measures
+from optkit.termination.curvature import check_hessian, check_unexplored, secant_pairs
+from optkit.termination.recovery import adapt_to_noise, refine_differences
+from optkit.termination.run import Outcome, Run
+
+Check: TypeAlias = Callable[[Any, Measures | None], Outcome]
+
+# Differences that find f bending this much more than it has fallen have likely met noise.
+_SHARP = 1e7
+# A valley leads to infinity if x has grown by this factor, and its last quadrupling has lowered f
+# by less than this share of its scale.
+_FAR, _SLIGHT = 1e3, 1e-2
+
+
+def check_differences(run: Run, measures: Measures | None) -> Outcome:
+    """Refine forward differences, if their error could hide a decrease that matters.
+
+    The error is half the step times the curvature, plus the noise over the step. It hides most
+    along the direction that bends least. The last steps tell both curvatures.
+    """
+    problem = run.problem
+    if measures is None or not (relative_error := problem.forward_error(run.point.x)):
+        return None
+    S, Y = secant_pairs(run)
+    if len(S):
+        lengths = np.einsum("ij,ij->i", S, S)
+        stiffest = np.sqrt(np.einsum("ij,ij->i", Y, Y) / lengths).max()
+        softest = np.abs(np.einsum("ij,ij->i", S, Y) / lengths).min()
+        if run.multipliers() is not None:  # constraints hold x where f alone would not
+            softest = max(softest, measures.f_scale)
+        error = relative_error * stiffest / 2 + measures.noise / relative_error
+        if error * (error / (softest + TINY)) <= run.negligible(measures):
+            return None
+    return refine_differences(run)
+
+
+def check_noise(run: Run, measures: Measures | None) -> Outcome:
+    """Measure the noise, if differences may have found a dip of it or a flat tread."""
+    point, scales = run.point, run.problem.scales
+    differences = run.problem.objective.differences
+    if differences is None or differences.curvatures is None:
+        return None
+    rise = max_norm(differences.curvatures * scales.x_scale(point.x) ** 2)
+    sharp = measures is not None and rise > _SHARP * max(scales.f_range, measures.f_scale)
+    return adapt_to_noise(run) if sharp or not max_norm(point.g) else None
+
+
+def check_divergence(run: Run, measures: Measures | None) -> Outcome:
+    """Refuse a success at the far end of a valley that leads to infinity."""
+    if measures is None or not run.monitor.milestones:
+        return None
+    size, slight = max_norm(run.point.x), _SLIGHT * measures.f_scale
+    if size > _FAR * max(max_norm(run.problem.scales.x0), 1.0) and any(
+        4 * then < size and 0 <= f - run.fun < slight for then, f in run.monitor.milestones
+    ):
+        raise SolverStopped(
+            "unbounded",
+            f"x has run off to {size:.2g} along a valley in which f falls ever more slowly;"
+            " add bounds or start elsewhere.",
+        )
+    return None
+
+
+# Feasibility is checked last, by the loop, for these methods as for all others.
+CHECKS: tuple[Check, ...] = (
+    check_differences,
+    check_noise,
+    check_hessian,
+    check_unexplored,
+    check_divergence,
+)

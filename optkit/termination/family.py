@@ -1,0 +1,119 @@
+"""The order of stepping, testing, certifying and recovering, which every family inherits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+from optkit.problem.point import Point
+from optkit.termination.certificate import CHECKS, Check
+from optkit.termination.criterion import Comparison, Measures, default_test
+from optkit.termination.diagnosis import diagnosis
+from optkit.termination.monitor import Monitor
+from optkit.termination.recovery import REMEDIES
+from optkit.termination.run import Action, Outcome, Remedy, Run
+
+
+class Family(Run):
+    """Gives a solver its `step` and `converged`; list it before `Solver` among the bases.
+
+    The solver writes the hooks of `Run`, and its `start` calls this one first. It may put checks
+    and remedies of its own among the shared ones.
+    """
+
+    movable: ClassVar[bool] = False
+    checks: ClassVar[Sequence[Check]] = CHECKS
+    remedies: ClassVar[Sequence[Remedy]] = REMEDIES
+    # The moves over which progress is judged: a quasi-Newton method that has gained nothing in a
+    # dozen will not do so later.
+    patience: ClassVar[int] = 12
+
+    evidence: Comparison | None = None
+
+    def start(self) -> None:
+        self.monitor = Monitor(self.point, self.fun, self.patience)
+
+    def converged(self) -> bool:
+        return self.evidence is not None
+
+    def step(self) -> None:
+        monitor = self.monitor
+        if monitor.pending is not None:
+            self._go_to(monitor.pending)
+        elif monitor.stalled or not self.advance():
+            monitor.calls = self.problem.budget.nfev
+            while self._recover() and not self.advance():
+                pass
+
+    def assess(self) -> None:
+        """Test the iterate and certify it. The loop calls this after `start` and each `step`."""
+        if self.evidence is not None:
+            return
+        if self.monitor.record(self.point, self.fun):
+            self._review()
+        while True:
+            measures, comparison = None, self.requested_test()
+            if comparison is None:
+                if not self.by_default or (measures := self._near_measures()) is None:
+                    return
+                comparison = default_test(measures, self.options.rtol)
+            if comparison is None or self._certify(comparison, measures) is not Action.RETRY:
+                return
+
+    def _near_measures(self) -> Measures | None:
+        """The measures, unless scalars alone show that the default test must fail."""
+        predicted, problem, f = self.predicted_decrease(), self.problem, self.fun
+        ceiling = self.options.rtol * problem.scales.largest_f_scale(f)
+        if problem.objective.differences is not None or problem.constrained:
+            ceiling += 1e3 * problem.precision.noise(f)
+        return self.measures(predicted, self.model_step()) if predicted <= ceiling else None
+
+    def _review(self) -> None:
+        negligible = self.problem.precision.noise(self.fun)
+        if self.by_default and self.options.safeguards:
+            negligible += self.options.rtol * self.problem.scales.f_scale(self.fun)
+        self.monitor.review(negligible, self.optimality(), self.relative_violation())
+
+    def _certify(self, comparison: Comparison, measures: Measures | None) -> Outcome:
+        """Accept the iterate, or return the first objection; `measures` are the default test's."""
+        monitor = self.monitor
+        if self.fun > monitor.beaten:
+            return None
+        for check in self.checks:
+            if (outcome := check(self, measures)) is None:
+                continue
+            if isinstance(outcome, Point):
+                if not self.options.safeguards:
+                    monitor.beaten = self.fun - (self.value_at(self.point) - self.value_at(outcome))
+                    return None
+                monitor.pending = outcome
+            return outcome
+        self.evidence = comparison
+        return comparison
+
+    def _recover(self) -> bool:
+        """Apply the first remedy that fits, or end the run; True if a step is to be tried again."""
+        self.monitor.stalled = False
+        for remedy in self.remedies:
+            outcome = remedy(self)
+            if isinstance(outcome, Comparison):
+                outcome = self._certify(outcome, self._last_measures())
+            elif isinstance(outcome, Point) and not self.options.safeguards:
+                break
+            if isinstance(outcome, Point):
+                self._go_to(outcome)
+            if outcome is not None:
+                return outcome is Action.RETRY
+        raise diagnosis(self)
+
+    def _last_measures(self) -> Measures:
+        if (predicted := self.predicted_decrease()) < math.inf:
+            return self.measures(predicted, self.model_step(), stalled=True)
+        return self.measures(0.0, 0 * self.point.x, stalled=True)
+
+    def _go_to(self, point: Point) -> None:
+        self.adopt(point)
+        self.monitor.pending = None
+        self.rescale()
+        self.reset()

@@ -1,0 +1,76 @@
+"""What is remembered of a run's course, and the one stall counter."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+from optkit.linalg.vectors import max_norm
+from optkit.problem.point import Point
+
+# Points are kept while their gradients cost more than their memory does.
+_MOST_VARIABLES = 100
+# A few more than n gradients span all that a model has been told; beyond this many, the directions
+# that are left are too numerous to tell much.
+_MOST_POINTS = 30
+
+
+class Monitor:
+    """The course of one run.
+
+    Attributes
+    ----------
+    recent : deque of Point
+        The last iterates, oldest first; only the present one if they are large.
+    last_decrease : float
+        The change of the objective in the last move.
+    stalled : bool
+        Whether the last `patience` moves brought no progress.
+    pending : Point or None
+        A lower point that the certificate has found, which the next step moves to.
+    beaten : float
+        The value at such a point that the method was not allowed to move to.
+    reset_at : float
+        The objective at the last reset.
+    calls : int
+        The count of evaluations when the present series of remedies began.
+    milestones : list of (float, float)
+        The size of x and the objective, each time that the former had doubled.
+    """
+
+    def __init__(self, start: Point, value: float, patience: int) -> None:
+        problem = start.problem
+        cheap = problem.n <= _MOST_VARIABLES or problem.objective.differences is not None
+        self.recent = deque([start], min(problem.n + 3, _MOST_POINTS) if cheap else 1)
+        self.last_decrease, self.stalled = 0.0, False
+        self.pending: Point | None = None
+        self.beaten = self.reset_at = math.inf
+        self.calls = 0
+        self.milestones: list[tuple[float, float]] = []
+        self._value, self._patience, self._moves = value, patience, 0
+        self._mark = value, math.inf, math.inf
+
+    def record(self, point: Point, value: float) -> bool:
+        """Take note of the iterate; True if it is time to `review` the progress."""
+        recent = self.recent
+        if point.x is recent[-1].x:
+            recent[-1] = point
+            return False
+        recent.append(point)
+        self.last_decrease, self._value = abs(self._value - value), value
+        self._moves += 1
+        return not self._moves % self._patience
+
+    def review(self, negligible: float, optimality: float, violation: float) -> None:
+        """Find the run stalled, unless f has changed or a residual has halved since last time."""
+        value, least_optimality, least_violation = self._mark
+        if abs(value - self._value) > negligible:
+            self._mark = self._value, optimality, violation
+        elif optimality < least_optimality / 2 or violation < least_violation / 2:
+            residuals = min(optimality, least_optimality), min(violation, least_violation)
+            self._mark = self._value, *residuals
+        else:
+            self.stalled, self._mark = True, (self._value, least_optimality, least_violation)
+        size = max_norm(self.recent[-1].x)
+        if not self.milestones or size > 2 * self.milestones[-1][0]:
+            self.milestones.append((size, self._value))

@@ -1,0 +1,93 @@
+"""What a method tries when it can find no way on, cheapest first."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from optkit.linalg.vectors import dot
+from optkit.steps.hessian.second_order import newton_step
+from optkit.steps.line_search.lines import line_through
+from optkit.steps.line_search.searches import Rule, strong_wolfe
+from optkit.termination.criterion import RESOLVED, default_test
+from optkit.termination.run import Action, Outcome, Remedy, Run
+
+
+def accept(run: Run, loose: bool = False) -> Outcome:
+    """The default test, given that no step is possible: the error of f now counts."""
+    if not (predicted := run.predicted_decrease()) < math.inf:
+        return None
+    measures = run.measures(predicted, run.model_step(), stalled=True)
+    return default_test(measures, run.options.rtol, loose)
+
+
+def accept_loosely(run: Run) -> Outcome:
+    """The same with wider tolerances, once the derivatives are as good as they can be."""
+    return accept(run, loose=True)
+
+
+def refine_differences(run: Run) -> Outcome:
+    """Turn forward differences central."""
+    return _redo_derivatives(run) if run.problem.refine_differences() else None
+
+
+def adapt_to_noise(run: Run) -> Outcome:
+    """Measure the noise in f, and drop what was learnt from differences that it has spoilt."""
+    if not run.problem.adapt_to_noise(run.point):
+        return None
+    _redo_derivatives(run)
+    run.rescale()
+    run.reset()
+    return Action.RETRY
+
+
+def _redo_derivatives(run: Run) -> Outcome:
+    if (point := run.point.redone()).has_derivatives():
+        run.adopt(point)
+    return Action.RETRY
+
+
+def restart(run: Run) -> Outcome:
+    """Drop the model and learn the scales again, once at each level of f."""
+    monitor, f = run.monitor, run.fun
+    same_level = abs(f - monitor.reset_at) <= max(
+        RESOLVED * run.noise(), run.options.rtol * run.problem.scales.f_scale(f)
+    )
+    if same_level or not run.options.safeguards:
+        return None
+    run.rescale()
+    run.reset()
+    monitor.reset_at = f
+    run.interventions["restart"] += 1
+    return Action.RETRY
+
+
+def ask_newton(run: Run) -> Outcome:
+    """Put the true curvature in the model's place: take its step, or judge the point by it."""
+    point, problem, g = run.point, run.problem, run.dual_residual()
+    if g is None or run.multipliers() is not None or problem.prox is not None:
+        return None
+    step = newton_step(point, run.active_bounds(), problem.scales.x_scale(point.x))
+    measures = run.measures(step.gain, step.p, stalled=True)._replace(scaled_gradient=0.0)
+    if comparison := default_test(measures, run.options.rtol):
+        return comparison
+    direction = step.p
+    if problem.box is not None:
+        direction = np.where(problem.box.blocks(point.x, direction), 0.0, direction)
+    line = line_through(point, direction, dot(g, direction))
+    found = line.slope0 < 0 and strong_wolfe(line, 1.0, Rule(c2=0.5))
+    if found and line.kept.f < point.f - run.negligible(measures) / 10:
+        run.interventions["newton step"] += run.options.safeguards
+        return line.kept
+    return default_test(measures, run.options.rtol, loose=True)
+
+
+REMEDIES: tuple[Remedy, ...] = (
+    accept,
+    refine_differences,
+    adapt_to_noise,
+    accept_loosely,
+    restart,
+    ask_newton,
+)

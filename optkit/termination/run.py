@@ -1,0 +1,138 @@
+"""What the checks and the remedies may ask of a method."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable
+from enum import Enum
+from typing import Any, TypeAlias
+
+from optkit.arrays import EPS, Array, Mask
+from optkit.linalg.vectors import dot, max_norm
+from optkit.problem.point import Point
+from optkit.problem.problem import Problem
+from optkit.termination.criterion import Comparison, Measures, allowed_decrease
+from optkit.termination.monitor import Monitor
+
+
+class Action(Enum):
+    """What a check or a remedy has done itself."""
+
+    RETRY = "something has changed, so the test or the step is worth another try"
+    MOVED = "the iterate has moved, which is an iteration"
+
+
+# None passes on to the next check or remedy. A point is where to go, and a comparison accepts the
+# iterate. To end the run otherwise, raise `SolverStopped`.
+Outcome: TypeAlias = Action | Point | Comparison | None
+Remedy: TypeAlias = Callable[[Any], Outcome]
+
+
+class Run(ABC):
+    """A method under way: its step, its measures, and how to reset it."""
+
+    problem: Problem
+    point: Point
+    options: Any
+    nit: int
+    interventions: Counter[str]
+    monitor: Monitor
+    # Whether the model rests on the true Hessian, and so has no directions that it is blind to.
+    exact_model: bool = False
+    # Whether the default test applies, rather than only the caller's tolerances.
+    by_default: bool = True
+
+    @property
+    def fun(self) -> float:
+        """The whole objective at `point`."""
+        return self.point.f
+
+    @abstractmethod
+    def advance(self) -> bool:
+        """Try one iteration; False if the method can find no way on."""
+
+    @abstractmethod
+    def predicted_decrease(self) -> float:
+        """What the model's step would gain; inf if the model has no minimum or knows nothing yet.
+
+        It is asked at every iteration, so keep the step for `advance` and `model_step`.
+        """
+
+    @abstractmethod
+    def model_step(self) -> Array:
+        """That step. It is asked for only once the predicted decrease is small."""
+
+    @abstractmethod
+    def reset(self) -> None:
+        """Drop what the method has learnt, and any step that it has prepared."""
+
+    @abstractmethod
+    def adopt(self, point: Point) -> None:
+        """Make a point the iterate, and drop any prepared step but not the model.
+
+        It is the same point with better derivatives, or a lower one that is followed by `reset`.
+        """
+
+    def rescale(self) -> None:
+        """Learn the scales again at the iterate; a `reset` follows."""
+
+    def requested_test(self) -> Comparison | None:
+        """A tolerance that the caller has set and that is met; see `within`."""
+        return None
+
+    def dual_residual(self) -> Array | None:
+        """The Lagrangian's gradient, with the bounds' multipliers; None without derivatives."""
+        return None
+
+    def relative_violation(self) -> float:
+        """The largest violation beyond rounding, relative to its row's scale."""
+        return 0.0
+
+    def multipliers(self) -> Array | None:
+        """The v of the Lagrangian f + v'c, with 0 for inactive rows; None without constraints."""
+        return None
+
+    def active_bounds(self) -> Mask | None:
+        """The variables that a bound, or a kink of the nonsmooth term, keeps where they are."""
+        return None
+
+    def optimality(self) -> float:
+        """The max norm of `dual_residual`, or a measure like it."""
+        residual = self.dual_residual()
+        return math.nan if residual is None else max_norm(residual)
+
+    def value_at(self, point: Point) -> float:
+        """What a move from the iterate must lower: the objective, or the Lagrangian."""
+        v = self.multipliers()
+        return point.f if v is None else point.f + dot(v, point.c - self.point.c)
+
+    def noise(self) -> float:
+        """The error of the objective here, including what the rounding of x causes."""
+        point, residual = self.point, self.dual_residual()
+        noise = self.problem.precision.noise(point.f)
+        if residual is None:
+            return noise
+        slopes = residual if self.multipliers() is None else point.g
+        return noise + EPS * dot(abs(slopes), abs(point.x))
+
+    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
+        """The measures at the iterate, for a model's step and the decrease that it predicts."""
+        x, scales, residual = self.point.x, self.problem.scales, self.dual_residual()
+        x_scale = scales.x_scale(x)
+        slope = 0.0 if self.multipliers() is None else max_norm(self.point.g * x_scale)
+        # Given derivatives lead on where the values of f can no longer tell points apart.
+        limited = stalled or residual is None or self.problem.objective.differences is not None
+        return Measures(
+            predicted,
+            0.0 if stalled or self.exact_model else self.monitor.last_decrease,
+            0.0 if residual is None or self.exact_model else max_norm(residual * x_scale),
+            self.relative_violation(),
+            scales.f_scale(self.fun, predicted, scales.relative_step(x, step), slope),
+            self.noise() if limited else 0.0,
+        )
+
+    def negligible(self, measures: Measures) -> float:
+        """A decrease that is no reason to go on."""
+        return allowed_decrease(measures.f_scale, self.noise(), self.options.rtol)
