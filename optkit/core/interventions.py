@@ -3,6 +3,11 @@
 A method counts one with ``self.interventions[name] += 1``. None acts with `safeguards=False`.
 """
 
+from __future__ import annotations
+
+import sys
+from typing import Any
+
 INTERVENTIONS = {
     "rescaling": "The variables were given units of their own.",
     "restart": "The method dropped its memory or its momentum.",
@@ -13,3 +18,12 @@ INTERVENTIONS = {
 
 # Those that borrow another method's step or change the metric, and so bear on a comparison.
 NOTABLE = frozenset({"rescaling", "newton step", "saddle escape"})
+
+
+class Counts(dict[str, int]):
+    """The dict in a result. SciPy cannot print a result that holds a plain empty one."""
+
+    def keys(self) -> Any:
+        # Its formatter takes the longest key, and must find one. No other caller is told so.
+        printing = not self and sys._getframe(1).f_code.co_name == "_dict_formatter"
+        return [""] if printing else super().keys()

@@ -184,8 +184,9 @@ class Loop:
         nit = solver.nit
         if self._stop_unheard:  # a hand-written loop must end there, as `run` does
             self._stop_unheard = False
-        else:
+        elif self._is_suspended():
             self._take_up()
+            self._assess(solver)
         if self.verdict is None:
             self._iterate(solver, type(solver).step, not solver.movable)
             with suppress(SolverStopped):  # a limit may forbid it

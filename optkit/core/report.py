@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from optkit.core.interventions import Counts
 from optkit.errors import Reason, SolverStopped
 from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
@@ -70,7 +71,7 @@ class Reporter:
             fun=np.float64(solver.fun),
             x=point.x.copy(),
             nit=solver.nit,
-            interventions={name: count for name, count in solver.interventions.items() if count},
+            interventions=Counts(item for item in solver.interventions.items() if item[1]),
             optimality=known(lambda: _optimality(solver), math.nan),
             constr_violation=known(lambda: violation(point), math.nan),
         )
