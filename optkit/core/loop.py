@@ -149,14 +149,10 @@ class Loop:
             budget.maxfev += spent
 
     def converged(self, solver: Solver) -> bool:
-        """Whether the run has ended in a success, or would but for its callback."""
-        verdict = self._suspended if self._is_suspended() else self.verdict
-        if verdict is None and solver.movable:
-            # A caller's own test may read what they have changed since the last step.
-            interruption, self.verdict = self.verdict, None
+        """Whether the run has ended in a success."""
+        if solver.movable:  # a caller's own test may read what they have changed since the step
             self._assess(solver)
-            verdict, self.verdict = self.verdict, self.verdict or interruption
-        return verdict is not None and verdict.reason == "converged"
+        return self.verdict is not None and self.verdict.reason == "converged"
 
     def _is_suspended(self) -> bool:
         return self.verdict is not None and self.verdict.reason == "callback"
@@ -186,7 +182,8 @@ class Loop:
             self._stop_unheard = False
         elif self._is_suspended():
             self._take_up()
-            self._assess(solver)
+            if self.converged(solver):
+                return
         if self.verdict is None:
             self._iterate(solver, type(solver).step, not solver.movable)
             with suppress(SolverStopped):  # a limit may forbid it
