@@ -143,7 +143,7 @@ class Adapter(Reporter):
             jac = own.get("jac") if jac is None else jac
             if hess is None and hessp is None and not supports.isdisjoint(("hess", "hessp")):
                 hess, hessp = own.get("hess"), own.get("hessp")
-        return call._replace(jac=jac, hess=hess, hessp=hessp, constraints=constraints)
+        return Call(*call[:3], jac, hess, hessp, call.bounds, constraints, *call[8:])
 
     def read_problem(self, call: Call, options: CommonOptions) -> Problem:
         """The problem that the solver will see."""

@@ -21,6 +21,9 @@ from optkit.problem.returns import RealPart, undefined_jacobian
 from optkit.problem.scales import Scales
 
 
+_UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
+
+
 class Setting(NamedTuple):
     """What a constraint needs from its problem; the scheme and steps apply without a `jac`."""
 
@@ -43,17 +46,28 @@ class Block:
         self.size = size
         self.lower = self._limit(lower, "lb")
         self.upper = self._limit(upper, "ub")
-        self.keep_feasible = self._limit(keep_feasible, "keep_feasible") != 0
+        self.keep_feasible = np.zeros(size, bool)
+        if keep_feasible is not False:
+            self.keep_feasible = self._limit(keep_feasible, "keep_feasible") != 0
         self.nfev = self.njev = self.nhev = 0
+        numbers = isinstance(lower, (int, float)) and isinstance(upper, (int, float))
+        if not (numbers and -np.inf < lower <= upper and lower < np.inf):
+            self._check_limits()
+
+    def _check_limits(self) -> None:
         empty = ~(self.lower <= self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
         if np.count_nonzero(empty):
             row = int(empty.argmax())
             raise ValueError(
-                f"{name} must have lb <= ub and leave a finite value; row {row} has"
+                f"{self.name} must have lb <= ub and leave a finite value; row {row} has"
                 f" lb = {self.lower[row]:g} and ub = {self.upper[row]:g}."
             )
 
     def _limit(self, limit: Any, side: str) -> Array:
+        if isinstance(limit, (int, float)):
+            values = np.empty(self.size)
+            values.fill(limit)
+            return values
         values = as_floats(limit, f"{side} of {self.name}").ravel()
         if len(values) not in (1, self.size):
             raise ValueError(
@@ -147,7 +161,8 @@ class NonlinearBlock(Block):
                 c = self.budget.call(self.fun, x.copy(), *self.args)
             except Exception as error:
                 c = self._undefined(error, x)
-            self._last, self._key = np.array(self._read(c, x), copy=None, ndmin=1), key
+            c = self._read(c, x)
+            self._last, self._key = np.array((c,)) if self.size == 1 else c, key
         return self._last
 
     def _evaluate_all(self, points: Iterable[Array], count: int) -> Array:
@@ -260,8 +275,8 @@ class _FromDict(NamedTuple):
 
 def listed(constraints: Any) -> list[Any]:
     """The caller's constraints as a list, whether none, one or several were given."""
-    if constraints is None:
-        return []
+    if constraints is None or isinstance(constraints, (list, tuple)):
+        return list(constraints or ())
     if isinstance(constraints, (Mapping, str)) or not isinstance(constraints, Iterable):
         return [constraints] if constraints != {} else []
     return list(constraints)
@@ -274,7 +289,7 @@ def read_block(index: int, given: Any, setting: Setting) -> Block:
         return LinearBlock(name, given, len(setting.x0))
     if isinstance(given, NonlinearConstraint):
         return NonlinearBlock(name, given, (), setting)
-    if not isinstance(given, Mapping):
+    if not isinstance(given, (dict, Mapping)):
         raise TypeError(
             f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint;"
             f" got {describe(given)}."
@@ -283,7 +298,7 @@ def read_block(index: int, given: Any, setting: Setting) -> Block:
     if "fun" not in given:
         raise ValueError(f"{name} needs the key 'fun'; its keys are {list(given)}.")
     args = given.get("args", ())
-    if not isinstance(args, Iterable):
+    if not isinstance(args, (tuple, Iterable)):
         raise TypeError(f"'args' of {name} must be a sequence; got {describe(args)}.")
     return NonlinearBlock(name, _FromDict(given["fun"], given.get("jac"), upper), (*args,), setting)
 
@@ -291,10 +306,10 @@ def read_block(index: int, given: Any, setting: Setting) -> Block:
 def _upper_limit(name: str, given: Mapping[str, Any]) -> float:
     if "type" not in given:
         raise KeyError(f"{name} needs the key 'type', with the value 'eq' or 'ineq'.")
-    kind, limits = given["type"], {"eq": 0.0, "ineq": np.inf}
+    kind = given["type"]
+    if isinstance(kind, str) and kind.lower() in _UPPER_LIMITS:
+        return _UPPER_LIMITS[kind.lower()]
     expected = f"'type' of {name} must be 'eq' or 'ineq'; got {describe(kind)}."
     if not isinstance(kind, str):
         raise TypeError(expected)
-    if kind.lower() not in limits:
-        raise ValueError(f"Unknown constraint type: {expected}{suggestion(kind, limits)}")
-    return limits[kind.lower()]
+    raise ValueError(f"Unknown constraint type: {expected}{suggestion(kind, _UPPER_LIMITS)}")

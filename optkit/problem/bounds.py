@@ -91,14 +91,13 @@ class Box:
 
 def read_bounds(bounds: Any, n: int) -> Box:
     """Turn a `Bounds` or a sequence of (low, high) pairs into a `Box` of its own arrays."""
-    keep = None
     if isinstance(bounds, Bounds):
-        lower, upper = bounds.lb, bounds.ub
+        box = Box(_side(bounds.lb, -np.inf, n), _side(bounds.ub, np.inf, n))
         if np.count_nonzero(bounds.keep_feasible):
-            keep = _spread(np.asarray(bounds.keep_feasible, bool), n)
+            box.keep_feasible = _spread(np.asarray(bounds.keep_feasible, bool), n)
     else:
         lower, upper = _unzip(bounds)
-    box = Box(_side(lower, -np.inf, n), _side(upper, np.inf, n), keep)
+        box = Box(_side(lower, -np.inf, n), _side(upper, np.inf, n))
     crossed = box.lower > box.upper
     if np.count_nonzero(crossed):
         i = int(crossed.argmax())
@@ -114,26 +113,29 @@ def read_bounds(bounds: Any, n: int) -> Box:
 def _unzip(pairs: Any) -> tuple[Any, Any]:
     if hasattr(pairs, "__array__") and np.ndim(pairs) == 2 and np.shape(pairs)[1] == 2:
         return tuple(np.asarray(pairs).T)
+    lower, upper = [], []
     try:
-        rows = [(_entry(low), _entry(high)) for low, high in pairs]
+        for low, high in pairs:
+            lower.append(_entry(low, -math.inf))
+            upper.append(_entry(high, math.inf))
     except (TypeError, ValueError) as error:
         raise ValueError(
             "bounds must be a Bounds or a sequence of (low, high) pairs, one for each variable;"
             f" got {describe(pairs)}."
         ) from error
-    return [low for low, _ in rows], [high for _, high in rows]
+    return lower, upper
 
 
-def _entry(limit: Any) -> float:
+def _entry(limit: Any, absent: float) -> float:
     if limit is None:
-        return np.nan
+        return absent
     return float(limit if isinstance(limit, (int, float)) else np.asarray(limit).item())
 
 
 def _side(limits: Any, absent: float, n: int) -> Array:
     array = np.asarray(limits)
     if array.dtype.kind == "O":
-        array = np.array([_entry(limit) for limit in array.flat])
+        array = np.array([_entry(limit, absent) for limit in array.flat])
     side = _spread(array if array.dtype is FLOAT else as_floats(array, "bounds"), n)
     if math.isnan(largest(side)):
         side[np.isnan(side)] = absent
@@ -142,6 +144,8 @@ def _side(limits: Any, absent: float, n: int) -> Array:
 
 
 def _spread(values: np.ndarray, n: int) -> np.ndarray:
+    if values.shape == (n,):
+        return values.copy()
     if values.size not in (1, n):
         raise ValueError(f"{_WRONG_LENGTH} There are {values.size} bounds for {n} variables.")
     spread = np.empty(n, values.dtype)

@@ -93,7 +93,7 @@ class RealPart:
     _first_size = 0.0
 
     def __call__(self, value: Any) -> Any:
-        if type(value) is np.ndarray and value.dtype is FLOAT:
+        if (type(value) is np.ndarray and value.dtype is FLOAT) or isinstance(value, float):
             return value
         if isinstance(value, LinearOperator):
             if np.dtype(value.dtype).kind != "c":
