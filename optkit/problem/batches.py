@@ -35,7 +35,8 @@ class Batches:
 
     def map(self, probe: Probe, points: Iterable[Array], count: int) -> list[Any]:
         """What the function returns for each point."""
-        points, returned = iter(points), []
+        points = iter(points)
+        returned: list[Any] = []
         size = min(count, max(_ENTRIES // self.n, 2))
         if size == self.n and not self.checked:
             size -= 1  # in a square batch, data that broadcast along the wrong axis would fit
@@ -52,9 +53,9 @@ class Batches:
         except Exception as error:
             if self.checked and not probe.domain_errors.cover(error, columns):
                 raise
-            values = self._singly(probe, block)
-            if self.checked or any(value is probe.undefined for value in values):
-                return values
+            singles = self._singly(probe, block)
+            if self.checked or any(value is probe.undefined for value in singles):
+                return singles
             raise self._refusal(block, f"raised {type(error).__name__}: {error}") from error
         values = self._rows(returned, np.shape(probe.undefined), block)
         if not self.checked:

@@ -100,7 +100,7 @@ class RealPart:
                 return value
             return LinearOperator(value.shape, lambda p: self(value @ p), dtype=float)
         try:
-            z = value if sp.issparse(value) else np.asarray(value)
+            z: Any = value if sp.issparse(value) else np.asarray(value)
         except (TypeError, ValueError):
             return value
         if z.dtype.kind != "c":

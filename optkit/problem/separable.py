@@ -144,9 +144,9 @@ class ElementObjective(Objective):
     def __init__(self, total: PartiallySeparable, plain: Objective, setting: Setting) -> None:
         super().__init__(total, None, plain.args, plain.budget, None)
         self.kinds, self.precision = total._kinds, plain.precision
-        self.box, self.typical = setting.box, first_sizes(setting.x0)
+        self.box, self.x_scale = setting.box, first_sizes(setting.x0)
         # Entries of one kind share a unit, so a small one is small by accident.
-        self.typical = np.maximum(self.typical, np.median(self.typical))
+        self.x_scale = np.maximum(self.x_scale, np.median(self.x_scale))
         self._gradients = Recent()
 
     def gradient(self, x: Array, f: float | None) -> Array:
@@ -172,7 +172,7 @@ class ElementObjective(Objective):
 
     def _differenced(self, kind: Elements, x: Array) -> Array:
         ratio = self.gradient_error**0.5 or EPS ** (1 / 3)
-        steps = ratio * np.maximum(np.abs(x), self.typical)
+        steps = ratio * np.maximum(np.abs(x), self.x_scale)
         rows, budget = x[kind.indices], self.budget
         budget.check(2 * rows.shape[1] + 1)
         budget.nfev += 2 * rows.shape[1] + 1
