@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from optkit.arrays import EPS, Array, describe
+from optkit.arrays import EPS, FLOAT, Array, describe
 from optkit.errors import InputError
 from optkit.problem.budget import Budget
 from optkit.problem.returns import Probe
@@ -46,7 +47,7 @@ class Batches:
 
     def _batch(self, probe: Probe, block: list[Array]) -> Iterable[Any]:
         # Each column is contiguous, so that sums over it round as they do for a single point.
-        columns = np.array(block).T
+        columns = np.concatenate(block).reshape(-1, self.n).T
         self.budget.nfev += len(block)
         try:
             returned = probe.function(columns, *probe.args)
@@ -60,7 +61,7 @@ class Batches:
         values = self._rows(returned, np.shape(probe.undefined), block)
         if not self.checked:
             self._compare(values, self._singly(probe, block[-1:])[0], block)
-        return values
+        return values.tolist() if values.ndim == 1 and values.dtype is FLOAT else values
 
     def _singly(self, probe: Probe, block: list[Array]) -> list[Any]:
         self.budget.check(len(block))
@@ -73,7 +74,7 @@ class Batches:
             array = np.array(returned)
         except ValueError:  # ragged
             array = np.array(None)
-        k, m = len(block), int(np.prod(shape))
+        k, m = len(block), math.prod(shape)
         fits = array.size == m * k and k in (array.shape[-1:] if m > 1 else array.shape)
         if not (fits and array.dtype.kind in "fiubc"):
             raise self._refusal(block, f"returned {describe(returned)}, not shape {(*shape, k)}")

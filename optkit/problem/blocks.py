@@ -20,7 +20,6 @@ from optkit.problem.derivatives.products import differenced_products
 from optkit.problem.returns import RealPart, undefined_jacobian
 from optkit.problem.scales import Scales
 
-
 _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
 
 

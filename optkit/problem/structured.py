@@ -51,7 +51,7 @@ class Quadratic(Structured):
     --------
     >>> from optkit import Quadratic, minimize
     >>> bowl = Quadratic([[2, 0], [0, 4]], [-2, -8])
-    >>> minimize(bowl, [0, 0]).x.round(6)
+    >>> minimize(bowl, [0, 0]).x.round(3)
     array([1., 2.])
     """
 

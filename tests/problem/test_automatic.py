@@ -115,6 +115,8 @@ def test_one_variable(library, xp):
 def test_function_that_cannot_be_traced(library):
     with pytest.raises(ValueError, match=rf"(?s){library} cannot differentiate fun.*\.numpy"):
         minimize(lambda x: math.exp(x[0]), START, jac=library)
+    with pytest.raises(ValueError, match="must return a scalar; got 3 values"):
+        minimize(lambda x: x * x, START, jac=library)
     with pytest.raises(IndexError):
         minimize(lambda x: [x][1], START, jac=library)
 

@@ -87,7 +87,7 @@ def test_batches_are_of_bounded_size():
     assert max(map(np.prod, fun.shapes)) <= 2**20
 
 
-@pytest.mark.parametrize("maxfev", [10, 25, 40])
+@pytest.mark.parametrize("maxfev", [30, 41, 52])
 def test_limit_counts_points(maxfev):
     fun = Recorded(rosen)
     result = minimize(fun, np.zeros(4), options=ON | {"maxfev": maxfev})

@@ -46,6 +46,8 @@ class Automatic:
             self._args, self._derived = args, self._derive(args)
         try:
             return self._derived(*inputs[:vectors])
+        except InputError:
+            raise
         except _TRACING_ERRORS as error:
             failure = error
         self.function(inputs[0], *args)  # a fault that plain numbers meet too is the caller's own
@@ -66,7 +68,9 @@ class Automatic:
             return xp.ravel(xp.array(returned) if isinstance(returned, (list, tuple)) else returned)
 
         def scalar(x: Any) -> Any:
-            return xp.reshape(vector(x), ()) * 1.0
+            if (value := vector(x)).size != 1:
+                raise InputError(f"{self.name} must return a scalar; got {value.size} values.")
+            return value[0] * 1.0
 
         def curved(x: Any, v: Any) -> Any:
             # autograd warns of a gradient that does not depend on x, as a linear function's.
