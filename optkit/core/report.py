@@ -62,6 +62,7 @@ class Reporter:
     def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
         """The result at the solver's point."""
         point, budget, loop = solver.point, solver.problem.budget, solver.loop
+        known(lambda: self.complete(solver), None)
         result = OptimizeResult(
             message=verdict.message,
             success=verdict.reason == "converged",

@@ -89,6 +89,19 @@ class Nonsmooth:
             v = nearest
         return v if self.box is None else self.box.project(v)
 
+    def subgradient_step(self, x: Array, g: Array, t: float) -> Array:
+        """x - t(g + z) for the shortest subgradient z of h at x, kept where h is finite.
+
+        z is the limit of (x - prox(x, τ))/τ as τ shrinks. A short τ loses half the digits, so where
+        a long one agrees with it, as it does between the kinks of a norm, that is believed.
+        """
+        short = math.sqrt(EPS) * t
+        z, long = ((x - self.prox(x, length)) / length for length in (short, t))
+        z = np.where(np.abs(z - long) * short <= 2 * EPS * np.abs(x), long, z)
+        v = x - t * (g + z)
+        v = v if self.box is None else self.box.project(v)
+        return self.prox(v, short) if self(v) == math.inf else v
+
     def _prox_of_h(self, v: Array, t: Array | float) -> Array:
         if not isinstance(t, np.ndarray):
             return as_vector(self.budget.call(self.h.prox, v.copy(), t), len(v), "prox.prox(v, t)")

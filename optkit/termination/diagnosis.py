@@ -5,11 +5,26 @@ from __future__ import annotations
 import math
 
 from optkit.errors import SolverStopped
+from optkit.linalg.vectors import norm
 from optkit.problem.derivatives.check import check_point
+from optkit.problem.point import Point
 from optkit.termination.feasibility import worst_violation
 from optkit.termination.run import Run
 
 _CHECKED = 100  # variables whose derivatives are tested; each costs eight evaluations
+_DIVERGED = 1e12  # times all that f has shown of its size
+
+
+def limit_climb(run: Run, old: Point, old_value: float) -> None:
+    """Follow a step that went uphill. Fixed steps may, but if they diverge the run ends."""
+    monitor, scales = run.monitor, run.problem.scales
+    if monitor.lowest is None or old_value < monitor.lowest[0]:
+        slope = norm(old.g) * norm(scales.typical) if old.has_gradient else scales.f_range
+        monitor.lowest = old_value, old, abs(old_value) + abs(scales.f0) + slope
+    value, lowest, size = monitor.lowest
+    if run.fun - value > _DIVERGED * size:
+        run.adopt(lowest)
+        raise SolverStopped("stalled", "The steps diverged: lower step or raise lipschitz.")
 
 
 def diagnosis(run: Run) -> SolverStopped:

@@ -30,6 +30,8 @@ class Monitor:
         A lower point that the certificate has found, which the next step moves to.
     beaten : float
         The value at such a point that the method was not allowed to move to.
+    lowest : (float, Point, float) or None
+        The lowest value and point that a step has gone uphill from, with the size of f there.
     reset_at : float
         The objective at the last reset.
     calls : int
@@ -45,6 +47,7 @@ class Monitor:
         self.last_decrease, self.stalled = 0.0, False
         self.pending: Point | None = None
         self.beaten = self.reset_at = math.inf
+        self.lowest: tuple[float, Point, float] | None = None
         self.calls = 0
         self.milestones: list[tuple[float, float]] = []
         self._value, self._patience, self._moves = value, patience, 0

@@ -1,30 +1,37 @@
-"""What the methods for f + h share: the forward-backward step, and when to stop."""
+"""What the methods for f + h share: the forward-backward step, and its measures of progress."""
 
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
+from collections import deque
 from typing import Any, ClassVar
 
 import numpy as np
 
-from optkit.arrays import Array
+from optkit.arrays import Array, Mask
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.solver import Solver
-from optkit.core.stopping import Finding, Gauge
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm, smallest
+from optkit.problem.calibration import learn_scales
 from optkit.problem.point import Point
-from optkit.problem.scales import unit_scales
-from optkit.solvers.smooth.recovery import diagnosis
-from optkit.steps.hessian.second_order import equilibrating_scales, newton_step
+from optkit.problem.scales import ALIKE
+from optkit.steps.hessian.second_order import equilibrating_scales
 from optkit.steps.proximal import Nonsmooth
+from optkit.termination.criterion import Comparison, within
+from optkit.termination.diagnosis import limit_climb
+from optkit.termination.family import Family
+from optkit.termination.feasibility import violation
+from optkit.termination.recovery import REMEDIES
+from optkit.termination.run import Action, Outcome
 
-_SLOW = 300  # iterations after which the scales of the variables are worth measuring
-_PATIENCE = 200  # iterations that may pass with neither f + h nor the step at a new low
+_SLOW = 300  # iterations after which the twenty gradients that measure a metric are worth it
+# Steps show only the curvature of the directions in which they go. The model takes the least of
+# this many recent ones, over a margin for the directions that are flatter still.
+_SECANTS, _MARGIN = 20, 100.0
 
 
-class CompositeSolver(Solver):
+class CompositeSolver(Family, Solver):
     """A method whose `fun` is f + h, and whose `optimality` is the size of the gradient mapping.
 
     Attributes
@@ -60,40 +67,93 @@ class CompositeSolver(Solver):
         return self.problem.at(x)
 
     def start(self) -> None:
-        point, problem = self.point, self.problem
-        self.gauge, self.first_value = Gauge(point), self.fun
-        problem.learn_sizes(point)
+        super().start()
+        point, scales, options = self.point, self.problem.scales, self.options
+        learn_scales(point)
+        # A step that the caller sets is in the caller's variables.
+        self.may_rescale = options.safeguards and options.given.isdisjoint(("lipschitz", "step"))
         self.metric: Array | float = 1.0
-        plain = not self.h.present and self.options.given.isdisjoint(("lipschitz", "step"))
-        if plain and unit_scales(problem.typical) is not None:
-            problem.confirm_sizes(point)
-            self.metric = (problem.typical / max_norm(problem.typical)) ** 2
-        self.t = max_norm(problem.typical) / (norm(np.sqrt(self.metric) * point.g) or 1.0)
+        if self.may_rescale and not self.h.present and (factors := scales.metric()) is not None:
+            self.metric = factors**2
+            self.interventions["rescaling"] += 1
+        self.t = max_norm(scales.typical) / (norm(np.sqrt(self.metric) * point.g) or 1.0)
+        self._mapped: tuple[Point | None, Array] = None, point.g
 
     def forward_backward(self, point: Point, t: float) -> Array:
         """A gradient step on f, then the prox of h."""
         lengths = t * self.metric
         return self.h.prox(point.x - lengths * point.g, lengths)
 
-    def mapping(self) -> Array:
-        """The gradient mapping at the current point: zero exactly at a minimum."""
+    def dual_residual(self) -> Array:
+        """The gradient mapping at the iterate: zero exactly at a minimum."""
         point, box = self.point, self.problem.box
         if not self.h.present:
             return point.g if box is None else box.free_gradient(point.x, point.g)
-        return (point.x - self.forward_backward(point, self.t)) / (self.t * self.metric)
+        if self._mapped[0] is not point:
+            lengths = self.t * self.metric
+            mapping = (point.x - self.forward_backward(point, self.t)) / lengths
+            # A step that is lost in the rounding of x does not show that h balances the slope.
+            self._mapped = point, np.where(point.x - lengths * point.g == point.x, point.g, mapping)
+        return self._mapped[1]
 
-    def optimality(self) -> float:
-        return max_norm(self.mapping()) if self.loop.ready else math.nan
+    def active_bounds(self) -> Mask | None:
+        active = (self.dual_residual() == 0) & (self.point.g != 0)
+        return active if active.any() else None
 
-    def level(self, sizes: Array) -> float:
-        """The size of f + h that is to be believed; see `Gauge`."""
-        return min(abs(self.fun), max(self.first_value - self.fun, max_norm(self.point.g * sizes)))
+    def value_at(self, point: Point) -> float:
+        if point is self.point:
+            return self.fun
+        outside = self.h.projector is not None and violation(point) > violation(self.point)
+        return math.inf if outside else point.f + self.h(point.x)
+
+    def adopt(self, point: Point) -> None:
+        self.point, self.h_value = point, self.h.value_after_prox(point.x)
+
+    def move_to(self, point: Point, h_value: float) -> None:
+        """Make the end of a step the iterate."""
+        old, old_value = self.point, self.fun
+        self.point, self.h_value = point, h_value
+        if self.fun > old_value:
+            limit_climb(self, old, old_value)
+
+
+def _retreat(run: ProximalSolver) -> Outcome:
+    """Go halfway back if the last step ended where the slope of f is all but infinite."""
+    before, point, run.before = run.before, run.point, None
+    if before is None or not run.options.safeguards or not run.fun < run.value_at(before):
+        return None
+    middle = run.problem.at((before.x + point.x) / 2)
+    if not (math.isfinite(middle.f) and is_finite(middle.g)):
+        return None
+    # On a parabola the slope would change as much in each half.
+    if is_finite(point.g) and max_norm(point.g - middle.g) <= 10 * max_norm(middle.g - before.g):
+        return None
+    run.t /= 2
+    run.adopt(middle)
+    run.reset()
+    run.before = before
+    run.interventions["restart"] += 1
+    return Action.MOVED
 
 
 class ProximalSolver(CompositeSolver):
-    """A method for a smooth f, built on forward-backward steps. A subclass writes `advance`."""
+    """A method for a smooth f, built on forward-backward steps. A subclass writes `next_point`.
+
+    Attributes
+    ----------
+    mapping : ndarray
+        The gradient mapping where the last step began. For a convex f it is no shorter than that
+        at the iterate, which may cost a gradient and a prox to find.
+    before : Point or None
+        The last iterate.
+    """
 
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
+    least_maxiter = 100_000
+    # Whether steps begin elsewhere than at the iterates, which then need no gradient.
+    extrapolates: ClassVar[bool] = False
+    remedies = (_retreat, *REMEDIES)
+    patience = 200  # a first-order method gains little in a step, and momentum makes f ripple
 
     class Options(CompositeSolver.Options):
         gtol: float | None = option(
@@ -105,22 +165,48 @@ class ProximalSolver(CompositeSolver):
             None, "A bound L on the curvature of f; the step is then 1/L.", positive
         )
 
-    @abstractmethod
-    def advance(self) -> bool:
-        """Try one iteration; False if no step can be found."""
-
-    def default_maxiter(self) -> float:
-        return 100_000
+    def next_point(self) -> Point | None:
+        """The next iterate, or None if no step can be found; by default the plain step."""
+        return self.backtrack(self.point, self.longer_step())
 
     def start(self) -> None:
         super().start()
+        self.by_default = self.options.gtol is None
         self.t = 1 / self.options.lipschitz if self.options.lipschitz else self.t
-        self.hint = 0.0  # the size of the gradient mapping that the last step showed
-        self._lowest, self._lowest_hint, self._idle = self.fun, math.inf, 0
-        self._doubted, self._measured, self._equilibrated = math.inf, False, False
-        self._before: Point | None = None
-        self._steepest = np.abs(self.point.g)
-        self._first_gradient, self.straight = max_norm(self.point.g * self.problem.typical), False
+        self.growth = 1.0  # of the next first trial
+        self.before: Point | None = None
+        self._was_cut = False
+        self.reset()
+
+    def reset(self) -> None:
+        self.mapping, self._origin = self.dual_residual(), self.point
+        self._curvatures: deque[float] = deque(maxlen=_SECANTS)
+
+    def adopt(self, point: Point) -> None:
+        super().adopt(point)
+        self.mapping, self._origin = self.dual_residual(), point
+
+    def rescale(self) -> None:
+        """Give variables of very unlike curvature step lengths of their own."""
+        if not (self.may_rescale and self.h.separable and is_finite(self.point.g)):
+            return
+        decades = np.round(np.log10(equilibrating_scales(self.point)))
+        metric: Any = 100.0**decades  # few distinct values, as each costs a call of the prox
+        if smallest(metric) < 1 / ALIKE and np.any(metric != self.metric):
+            self.t, self.metric = self.t * max_norm(self.metric / metric), metric
+            self.before, self._mapped = None, (None, self.mapping)
+            self.interventions["rescaling"] += 1
+            self.reset()
+
+    def advance(self) -> bool:
+        if self.nit == _SLOW:
+            self.rescale()
+        if (new := self.next_point()) is None:
+            self.mapping = self.dual_residual()
+            return False
+        self.before = self.point
+        self.move_to(new, self.h.value_after_prox(new.x))
+        return True
 
     def backtrack(self, origin: Point, t: float, ceiling: float | None = None) -> Point | None:
         """The forward-backward step, shortened until f lies below its quadratic bound.
@@ -128,9 +214,8 @@ class ProximalSolver(CompositeSolver):
         With a `ceiling` it is enough for f + h to lie below that.
         """
         problem, first = self.problem, t
-        np.fmax(self._steepest, np.abs(origin.g), out=self._steepest)
         # A step that must shrink this much starts on the edge of f's domain; see `_retreat`.
-        shortest = 0.0 if self._before is None else 1e-9 * t
+        shortest = 0.0 if self.before is None else 1e-9 * t
         noise = 2 * problem.precision.noise(origin.f)
         for _ in range(100):
             x = self.forward_backward(origin, t)
@@ -144,153 +229,44 @@ class ProximalSolver(CompositeSolver):
                     return None
                 curvature = dot(trial.g - origin.g, d) / 2
             lower = ceiling is not None and trial.f + self.h(x) < ceiling - 1e-4 * bound - noise
-            if math.isfinite(curvature) and (curvature <= bound or lower or self.options.lipschitz):
-                self.t, self.hint = t, max_norm(d / self.metric) / t
-                self.straight = curvature < bound / 100
+            enough = curvature <= bound or lower or self.options.lipschitz
+            if enough and math.isfinite(curvature) and (self.extrapolates or is_finite(trial.g)):
+                self.t, self._was_cut = t, self._was_cut or t < first
+                self.growth = 4.0 if curvature < bound / 100 else 1.2
+                self.note_step(origin, d / (-t * self.metric))
                 return trial
             t *= min(max(bound / curvature, 0.01), 0.5) if 0 < curvature < math.inf else 0.25
         return None
 
     def longer_step(self) -> float:
         """The next first trial, which may grow since the curvature falls in places."""
-        if self.options.lipschitz or not self.nit:
-            return self.t
-        return self.t * (4.0 if self.straight else 1.2)
+        # The proven rates need steps that do not grow, once the first guess has proved too long.
+        steady = self.options.lipschitz or (self._was_cut and not self.options.safeguards)
+        return self.t if steady else self.growth * self.t
 
-    def move_to(self, point: Point) -> None:
-        """Make a point that the prox returned the iterate."""
-        self._before, self.point = self.point, point
-        self.h_value = self.h.value_after_prox(point.x)
-        noise = self.problem.precision.noise(self._lowest)
-        if self.fun < self._lowest - noise or self.hint < 0.9 * self._lowest_hint:
-            self._idle, self._lowest_hint = 0, self.hint
-        self._idle, self._lowest = self._idle + 1, min(self._lowest, self.fun)
-        if self.fun - self.first_value > 1e12 * (abs(self.first_value) + self._first_gradient) > 0:
-            self.point = self.problem.at(self.gauge.x0)
-            self.h_value = self.h.value_after_prox(self.point.x)
-            raise SolverStopped("stalled", "The steps diverged: raise lipschitz, or leave it out.")
+    def note_step(self, origin: Point, mapping: Array) -> None:
+        """Keep the gradient mapping at the origin of a step, and the curvature on the way there."""
+        s = origin.x - self._origin.x
+        if square := dot(s, s / self.metric):
+            self._curvatures.append(dot(s, origin.g - self._origin.g) / square)
+        self.mapping, self._origin = mapping, origin
 
-    def converged(self) -> bool:
+    def model_step(self) -> Array:
+        """To the minimum for the least curvature, but no further than the scale of x."""
+        step, x_scale = -self.metric * self.mapping, self.problem.scales.x_scale(self.point.x)
+        curvature = min(self._curvatures, default=0.0) / _MARGIN
+        return step / (max(curvature, max_norm(step / x_scale)) or 1.0)
+
+    def predicted_decrease(self) -> float:
+        return -dot(self.mapping, self.model_step()) / 2
+
+    def optimality(self) -> float:
+        # Watching a run must not cost it gradients, which FISTA does not need at its iterates.
+        return max_norm(self.dual_residual() if self.point.has_gradient else self.mapping)
+
+    def requested_test(self) -> Comparison | None:
         gtol = self.options.gtol
-        if gtol is not None:
-            what = "The gradient mapping"
-            return self.hint <= 10 * gtol and self.meets(what, self.optimality(), "gtol", gtol)
-        # The last step tells for nothing whether the gradient here is worth evaluating.
-        scale = max(abs(self.fun), self.first_value - self.fun)
-        if self.hint * max_norm(self.point.x * self.metric) > 1e-5 * scale or not self._near(1.0):
-            return False
-        return not self._refine() or self._near(1.0)
-
-    def _near(self, k: float) -> bool:
-        """The default test, with its tolerances multiplied by k."""
-        point, mapping, sizes = self.point, self.mapping(), self.gauge.sizes(self.point.x)
-        scaled_gradient, drop = max_norm(mapping * sizes), self.first_value - self.fun
-        self.loop.evidence = (
-            f"The gradient mapping over the size of x is {scaled_gradient:.2g}.",
-            "",
-        )
-        if not is_finite(mapping) or (self.h.present and self._lags(mapping, k)):
-            return False
-        if scaled_gradient <= 1e-7 * k * self.level(sizes):
-            return (
-                self.h.present
-                or scaled_gradient == 0
-                or self._confirmed(mapping, scaled_gradient, k)
-            )
-        # Where f + h goes to zero there is nothing to compare with but how far it has come.
-        reach = self.t * max_norm(self.metric * mapping / sizes)
-        vanished = abs(self.fun) <= 1e-14 * k * drop and reach <= 1e-9 * k
-        # After a distant start that is not far enough.
-        vanished &= k > 1 or max_norm(mapping) <= 1e-5 or abs(self.fun) <= 1e-26 * drop
-        if self.h.present:
-            return vanished or (
-                k > 1
-                and scaled_gradient**2
-                <= 1e4 * self.problem.precision.noise(point.f) * self._rise(sizes)
-            )
-        return (vanished or k > 1) and self._confirmed(mapping, scaled_gradient, k)
-
-    def _lags(self, mapping: Array, k: float) -> bool:
-        """Whether a variable with a slope is small only because the step is too short for it."""
-        sizes = np.maximum(np.abs(self.point.x), 1.0)
-        steep = np.abs(mapping) > 1e-3 * self._steepest
-        scale = max(abs(self.fun), self.first_value - self.fun)
-        return max_norm(mapping * sizes * steep) > 1e-6 * k * scale
-
-    def _retreat(self) -> bool:
-        """Go halfway back if the last step ended where the slope of f is all but infinite."""
-        before, point, self._before = self._before, self.point, None
-        if before is None or not self.fun < before.f + self.h.value_after_prox(before.x):
-            return False
-        middle = self.problem.at((before.x + point.x) / 2)
-        if not (math.isfinite(middle.f) and is_finite(middle.g)):
-            return False
-        first_half = max_norm(middle.g - before.g)
-        if is_finite(point.g) and max_norm(point.g - middle.g) <= 10 * first_half:
-            return False
-        self.point, self.h_value, self.t = middle, self.h.value_after_prox(middle.x), self.t / 2
-        self._before = before
-        return True
-
-    def _rise(self, sizes: Array) -> float:
-        """The curvature that the step length stands for, over the size of x."""
-        return max_norm(sizes * sizes / self.metric) / self.t if self.nit else 0.0
-
-    def _confirmed(self, mapping: Array, scaled_gradient: float, k: float) -> bool:
-        """Whether the true curvature agrees, where f is all there is; a slope may hide a valley."""
-        if k == 1 and scaled_gradient > self._doubted:
-            return False
-        point, self._doubted = self.point, scaled_gradient / 10
-        active = None if self.problem.box is None else (mapping == 0) & (point.g != 0)
-        step = newton_step(point, active, self.problem.sizes(point.x))
-        outlook = self.gauge.outlook(point.x, mapping, step.p)
-        hidden = step.gain <= 100 * self.problem.precision.noise(point.f) or outlook.reach <= 1e-9
-        return hidden or self.gauge.judge(point.f, outlook, 100.0) is not Finding.FAR
-
-    def _refine(self) -> bool:
-        if not self.problem.refine_differences():
-            return False
-        if is_finite((point := self.point.redone()).g):
-            self.point = point
-        return True
-
-    def _equilibrate(self) -> bool:
-        """Give variables of very unlike curvature their own step lengths; True if that is news."""
-        wanted = self.h.separable and self.options.given.isdisjoint(("lipschitz", "step"))
-        if self._equilibrated or not (wanted and is_finite(self.point.g)):
-            return False
-        self._equilibrated = True
-        decades = np.round(np.log10(equilibrating_scales(self.point)))
-        metric: Any = 100.0**decades  # few distinct values, as each costs a call of the prox
-        if smallest(metric) > 1e-3:
-            return False
-        self.t, self.metric = self.t * max_norm(self.metric / metric), metric
-        self._before = None
-        self.reset()
-        return True
-
-    def reset(self) -> None:
-        """Drop any momentum."""
-
-    def step(self) -> None:
-        problem = self.problem
-        if self.nit == _SLOW:
-            self._equilibrate()
-        while True:
-            calls = problem.budget.nfev
-            if self._idle <= _PATIENCE and self.advance():
-                return
-            self._idle = 0
-            retreated = self._retreat()
-            self.reset()
-            if retreated:
-                return
-            if self._refine() or (not self._near(100.0) and self._equilibrate()):
-                continue
-            if self._measured or not problem.measure_noise(self.point):
-                break
-            self._measured, self.point = True, self.point.redone()
-        if self._near(100.0):
-            raise SolverStopped("converged", *self.loop.evidence)
-        mapping = self.mapping()
-        raise diagnosis(self.point, calls, self.t * dot(mapping, self.metric * mapping) / 2)
+        # The last step tells for nothing whether the mapping here is worth evaluating.
+        if gtol is None or max_norm(self.mapping) > 10 * gtol:
+            return None
+        return within("The gradient mapping", max_norm(self.dual_residual()), "gtol", gtol)

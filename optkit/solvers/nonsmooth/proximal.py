@@ -11,39 +11,34 @@ from optkit.arrays import Array
 from optkit.core.build import inner_solver, step_inner
 from optkit.core.options import flag, option, positive
 from optkit.core.registry import register
-from optkit.linalg.vectors import dot, is_finite, max_norm
+from optkit.linalg.vectors import dot, is_finite
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
-from optkit.solvers.nonsmooth.base import ProximalSolver
+from optkit.solvers.nonsmooth.base import CompositeSolver, ProximalSolver
 
 
 @register("ista", "proximal-gradient")
 class ISTA(ProximalSolver):
     """Proximal gradient: a gradient step on f, then the prox of h."""
 
-    def advance(self) -> bool:
-        new = self.backtrack(self.point, self.longer_step())
-        if new is None or not is_finite(new.g):
-            return False
-        self.move_to(new)
-        return True
-
 
 @register("fista")
 class FISTA(ProximalSolver):
     """Accelerated proximal gradient (Beck and Teboulle), with adaptive restart."""
 
-    class Options(ProximalSolver.Options):
-        restart: bool = option(True, "Drop the momentum when it points uphill.", flag)
+    extrapolates = True
 
-    def start(self) -> None:
-        super().start()
-        self.reset()
+    class Options(ProximalSolver.Options):
+        restart: bool = option(
+            True, "Drop the momentum when it points uphill.", flag, textbook=False
+        )
 
     def reset(self) -> None:
-        self.theta, self.previous = 1.0, self.point.x
+        super().reset()
+        # Theta is 1 after the first step, so the third is the first with momentum.
+        self.theta, self.previous = 0.0, self.point.x
 
-    def advance(self) -> bool:
+    def next_point(self) -> Point | None:
         old, t, box = self.point, self.longer_step(), self.problem.box
         theta = (1 + math.sqrt(1 + 4 * self.theta**2)) / 2
         ahead, new = old, None
@@ -52,19 +47,16 @@ class FISTA(ProximalSolver):
             ahead = self.problem.at(y if box is None else box.project(y))
             if math.isfinite(ahead.f) and is_finite(ahead.g):
                 new = self.backtrack(ahead, t)
-        if new is None:
-            ahead, theta = old, (1 + math.sqrt(5)) / 2
-            new = self.backtrack(old, t) if is_finite(old.g) else None
-        if new is None:
-            return False
-        before = self.fun
-        self.move_to(new)
+            if new is None:
+                ahead, theta = old, 1.0
+        if new is None and not (is_finite(old.g) and (new := self.backtrack(old, t))):
+            return None
+        self.theta, self.previous = theta, old.x
         # O'Donoghue and Candès (2015): the gradient mapping opposes the way that x has just gone.
-        uphill = dot((ahead.x - new.x) / self.metric, new.x - old.x) > 0
-        rose = self.fun > before + 10 * self.problem.precision.noise(before)
-        self.theta = 1.0 if self.options.restart and (uphill or rose) else theta
-        self.previous = old.x
-        return True
+        if self.options.restart and dot(self.mapping, new.x - old.x) > 0:
+            self.theta = 0.0
+            self.interventions["restart"] += self.options.safeguards
+        return new
 
 
 @register("projected-gradient")
@@ -72,48 +64,51 @@ class ProjectedGradient(ProximalSolver):
     """Spectral projected gradient, onto bounds, linear constraints, or a set given as `prox`.
 
     The step is Barzilai and Borwein's, and f may rise if it stays below its last few values.
+    Without safeguards it is the plain step of `ista`.
     """
 
     supports = ProximalSolver.supports | {"constraints"}
 
-    def start(self) -> None:
-        super().start()
-        self.recent, self.spectral = deque([self.fun], maxlen=10), self.t
-
     def reset(self) -> None:
+        super().reset()
+        self.recent: deque[float] = deque(maxlen=10)
         self.spectral = self.t
 
-    def advance(self) -> bool:
+    def next_point(self) -> Point | None:
+        if self.options.lipschitz or not self.options.safeguards:
+            return super().next_point()
         old = self.point
-        t = self.t if self.options.lipschitz else self.spectral
-        new = self.backtrack(old, t, max(self.recent))
-        if new is None or not is_finite(new.g):
-            return False
-        self.move_to(new)
         self.recent.append(self.fun)
+        if (new := self.backtrack(old, self.spectral, max(self.recent))) is None:
+            return None
         s = new.x - old.x
         sy = dot(s, new.g - old.g)
         self.spectral = min(dot(s, s / self.metric) / sy, 1e6 * self.t) if sy > 0 else 4 * self.t
-        return True
+        return new
 
 
 @register("proximal-point")
 class ProximalPoint(ProximalSolver):
     """Each iteration minimises f + h + ‖u - x‖²/(2λ), by `fista`, for a growing λ."""
 
+    patience = CompositeSolver.patience  # each iteration is a whole solve
+
     class Options(ProximalSolver.Options):
         step: float | None = option(None, "A constant λ; by default it grows.", positive)
+
+        def unused(self) -> dict[str, str]:
+            return super().unused() | ({"lipschitz": "step"} if self.step else {})
 
     def default_maxiter(self) -> float:
         return 1000
 
     def start(self) -> None:
         super().start()
-        self.reach = self.options.step or 10 * self.t
+        self.prox_step = self.options.step or 10 * self.t
 
-    def advance(self) -> bool:
+    def next_point(self) -> Point | None:
         problem, old = self.problem, self.point
-        anchored = _Anchored(old, 1 / (self.reach * self.metric))
+        anchored = _Anchored(old, 1 / (self.prox_step * self.metric))
         subproblem = Problem(
             anchored, old.x, jac=anchored.gradient, bounds=problem.box, prox=problem.prox
         )
@@ -129,12 +124,11 @@ class ProximalPoint(ProximalSolver):
         noise = problem.precision.noise(self.fun)
         moved = inner.fun <= self.fun + noise and not np.array_equal(new.x, old.x)
         if not (moved and is_finite(new.g)):
-            return False
-        self.t = min(getattr(inner, "t", self.t), self.reach) if self.h.present else self.t
-        self.hint = max_norm((new.x - old.x) / self.metric) / self.reach
-        self.move_to(new)
-        self.reach = self.options.step or 10 * self.reach
-        return True
+            return None
+        self.t = min(getattr(inner, "t", self.t), self.prox_step) if self.h.present else self.t
+        self.note_step(new, (old.x - new.x) / (self.prox_step * self.metric))
+        self.prox_step = self.options.step or 10 * self.prox_step
+        return new
 
 
 class _Anchored:

@@ -10,15 +10,14 @@ import numpy as np
 from optkit.arrays import Array, Mask
 from optkit.core.options import nonnegative, option
 from optkit.core.solver import Solver
-from optkit.errors import SolverStopped
 from optkit.linalg.vectors import largest, max_norm, norm
 from optkit.problem.calibration import learn_scales
 from optkit.problem.point import Point
 from optkit.termination.criterion import Comparison, within
+from optkit.termination.diagnosis import limit_climb
 from optkit.termination.family import Family
 
 _IF_ACTIVE = np.array([1.0, 0.0])  # indexing this is the quickest way from a short mask to floats
-_DIVERGED = 1e12  # times all that f has shown of its size
 
 
 class SmoothSolver(Family, Solver):
@@ -52,7 +51,6 @@ class SmoothSolver(Family, Solver):
         self.gain = math.inf
         self.free: Any = None
         self.metric: Array | None = None
-        self._lowest: Point | None = None
         self.look_at(self.point)
         self.rescale()
 
@@ -62,17 +60,7 @@ class SmoothSolver(Family, Solver):
         self.look_at(point)
         self.gain = old.f - point.f
         if self.gain < 0:
-            self._check_divergence(old)
-
-    def _check_divergence(self, old: Point) -> None:
-        """Steps that the caller has fixed may go uphill, but not for ever."""
-        if self._lowest is None or old.f < self._lowest.f:
-            self._lowest = old
-        lowest = self._lowest
-        size = abs(lowest.f) + abs(self.problem.scales.f0) + norm(lowest.g) * self.extent()
-        if self.point.f - lowest.f > _DIVERGED * size:
-            self.look_at(lowest)
-            raise SolverStopped("stalled", "The steps diverged: lower step or raise lipschitz.")
+            limit_climb(self, old, old.f)
 
     def look_at(self, point: Point) -> None:
         """Replace the iterate without counting that as progress."""

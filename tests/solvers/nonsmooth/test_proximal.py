@@ -14,6 +14,7 @@ A = _rng.normal(size=(40, 60)) + _rng.normal(size=(40, 1))
 B = A[:, :4] @ [3, -2, 1, 1] + 0.1 * _rng.normal(size=40)
 SQUARES = Quadratic(A.T @ A / 40, -B @ A / 40, B @ B / 80)
 PROXIMAL = [name for name in supporting("prox") if name != "subgradient"]
+OWN_WITH_PROX = [name for name in supporting("prox") if name != "auto"]
 
 
 @each(PROXIMAL)
@@ -119,11 +120,65 @@ def test_a_lasso_with_one_column_in_other_units(method, rng):
     assert_allclose(result.x * units, plain.x, atol=1e-5)
 
 
-def test_a_step_onto_the_edge_of_the_domain_is_taken_back():
+@each(["fista", "projected-gradient", "proximal-point"])
+def test_a_step_onto_the_edge_of_the_domain_is_taken_back(name):
     costs = np.array([0, 5, 10])
     slope = np.errstate(divide="ignore")(lambda x: np.log(x) + 1 + costs)
-    result = minimize(
-        lambda x: xlogy(x, x).sum() + costs @ x, np.ones(3) / 3, jac=slope, prox=prox.Simplex()
-    )
+    call = {"jac": slope, "prox": prox.Simplex(), "method": name}
+    result = minimize(lambda x: xlogy(x, x).sum() + costs @ x, np.ones(3) / 3, **call)
     assert result.success
     assert_allclose(result.x, softmax(-costs), atol=1e-7)
+
+
+@each(OWN_WITH_PROX)
+@pytest.mark.parametrize("h", [None, prox.L2Ball(5.0)])
+def test_a_saddle_is_left(name, h):
+    call = {"jac": lambda x: x[::-1] + 4 * x**3, "prox": h, "options": {"maxiter": 500}}
+    result = minimize(lambda x: x[0] * x[1] + np.sum(x**4), [0.0, 0.0], method=name, **call)
+    assert result.fun == pytest.approx(-1 / 8)
+    assert result.interventions["saddle escape"] == 1
+
+
+@each(OWN_WITH_PROX)
+@pytest.mark.parametrize("maxiter", [20, 2000])
+def test_history_changes_neither_counts_nor_answer(name, maxiter):
+    call = {"fun": SQUARES, "x0": np.zeros(60), "method": name, "prox": prox.L1(0.1)}
+    plain, watched = (
+        minimize(**call, options={"history": history, "maxiter": maxiter})
+        for history in (False, True)
+    )
+    for field in ("x", "nit", "nfev", "njev", "optimality"):
+        assert_array_equal(plain[field], watched[field])
+
+
+def test_optimality_is_measured_at_x():
+    result = minimize(SQUARES, np.zeros(60), method="fista", options={"maxiter": 20})
+    assert result.optimality == abs(SQUARES.jac(result.x)).max()
+
+
+@each(["ista", "fista"])
+def test_too_small_a_lipschitz_keeps_a_good_point(name):
+    options = {"lipschitz": 1, "safeguards": False}
+    result = minimize(SQUARES, np.zeros(60), method=name, prox=prox.L1(0.1), options=options)
+    assert result.reason == "stalled" and "lipschitz" in result.message
+    assert result.fun <= SQUARES(np.zeros(60))
+
+
+@each(PROXIMAL)
+def test_rtol_sets_the_gap_that_is_left(name):
+    call = {"fun": SQUARES, "x0": np.zeros(60), "method": name, "prox": prox.L1(0.1)}
+    loose, tight = (minimize(**call, options={"rtol": rtol}) for rtol in (1e-3, 1e-13))
+    assert loose.success and tight.success and loose.nfev < tight.nfev
+    assert loose.fun == pytest.approx(tight.fun, rel=1e-3)
+
+
+def test_subgradient_says_when_it_borrows_the_prox():
+    call = {"fun": SQUARES, "x0": np.ones(60), "method": "subgradient", "prox": prox.L1(0.1)}
+    assert minimize(**call, options={"maxiter": 9}).interventions["proximal step"] == 9
+
+
+def test_the_plain_subgradient_method_projects_onto_a_set():
+    options = {"safeguards": False, "step": 0.3, "maxiter": 200}
+    bowl, ball = Quadratic(np.eye(2), [-3, -4]), prox.L2Ball(1.0)
+    result = minimize(bowl, [0.5, 0], method="subgradient", prox=ball, options=options)
+    assert_allclose(result.x, [0.6, 0.8], atol=1e-5)
