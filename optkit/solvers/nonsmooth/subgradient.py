@@ -76,11 +76,11 @@ class Subgradient(CompositeSolver):
         if self.rule != "polyak":
             self.t = options.step or self.t * (0.01 if self.rule == "constant" else 0.5)
         self.by_default = options.ftol is None
+        self._first_slope = norm(np.sqrt(self.metric) * self.point.g) or 1.0
         self.reset()
 
     def reset(self) -> None:
         self.walker, self.walker_value = self.point, self.fun
-        self._first_slope = norm(np.sqrt(self.metric) * self.point.g)
         self._new_window()
 
     def _new_window(self) -> None:
@@ -103,7 +103,7 @@ class Subgradient(CompositeSolver):
         t = self.t / (math.sqrt(self.nit + 1) if self.rule == "diminishing" else 1.0)
         # Without a step from the caller, a slope steeper than the first must not fling x away.
         slope = norm(np.sqrt(self.metric) * point.g)
-        if not self.may_rescale or not slope > self._first_slope > 0:
+        if not self.may_rescale or slope <= self._first_slope:
             return t
         self.interventions["step limit"] += 1
         return t * self._first_slope / slope

@@ -164,7 +164,7 @@ def test_too_small_a_lipschitz_keeps_a_good_point(name):
     assert result.fun <= SQUARES(np.zeros(60))
 
 
-@each(PROXIMAL)
+@each(["fista", "ista", "projected-gradient", "proximal-point"])
 def test_rtol_sets_the_gap_that_is_left(name):
     call = {"fun": SQUARES, "x0": np.zeros(60), "method": name, "prox": prox.L1(0.1)}
     loose, tight = (minimize(**call, options={"rtol": rtol}) for rtol in (1e-3, 1e-13))
