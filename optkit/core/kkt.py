@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optkit.arrays import Array
+from optkit.arrays import EPS, Array
 from optkit.core.report import violation
 from optkit.problem.point import Point
 
@@ -38,14 +38,23 @@ def kkt_residuals(point: Point, v: Array, z: Array) -> Residuals:
     Both are signed as in trust-constr: at most 0 at a lower limit, at least 0 at an upper one.
     """
     problem = point.problem
-    gradient, gap = point.g + z, 0.0
+    gradient, gap = lagrangian_gradient(point, v, z), 0.0
     if problem.constrained:
         rows = problem.constraints
-        gradient += v @ point.J
         gap = _largest_product(np.where(rows.equality, 0.0, v), point.c, rows.lower, rows.upper)
     if problem.box is not None:
         gap = max(gap, _largest_product(z, point.x, problem.box.lower, problem.box.upper))
     return Residuals(gradient, float(np.abs(gradient).max()), violation(point), gap)
+
+
+def lagrangian_gradient(point: Point, v: Array, z: Array) -> Array:
+    """g + J'v + z."""
+    return point.g + z + v @ point.J if len(v) else point.g + z
+
+
+def row_rounding(point: Point) -> Array:
+    """The error that the rounding of a row's terms may leave in its value."""
+    return 10 * EPS * (abs(point.J) @ np.abs(point.x) + np.abs(point.c))
 
 
 def _largest_product(multipliers: Array, values: Array, lower: Array, upper: Array) -> float:

@@ -93,6 +93,10 @@ class Constraints:
         """How far each row lies outside its limits; zero inside and NaN where c is."""
         return np.abs(values - np.minimum(np.maximum(values, self.lower), self.upper))
 
+    def distances(self, values: Array) -> Array:
+        """How far each row lies from its nearer limit, on either side of it."""
+        return np.minimum(np.abs(values - self.lower), np.abs(values - self.upper))
+
     def units(self, values: Array, slopes: Array) -> Array:
         """Each row's natural unit, from its value and its slope over the size of x."""
         # A row that is flat here need not be in small units.

@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from optkit.arrays import Array
-from optkit.core.audit import worst_violation
-from optkit.core.kkt import Residuals, kkt_residuals
+from optkit.arrays import Array, Mask
+from optkit.core.kkt import Residuals, kkt_residuals, lagrangian_gradient, row_rounding
 from optkit.core.solver import Solver
 from optkit.core.stopping import Gauge
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import max_norm
+from optkit.linalg.vectors import largest, max_norm, scattered
+from optkit.problem.limits import learn_constrained_scales
 from optkit.problem.point import Point
 from optkit.problem.probes import Start, overlooked
+from optkit.termination.diagnosis import diagnosis
+from optkit.termination.family import Family
+from optkit.termination.feasibility import TOLERATED, worst_violation
+from optkit.termination.recovery import REMEDIES
+from optkit.termination.run import Outcome, Remedy
+
+# How far `move_aside` goes, last first, relative to x: off the point, and then out of its basin.
+_NUDGES = (0.5, 1e-2)
+# A steep row is still met to seven decimals, since callers check it in their own units.
+_LARGEST_ROW_SCALE = 10.0
 
 
 class ConstrainedSolver(Solver):
@@ -47,11 +59,122 @@ class ConstrainedSolver(Solver):
     def infeasible(self, least: Point) -> SolverStopped:
         """Move to the least infeasible point found, and return the stop that names its fault."""
         self.point = least
-        return SolverStopped(
-            "infeasible",
-            "No feasible point was found; the least infeasible one violates"
-            f" {worst_violation(least) or 'a constraint'}. Check them, or start elsewhere.",
-        )
+        return no_feasible_point(least)
+
+
+def no_feasible_point(least: Point) -> SolverStopped:
+    """The stop that names the fault of the least infeasible point."""
+    return SolverStopped(
+        "infeasible",
+        "No feasible point was found; the least infeasible one violates"
+        f" {worst_violation(least) or 'a constraint'}. Check them, or start elsewhere.",
+    )
+
+
+def move_aside(run: ConstrainedFamily) -> Outcome:
+    """Leave a point where the violation is stationary, which may be a saddle or a maximum of it."""
+    problem, x = run.problem, run.point.x
+    while run.nudges and run.options.safeguards and not run.is_nearly_feasible():
+        # No symmetry of the problem keeps this direction.
+        step = run.nudges.pop() * scattered(problem.n) * problem.scales.x_scale(x)
+        if (box := problem.box) is None:
+            trial = problem.at(x + step)
+        else:
+            trial = problem.at(box.project(x + np.where(box.blocks(x, step), -step, step)))
+        if trial.is_usable() and not np.array_equal(trial.x, x):
+            run.interventions["saddle escape"] += 1
+            run.monitor.reset_at = math.inf
+            return trial
+    return None
+
+
+def fall_back(run: ConstrainedFamily) -> Outcome:
+    """End a run that is stuck outside the feasible set at the best point that it has seen."""
+    if run.is_nearly_feasible():
+        return None
+    stop = diagnosis(run)
+    run.adopt(run.least)
+    if stop.reason != "bad-derivative" and not run.is_nearly_feasible():
+        raise no_feasible_point(run.least)
+    if stop.reason == "infeasible":
+        message = "The iterates left the feasible set and found no way back; start elsewhere."
+        raise SolverStopped("stalled", message)
+    raise stop
+
+
+class ConstrainedFamily(Family):
+    """The shared termination, for a `ConstrainedSolver` that takes any smooth constraints.
+
+    A method lists this first among its bases. It writes `advance`, `predicted_decrease`,
+    `model_step` and `reset`, keeps `v` and `z` current with zeros for inactive limits, and moves
+    with `adopt`. Its `start` calls this one, and then `reset`.
+
+    Attributes
+    ----------
+    row_scale : ndarray
+        The size of each row, as of the last `rescale`.
+    violations : ndarray
+        How far each row lies outside its limits at the iterate.
+    least : Point
+        The last iterate that was feasible, or else the least infeasible one.
+    """
+
+    v: Array
+    z: Array
+    remedies: ClassVar[Sequence[Remedy]] = (*REMEDIES, move_aside, fall_back)
+
+    def start(self) -> None:
+        super().start()
+        self.v, self.z = np.zeros(self.problem.constraints.m), np.zeros(self.problem.n)
+        self.nudges, self._least_violation = list(_NUDGES), math.inf
+        self.violations = self.problem.constraints.violations(self.point.c)
+        self.least = self.point
+        self._keep_if_least()
+        self.rescale()
+        if not self.point.has_derivatives():
+            raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")
+
+    def adopt(self, point: Point, violations: Array | None = None) -> None:
+        """Make a point the iterate; its `violations` may be passed to save computing them."""
+        if violations is None:
+            violations = self.problem.constraints.violations(point.c)
+        self.point, self.violations = point, violations
+        self._keep_if_least()
+
+    def _keep_if_least(self) -> None:
+        if (worst := max_norm(self.violations)) <= self._least_violation:
+            self.least, self._least_violation = self.point, worst
+
+    def rescale(self) -> None:
+        self.point = learn_constrained_scales(self.point)
+        self.row_scale = self.measure_rows()
+
+    def measure_rows(self) -> Array:
+        """The size that each row has at the iterate."""
+        point, problem = self.point, self.problem
+        if not problem.constrained:
+            return self.violations
+        return problem.scales.row_scale(point.x, point.J, problem.constraints.distances(point.c))
+
+    def dual_residual(self) -> Array:
+        return lagrangian_gradient(self.point, self.v, self.z)
+
+    def multipliers(self) -> Array | None:
+        return self.v if self.problem.constrained else None
+
+    def active_bounds(self) -> Mask | None:
+        box = self.problem.box
+        return None if box is None else (self.z != 0) | box.fixed
+
+    def relative_violation(self) -> float:
+        if not np.count_nonzero(self.violations):
+            return 0.0
+        beyond = self.violations - row_rounding(self.point)
+        return max(largest(beyond / np.minimum(self.row_scale, _LARGEST_ROW_SCALE)), 0.0)
+
+    def is_nearly_feasible(self) -> bool:
+        """Whether the iterate meets the constraints as well as any success must."""
+        return self.relative_violation() <= TOLERATED and worst_violation(self.point) is None
 
 
 class NonlinearSolver(ConstrainedSolver):

@@ -11,17 +11,22 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import Array, Matrix, as_dense
+from optkit.linalg.cholesky import cholesky, forward
 from optkit.linalg.kkt.system import LowRank
-from optkit.linalg.vectors import dot, is_finite, norm
+from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
+from optkit.steps.hessian.sr1 import sr1_update
 
 _LARGEST_DENSE_ESTIMATE = 300
 _LARGEST_FROM_PRODUCTS = 1000
 # A product with a constraint's Hessian costs a Jacobian; beyond this an estimate is cheaper.
 _LARGEST_FROM_ROW_PRODUCTS = 30
 _PAIRS = 10
-_SHRINK = 0.5
+_DENSE_PAIRS = 30  # by then σ has little say, and rebuilding would cost more than the QP
+# A pair is damped if it lowers the curvature along its step to less than this share. The first one
+# replaces a mere guess, and may lower it much more.
+_DAMPED, _DAMPED_FIRST = 1e-2, 1e-8
 
 
 class LagrangianHessian:
@@ -53,19 +58,23 @@ class LagrangianHessian:
             self._estimated_rows[span] &= not (block.has_hessian and self._of_rows)
         self.exact = self._of_objective and source.exact and not self._estimated_rows.any()
         self.definite = not self._of_objective
-        self._estimate: _Dense | _Limited | None = None
+        box = problem.box
+        self._fixed = box.fixed if box is not None and np.count_nonzero(box.fixed) else None
+        self._estimate: _BFGS | _SR1 | _Limited | None = None
 
-    def restart(self, sizes: Array, curvature: float) -> None:
-        """Begin the estimate again, from a guess of the curvature in the variables x / sizes."""
-        self._sizes, self._guess = sizes, curvature
+    def restart(self, x_scale: Array, curvature: float) -> None:
+        """Begin the estimate again, from a guess of the curvature in the variables x / x_scale."""
+        self._x_scale, self._guess = x_scale, curvature
         if not self.exact:
             start = 0.0 if self._of_objective else curvature
             large = self.problem.n > _LARGEST_DENSE_ESTIMATE and not self._dense
             kind = _Limited if large else _SR1 if self._of_objective else _BFGS
-            self._estimate = kind(sizes, start)
+            self._estimate = kind(x_scale, start)
 
     def at(self, point: Point, v: Array) -> tuple[Matrix, LowRank | None]:
         """The Hessian as a dense or CSR matrix, and a term of low rank to go with it."""
+        if self.definite:
+            return self._estimate.parts()  # type: ignore[union-attr]
         terms = [self._objective_part(point)] if self._of_objective else []
         if self._of_rows:
             terms += self._row_parts(point, v)
@@ -73,7 +82,7 @@ class LagrangianHessian:
         if large and any(isinstance(term, LinearOperator) for term in terms):
             terms, self._estimated_rows = [], ~self.problem.constraints.linear
             self.exact = self._of_objective = self._of_rows = False
-            self.restart(self._sizes, self._guess)
+            self.restart(self._x_scale, self._guess)
         if self._estimate is None:
             return total(terms), None
         matrix, low_rank = self._estimate.parts()
@@ -87,7 +96,7 @@ class LagrangianHessian:
             return terms
         self._estimated_rows = ~self.problem.constraints.linear
         self.exact = self._of_rows = False
-        self.restart(self._sizes, self._guess)
+        self.restart(self._x_scale, self._guess)
         return []
 
     def _objective_part(self, point: Point) -> Matrix:
@@ -105,13 +114,12 @@ class LagrangianHessian:
             y = np.zeros(len(s))
         else:  # what the caller's own update missed
             y = new.g - old.g - new.hessian @ s
-        if self._estimated_rows.any():
-            weights = v * self._estimated_rows
-            y += weights @ new.J - weights @ old.J
-        if self.problem.box is not None:
-            y[self.problem.box.fixed] = 0.0
-        if is_finite(y) and norm(s / self._sizes) > 1e-14:
-            self._estimate.update(s / self._sizes, y * self._sizes)
+        if np.count_nonzero(self._estimated_rows):
+            y += (v * self._estimated_rows) @ (new.J - old.J)
+        if self._fixed is not None:
+            y[self._fixed] = 0.0
+        if is_finite(y) and max_norm(s / self._x_scale) > 1e-14:
+            self._estimate.update(s, y)
 
 
 def total(terms: list[Matrix]) -> Matrix:
@@ -130,59 +138,89 @@ def _damped(s: Array, y: Array, Bs: Array) -> Array:
     return share * y + (1 - share) * Bs
 
 
-class _Dense:
-    """An estimate B in the variables x / sizes."""
+class _BFGS:
+    """Damped BFGS updates of σ·B₀, with σ chosen anew after each step.
 
-    def __init__(self, sizes: Array, curvature: float) -> None:
-        self.sizes = sizes
-        self.B = curvature * np.eye(len(sizes))
-        self.fresh = True
+    A σ that the first step had fixed would have to be unlearnt in one direction after another. So
+    the pairs are kept, scaled to s'y = 1, and the estimate is rebuilt in the compact form of Byrd,
+    Nocedal and Schnabel (1994). With the pairs as the rows of S and Y, and L the part of SY' below
+    its diagonal,
+
+        B = σB₀ + Y'Y - U'T⁻¹U,    U = σSB₀ + LY,    T = σSB₀S' + LL'.
+
+    When there is no room for another pair, the estimate becomes B₀.
+    """
+
+    def __init__(self, x_scale: Array, curvature: float) -> None:
+        self.B = self.B0 = np.diag(curvature / x_scale**2)
+        self.S, self.Y, self.SB0 = np.empty((3, _DENSE_PAIRS, len(x_scale)))
+        self.L = np.zeros((_DENSE_PAIRS, _DENSE_PAIRS))
+        self.count, self.fresh = 0, True
 
     def parts(self) -> tuple[Matrix, LowRank | None]:
-        return self.B / self.sizes / self.sizes[:, None], None
+        return self.B, None
 
     def update(self, s: Array, y: Array) -> None:
-        raise NotImplementedError
-
-
-class _BFGS(_Dense):
-    def update(self, s: Array, y: Array) -> None:
-        if self.fresh and dot(s, y) > 0:
-            self.B = dot(s, y) / dot(s, s) * np.eye(len(s))
-        self.fresh = False
-        Bs = self.B @ s
-        if (sBs := dot(s, Bs)) > 0:
-            if 0 < dot(s, y) < sBs:  # BFGS is slow to unlearn a curvature that is too high
-                shrink = max(dot(s, y) / sBs, _SHRINK)
-                self.B, Bs, sBs = shrink * self.B, shrink * Bs, shrink * sBs
+        Bs = self.B.dot(s)
+        if not dot(s, y) > (_DAMPED_FIRST if self.fresh else _DAMPED) * dot(s, Bs):
             y = _damped(s, y, Bs)
-            self.B += y[:, None] * (y / dot(s, y)) - Bs[:, None] * (Bs / sBs)
+        if not 1e-300 < (sy := dot(s, y)) < math.inf:
+            return
+        s, y, self.fresh = s / math.sqrt(sy), y / math.sqrt(sy), False
+        if self.count == _DENSE_PAIRS or not self._rebuild(s, y):
+            self.B0, self.count = self.B, 0
+            self._rebuild(s, y)
+
+    def _rebuild(self, s: Array, y: Array) -> bool:
+        """Add a pair, unless rounding would spoil the estimate."""
+        k = self.count + 1
+        S, Y, SB0, L = self.S[:k], self.Y[:k], self.SB0[:k], self.L[:k, :k]
+        S[-1], Y[-1], SB0[-1] = s, y, self.B0.dot(s)
+        L[-1, :-1] = Y[:-1].dot(s)
+        if not (curvature := dot(s, SB0[-1])) > 0:
+            return False
+        U = SB0 / curvature
+        if (R := cholesky(U.dot(S.T) + L.dot(L.T))) is None:
+            return False
+        V = forward(R, U + L.dot(Y))
+        B = Y.T.dot(Y)
+        B -= V.T.dot(V)
+        B += self.B0 / curvature
+        self.B, self.count = B, k
+        return True
 
 
-class _SR1(_Dense):
+class _SR1:
+    """Symmetric rank-one updates, in the variables x / x_scale."""
+
+    def __init__(self, x_scale: Array, curvature: float) -> None:
+        self.x_scale, self.B = x_scale, curvature * np.eye(len(x_scale))
+
+    def parts(self) -> tuple[Matrix, LowRank | None]:
+        return self.B / self.x_scale / self.x_scale[:, None], None
+
     def update(self, s: Array, y: Array) -> None:
-        miss = y - self.B @ s
-        if abs(along := dot(miss, s)) > 1e-6 * norm(miss) * norm(s):
-            self.B += miss[:, None] * (miss / along)
+        sr1_update(self.B, s / self.x_scale, y * self.x_scale, least_cosine=1e-6)
 
 
 class _Limited:
     """Damped BFGS updates of σI by the last few pairs, each written as two columns of V."""
 
-    def __init__(self, sizes: Array, curvature: float) -> None:
-        self.sizes, self.sigma = sizes, curvature
+    def __init__(self, x_scale: Array, curvature: float) -> None:
+        self.x_scale, self.sigma = x_scale, curvature
         self.pairs: list[tuple[Array, Array]] = []
-        self.V, self.signs = np.zeros((len(sizes), 0)), np.zeros(0)
+        self.V, self.signs = np.zeros((len(x_scale), 0)), np.zeros(0)
 
     def parts(self) -> tuple[Matrix, LowRank | None]:
-        diagonal = sp.diags_array(self.sigma / self.sizes**2, format="csr")
-        return diagonal, LowRank(self.V / self.sizes[:, None], self.signs)
+        diagonal = sp.diags_array(self.sigma / self.x_scale**2, format="csr")
+        return diagonal, LowRank(self.V / self.x_scale[:, None], self.signs)
 
     def _times(self, s: Array, columns: int) -> Array:
         V = self.V[:, :columns]
         return self.sigma * s + V @ (self.signs[:columns] * (s @ V))
 
     def update(self, s: Array, y: Array) -> None:
+        s, y = s / self.x_scale, y * self.x_scale
         y = _damped(s, y, self._times(s, len(self.signs)))
         if not dot(s, y) > 1e-8 * norm(s) * norm(y):
             return

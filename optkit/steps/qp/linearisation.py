@@ -46,15 +46,20 @@ class Linearisation:
         largest = max_norm(sizes)
         self.units = np.minimum(30 * sizes, largest)
         self.weights = 1 / problem.constraints.units(point.c, row_maxima(point.J, self.units))
-        self._spans = np.concatenate((self.units, 1 / self.weights))
+        self.set_scales(self.units, 1 / self.weights)
+
+    def set_scales(self, x_scale: Array, row_scale: Array) -> None:
+        """Take the sizes of the variables and of the rows, which tell what is only rounding."""
+        self.movable_scale, self._vanished = x_scale * self.movable, 1e-14 * x_scale
+        self._least_slack = 1e3 * EPS * np.minimum(np.concatenate((x_scale, row_scale)), 1e6)
 
     def outgrown(self, point: Point) -> bool:
         """Measure again, and keep the new units only if a row's differs greatly; say if so."""
-        before = self.units, self.weights, self._spans
+        before = self.units, self.weights, self._least_slack
         self.measure(point)
         if max_norm(np.log10(self.weights / before[1])) > 3:
             return True
-        self.units, self.weights, self._spans = before
+        self.units, self.weights, self._least_slack = before
         return False
 
     def scaled_gradient(self, point: Point) -> float:
@@ -66,13 +71,18 @@ class Linearisation:
         values = np.concatenate((point.x, point.c))
         return np.where(values <= self.lower, -1.0, np.where(values >= self.upper, 1.0, 0.0))
 
-    def limits(self, point: Point, c: Array | None = None) -> Limits:
+    def limits(self, point: Point, c: Array | None = None, caps: Array | None = None) -> Limits:
         """The linearised constraints on a step from a point, where the rows are taken to be c."""
         values = np.concatenate((point.x, point.c if c is None else c))
         slack = np.abs(values)
-        slack += np.minimum(self._spans, 1e6)
-        slack *= 1e3 * EPS
-        return Limits(as_dense(point.J), self.lower - values, self.upper - values, self.hard, slack)
+        slack *= 10 * EPS
+        slack += self._least_slack
+        caps = self.hard if caps is None else caps
+        return Limits(as_dense(point.J), self.lower - values, self.upper - values, caps, slack)
+
+    def caps(self, row_caps: Array) -> Array:
+        """The caps of all multipliers, given those of the rows; bounds always hold."""
+        return np.concatenate((self.hard[: self.n], row_caps))
 
     def elastic(self, limits: Limits, caps: Array) -> Limits:
         """The same limits with caps on the rows' multipliers."""
@@ -81,7 +91,7 @@ class Linearisation:
     def moved(self, x: Array, d: Array) -> Array:
         """x + d inside the bounds, with zero where all that is left of an entry is rounding."""
         moved = x + d
-        moved[np.abs(moved) <= np.minimum(1e-6 * np.abs(x), 1e-14 * self.units)] = 0.0
+        moved[np.abs(moved) <= np.minimum(1e-6 * np.abs(x), self._vanished)] = 0.0
         return self.box.project(moved)
 
     def aside(self, x: Array, share: float) -> Array:

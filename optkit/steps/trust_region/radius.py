@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from optkit.arrays import TINY
 from optkit.linalg.vectors import dot, is_finite
 from optkit.problem.point import Point
 
@@ -20,6 +21,13 @@ def reduction_ratio(old: Point, new: Point, predicted: float) -> float:
         before, after = dot(old.g, s), dot(new.g, s)
         actual = -(before + after) / 2 if after > 0.99 * before else 0.0
     return actual / predicted if actual <= 0 or is_finite(new.g) else -math.inf
+
+
+def gain_ratio(actual: float, predicted: float, noise: float) -> float:
+    """The same for a merit function, where two decreases below its noise count as equal."""
+    if not math.isfinite(actual):
+        return -math.inf
+    return (actual + noise) / (max(predicted, 0.0) + noise + TINY)
 
 
 def next_radius(radius: float, ratio: float, length: float) -> float:
