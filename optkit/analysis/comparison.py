@@ -14,7 +14,9 @@ from optkit.analysis.runs import obstacle, rank, run_all, run_method, runner
 from optkit.analysis.tables import Table
 from optkit.api import methods as registered
 from optkit.arrays import describe
+from optkit.compat.bridge import PREFIX
 from optkit.compat.call import Call
+from optkit.core.interventions import NOTABLE
 from optkit.core.registry import lookup
 from optkit.problem.blocks import listed
 from optkit.problem.structured import Structured
@@ -58,10 +60,18 @@ class Comparison(Table, Mapping[str, OptimizeResult]):
                 "violation": float(result.constr_violation),
                 **{count: result.get(count) for count in ("nit", "nfev", "njev", "nhev")},
                 "time": result.time,
-                "note": result.message if result.x is None else "",
+                "note": _note(result),
             }
             for label, result in self.items()
         ]
+
+
+def _note(result: OptimizeResult) -> str:
+    """Why there was no run, or what did some of the work for the method."""
+    if result.x is None:
+        return result.message
+    counts = result.get("interventions", {})
+    return ", ".join(f"{name} ({counts[name]})" for name in sorted(NOTABLE) if counts.get(name))
 
 
 def compare(
@@ -69,6 +79,7 @@ def compare(
     x0: Any,
     methods: Any = None,
     *,
+    safeguards: bool = True,
     executor: Any = None,
     progress: bool = False,
     **minimize_arguments: Any,
@@ -86,6 +97,9 @@ def compare(
         Names, ``"scipy:NAME"`` included; or a mapping from labels to a name, a pair
         ``(name, options)`` or a dict ``{"method": name, "options": options}``. The default is
         every method that suits the problem.
+    safeguards : bool, optional
+        False runs the textbook's iterations, by setting the option of this name for each of
+        optkit's methods that does not set it in `methods`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
     progress : bool, optional
         Show a progress bar.
@@ -95,7 +109,8 @@ def compare(
     comparison
         A mapping from labels to results that prints as a table, with ``best``, ``to_pandas()``
         and ``plot()``. ``optimality`` and ``constr_violation`` are measured afresh, in one way for
-        all, and each result also has ``time`` and ``feasible``.
+        all, and each result also has ``time`` and ``feasible``. The table's ``note`` counts the
+        interventions that borrowed another method's step or changed the metric.
 
     Examples
     --------
@@ -105,7 +120,7 @@ def compare(
     ['converged', 'converged', 'error']
     """
     arguments = read_arguments({"fun": fun, "x0": x0} | minimize_arguments)
-    choices = read_choices(_suitable(arguments) if methods is None else methods)
+    choices = read_choices(_suitable(arguments) if methods is None else methods, safeguards)
     return run_all(
         runner(Bound(run_method, (arguments,)), executor, [arguments, *choices.values()]),
         list(choices.values()),
@@ -122,7 +137,7 @@ def read_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {k: list(v) if isinstance(v, Iterator) else v for k, v in arguments.items()}
 
 
-def read_choices(methods: Any) -> dict[str, dict[str, Any]]:
+def read_choices(methods: Any, safeguards: bool) -> dict[str, dict[str, Any]]:
     """For each label, the method and the options that it stands for."""
     if not isinstance(methods, Mapping):
         methods = {name: name for name in ([methods] if isinstance(methods, str) else methods)}
@@ -133,7 +148,9 @@ def read_choices(methods: Any) -> dict[str, dict[str, Any]]:
             choice = dict(zip(("method", "options"), given, strict=False))
         if not isinstance(choice.get("method"), str):
             raise TypeError(f"methods[{label!r}] must name a method; got {describe(given)}.")
-        choices[str(label)] = dict(choice)
+        textbook = not (safeguards or choice["method"].lower().startswith(PREFIX))
+        options = ({"safeguards": False} if textbook else {}) | dict(choice.get("options") or {})
+        choices[str(label)] = {**choice, "options": options}
     if not choices:
         raise ValueError("methods is empty.")
     return choices

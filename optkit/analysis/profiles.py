@@ -110,7 +110,12 @@ def plot_profile(ratios: Mapping[str, Array], cost: str, ax: Any = None) -> Any:
 
 
 def benchmark(
-    problems: Any, methods: Any, *, executor: Any = None, progress: bool = False
+    problems: Any,
+    methods: Any,
+    *,
+    safeguards: bool = True,
+    executor: Any = None,
+    progress: bool = False,
 ) -> Benchmark:
     """Run several methods on many problems.
 
@@ -123,7 +128,7 @@ def benchmark(
     ----------
     problems : mapping or sequence
         Each problem is a dict of arguments for `minimize`, or a name from `optkit.testproblems`.
-    methods, executor, progress
+    methods, safeguards, executor, progress
         As in `compare`.
 
     Returns
@@ -138,7 +143,7 @@ def benchmark(
     >>> benchmark(["beale", "wood"], ["BFGS"]).solved
     {'BFGS': 2}
     """
-    problems, choices = _read_problems(problems), read_choices(methods)
+    problems, choices = _read_problems(problems), read_choices(methods, safeguards)
     calls = {name: read_arguments(problem) for name, problem in problems.items()}
     known = {name: getattr(problem, "f_min", None) for name, problem in problems.items()}
     run = runner(Bound(_run_one, (calls,)), executor, [*calls.values(), *choices.values()])

@@ -181,7 +181,7 @@ def _minimize_for_scipy(call: dict[str, Any]) -> OptimizeResult:
     def at(x: Array) -> Point:
         return problem.at(np.array(x, float))
 
-    functions = {"fun": lambda x, *_: at(x).f, "jac": lambda x, *_: at(x).g.copy()}
+    functions: dict[str, Any] = {"fun": lambda x, *_: at(x).f, "jac": lambda x, *_: at(x).g.copy()}
     if _lacks_hessian(call) and key(call["method"]) not in _DENSE:
         functions["hessp"] = lambda x, p, *_: problem.hessian.product(at(x))(p)
     elif _lacks_hessian(call):

@@ -77,6 +77,6 @@ def _usable(method: str, arguments: dict[str, Any]) -> dict[str, Any]:
     kept = arguments | {"options": options | {name: given[name] for name in given if name in known}}
     # Many clients pass (None, None) for each variable.
     bounds = None if "bounds" in info.supports else kept.get("bounds")
-    if bounds is not None and not read_bounds(bounds, np.size(kept["x0"])).restricts():
+    if bounds is not None and not read_bounds(bounds, np.size(arguments["x0"])).restricts():
         del kept["bounds"]
     return with_usable_derivatives(method, kept)

@@ -170,6 +170,19 @@ def test_scipys_rows_get_a_structured_objectives_derivatives(with_jacobian):
         assert with_jacobian or 0 <= len(calls) - result.nfev <= 6  # the rest measure optimality
 
 
+def test_safeguards_can_be_turned_off_and_the_note_shows_those_that_acted():
+    problem = {"fun": lambda x: x[0] * x[1] + np.sum(x**4), "x0": [0, 0]}  # a saddle
+    problem["jac"] = lambda x: x[::-1] + 4 * x**3
+    chosen = {"plain": "BFGS", "guarded": ("BFGS", {"safeguards": True}), "theirs": "scipy:BFGS"}
+    table = compare(**problem, methods=chosen, safeguards=False)
+    assert table["plain"].fun == table["theirs"].fun == 0 > table["guarded"].fun
+    assert table.to_pandas().note.tolist() == ["", "saddle escape (1)", ""]
+    assert benchmark(problem, chosen).solved == {"plain": 1, "guarded": 1, "theirs": 0}
+    assert benchmark(problem, chosen, safeguards=False).solved["plain"] == 0
+    table["guarded"].interventions.update({"restart": 4, "rescaling": 2})
+    assert repr(table).splitlines()[2].endswith("  rescaling (2), saddle escape (1)")
+
+
 def test_benchmark_counts_and_profiles():
     problems = [testproblems.get(name) for name in ("beale", "wood", "hs4")]
     table = benchmark(problems, {"newton": "newton", "short": ("BFGS", {"maxiter": 2})})
