@@ -21,6 +21,8 @@ from optkit.core.solver import Solver
 from optkit.errors import Reason, suggestion, warn
 from optkit.originals import scipy_minimize_scalar
 from optkit.problem.problem import Problem
+from optkit.problem.scalar import ScalarProblem
+from optkit.solvers.scalar.values import Brent
 from optkit.steps.line_search.brackets import GOLDEN
 
 _SCIPY_METHODS = ("brent", "bounded", "golden")
@@ -51,15 +53,21 @@ def read_interval(bounds: Any, finite: bool) -> tuple[float, float]:
     pair = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
     if not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"bounds must have two elements. Got {describe(bounds)}.")
-    sides = zip(pair, (-math.inf, math.inf), strict=True)
-    low, high = (as_floats(absent if side is None else side, "bounds") for side, absent in sides)
-    if low.size != 1 or high.size != 1 or math.isnan(width := high.item() - low.item()):
-        width, finite = math.inf, True
-    if finite and not math.isfinite(width):
+    low, high = pair
+    low, high = _read_bound(low, -math.inf), _read_bound(high, math.inf)
+    if math.isnan(width := high - low) or (finite and not math.isfinite(width)):
         raise ValueError(f"Optimization bounds must be finite scalars. Got {describe(bounds)}.")
     if width < 0:
         raise ValueError(f"The lower bound exceeds the upper bound. Got {describe(bounds)}.")
-    return low.item(), high.item()
+    return low, high
+
+
+def _read_bound(bound: Any, absent: float) -> float:
+    """The bound as a float, or NaN if it is not one number."""
+    if isinstance(bound, (int, float)):
+        return float(bound)
+    array = as_floats(absent if bound is None else bound, "bounds")
+    return array.item() if array.size == 1 else math.nan
 
 
 def read_bracket(bracket: Any, low: float, high: float) -> list[float]:
@@ -91,7 +99,11 @@ def _unwrap(result: OptimizeResult, solver: Solver) -> OptimizeResult:
         result["jac"] = result.jac[0]
     if "history" in result:
         result["history"] = [OptimizeResult(record, x=record.x[0]) for record in result.history]
-    return as_numbers(result, getattr(solver.problem.fun, "shape", ()))
+    problem = solver.problem
+    if shape := getattr(problem.objective, "shape", getattr(problem.fun, "shape", ())):
+        return as_numbers(result, shape)
+    result["x"], result["fun"] = result["x"][0], np.float64(result["fun"])
+    return result
 
 
 class ScalarAdapter(Adapter):
@@ -115,6 +127,12 @@ class ScalarAdapter(Adapter):
                 call.options["bracket"] = bracket
         elif "bracket" in call.options:
             raise TypeError("bracket is an argument of minimize_scalar, not one of its options.")
+        if issubclass(solver, Brent):
+            options = self.read_options(call)
+            both = (call.jac is not None or call.hess is not None) and self.usable(call).jac is True
+            return solver(
+                ScalarProblem(call.fun, start, call.args, both, (low, high)), options, self
+            )
         fun, jac, hess = (
             OfNumber(f) if callable(f) else f for f in (call.fun, call.jac, call.hess)
         )
@@ -158,7 +176,15 @@ class BoundedAdapter(BrentAdapter):
                 " defaulting to absolute tolerance.",
                 RuntimeWarning,
             )
+        disp = call.options.get("disp")
+        self.failures_only = (
+            disp is not None and not isinstance(disp, (bool, np.bool_)) and disp == 1
+        )
         return super().read_options(call)
+
+    def announce(self, result: OptimizeResult) -> None:
+        if not (self.failures_only and result.success):
+            super().announce(result)
 
 
 class ScalarPassthrough(Bridge):

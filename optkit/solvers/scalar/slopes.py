@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from itertools import chain
+from operator import itemgetter
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -12,9 +14,13 @@ from optkit.core.registry import register
 from optkit.errors import SolverStopped
 from optkit.problem.derivatives.check import check_point
 from optkit.problem.point import Point
-from optkit.solvers.scalar.values import BracketOptions, LocalScalarSolver
-from optkit.steps.line_search.brackets import Bracket
+from optkit.solvers.scalar.base import PLATEAU, BracketOptions, ScalarSolver
+from optkit.steps.line_search.brackets import Bracket, Sample
 from optkit.steps.line_search.searches import cubic_minimiser
+
+_MARGIN = 4.0  # times the noise: the least difference of two values that says which is lower
+_TELLING = 1e4  # times the noise: a difference that is exact enough to fit a curve to
+_FIRST_LOOK = 1e-4  # of the first bracket: far enough for f to fall beyond an inflection
 
 
 class Tangent(NamedTuple):
@@ -25,7 +31,7 @@ class Tangent(NamedTuple):
     slope: float
 
 
-class SlopeSolver(LocalScalarSolver):
+class SlopeSolver(ScalarSolver):
     """A method that keeps a minimum between its best point and another one.
 
     f falls from the best point toward the other end, where it is higher or rising. So what the
@@ -43,6 +49,7 @@ class SlopeSolver(LocalScalarSolver):
     """
 
     supports: ClassVar[frozenset[str]] = frozenset({"jac", "bounds"})
+    _contradicted = _noise_measured = False
 
     class Options(BracketOptions):  # type: ignore[override]
         pass
@@ -52,24 +59,37 @@ class SlopeSolver(LocalScalarSolver):
         """Where the method expects the minimum, or NaN."""
 
     def first_point(self) -> Point:
+        box = self.problem.box
+        self.low = -math.inf if box is None else box.lower.item()
+        self.high = math.inf if box is None else box.upper.item()
         self.problem.refine_differences()  # the bias of forward ones would move the zero
         first = point = super().first_point()
         # The start is often 0 by default, where f or its slope may well be infinite.
         bracket = self.options.bracket or []
-        places = iter([] if len(bracket) == 3 else bracket[1:] + self.places_to_try())
+        others = chain(bracket[1:], self.places_to_try(first.x.item()))
+        places = iter([]) if len(bracket) == 3 else others
         while not (math.isfinite(point.f) and math.isfinite(point.g.item())):
             if (x := next(places, None)) is None:
                 return first
             point = self.problem.at(np.array((x,)))
         return point
 
-    def start(self) -> None:
-        super().start()
-        self.done = self._contradicted = self._noise_measured = False
-        self._begin_with(self.enclose_minimum())
+    def visit(self, x: float) -> Point:
+        """`evaluate`, for the whole point."""
+        point = self.problem.at(np.array((x,)))
+        if point.f == -math.inf:
+            raise SolverStopped("unbounded", f"f is -inf at x = {x:.6g}.")
+        if point.f < self.point.f or math.isnan(self.point.f):
+            self.point = point
+        self.seen[x] = point.f if point.f < math.inf else math.inf
+        return point
 
-    def _begin_with(self, bracket: Bracket) -> None:
-        self._section, self.anchor = bracket, self.point
+    def evaluate(self, x: float) -> float:
+        self.visit(x)
+        return self.seen[x]
+
+    def begin_with(self, bracket: Bracket) -> None:
+        self._bracket, self.anchor = bracket, self.point
         self.best = self.latest = self.previous = best = _tangent(self.point)
         if math.isnan(best.slope):
             raise SolverStopped("nonfinite", f"The derivative is NaN at x = {best.x:.6g}.")
@@ -99,7 +119,9 @@ class SlopeSolver(LocalScalarSolver):
             self.previous, self.latest = self.latest, new
         rises = new.slope * (x - best.x) >= 0
         # Where rounding hides which of two points round the zero is lower, the slopes decide.
-        margin = (-4 if rises and abs(new.slope) > abs(best.slope) else 4) * self.noise()
+        margin = _MARGIN * self.noise()
+        if rises and abs(new.slope) > abs(best.slope):
+            margin = -margin
         if math.isnan(new.slope) or new.f > best.f + margin:
             self.end, self._end_rises = x, rises
             self._contradicted |= not rises and new.f < math.inf
@@ -113,30 +135,35 @@ class SlopeSolver(LocalScalarSolver):
         """Check by values a point that the slopes have closed on: it may be an inflection."""
         if self._finds_noise():
             self.point = self.anchor.redone()
-            self._begin_with(self._section)
+            self.begin_with(self._bracket)
             return
-        best, noise = self.best, self.noise()
         if not self._end_rises and not (report := check_point(self.anchor)).ok:
             raise SolverStopped("bad-derivative", str(report))
-        reach = max(1e-4 * self.width, 4 * tol)
+        best, noise = self.best[:2], self.noise()
+        distance = max(_FIRST_LOOK * self.width, 4 * tol)
         while True:
-            sides = (min(max(best.x + step, self.low), self.high) for step in (-reach, reach))
-            value, x = min(((self.value(x), x) for x in sides if x != best.x), default=(best.f, 0))
-            if value < best.f - 4 * noise:
-                self._begin_with(self.walk((best.x, best.f), (x, value)))
+            sides = self._either_side(distance)
+            if (lower := min(sides, key=itemgetter(1)))[1] < best[1] - _MARGIN * noise:
+                self.begin_with(self.walk(best, lower))
                 return
-            reach /= 100  # the first interval may have been far wider than the valley
-            if reach < 1e3 * tol or value <= best.f + 1e4 * noise:
+            distance /= 100  # the first bracket may have been far wider than the valley
+            if distance < 10 * tol or lower[1] <= best[1] + _TELLING * noise:
                 break
         self.point = self.anchor
-        if value == math.inf:
+        if lower[1] == math.inf:
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")
-        # A pole is the one place where the values a short way off are nothing like f.
-        plunged = best.f < -1e4 * self.size_of_f
-        near = self.value(min(best.x + 10 * tol, self.high)) if plunged else best.f
-        self.point = self.anchor
-        self.accept(abs(self.end - best.x), near if near < math.inf else best.f)
-        self.done = True
+        if lower[1] <= best[1] + noise:
+            wide = min(f for _, f in self._either_side(PLATEAU * self.width))
+            self.point = self.anchor
+            if wide <= best[1] + noise and self.leaves_plateau(best):
+                return
+        if not self.tightens(best, lower[1]):
+            self.accept(abs(self.end - best[0]))
+
+    def _either_side(self, distance: float) -> list[Sample]:
+        x = self.best.x
+        sides = max(x - distance, self.low), min(x + distance, self.high)
+        return [self.sample(side) for side in sides if side != x] or [self.best[:2]]
 
     def _finds_noise(self) -> bool:
         """Whether values have contradicted differenced slopes because f is noisy. Asked once."""
@@ -145,12 +172,13 @@ class SlopeSolver(LocalScalarSolver):
         self._noise_measured = True
         return self.problem.measure_noise(self.anchor)
 
-    def converged(self) -> bool:
-        return self.done
-
 
 def _tangent(point: Point) -> Tangent:
     return Tangent(point.x.item(), point.f, point.g.item())
+
+
+def _secant(a: Tangent, b: Tangent) -> float:
+    return b.x - b.slope / (b.slope - a.slope) * (b.x - a.x) if a.slope != b.slope else math.nan
 
 
 @register("dichotomic")
@@ -166,20 +194,17 @@ class Secant(SlopeSolver):
     """The parabola through the last two slopes, guarded by bisection; of order 1.6."""
 
     def guess(self) -> float:
-        a, b = self.previous, self.latest
-        if a.slope == b.slope:
-            return math.nan
-        return b.x - b.slope / (b.slope - a.slope) * (b.x - a.x)
+        return _secant(self.previous, self.latest)
 
 
 @register("cubic")
-class Cubic(Secant):
+class Cubic(SlopeSolver):
     """The cubic through the last two values and slopes, guarded by bisection; of order 2."""
 
     def guess(self) -> float:
         a, b = self.previous, self.latest
-        if abs(a.f - b.f) <= 1e4 * self.noise():  # the values have nothing to add to the slopes
-            return super().guess()
+        if abs(a.f - b.f) <= _TELLING * self.noise():  # the values add nothing to the slopes
+            return _secant(a, b)
         return cubic_minimiser(*a, *b) if a.x != b.x else math.nan
 
 

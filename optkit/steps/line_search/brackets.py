@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import TypeAlias
 
 Sample: TypeAlias = tuple[float, float]  # t and the value there
@@ -16,10 +17,13 @@ GOLDEN = (3 - math.sqrt(5)) / 2  # the smaller part of a golden section, 0.382
 _GROWTH = (1 + math.sqrt(5)) / 2
 # How far a parabola is trusted, in multiples of the last step.
 _SHORTEST_LEAP, _LONGEST_LEAP = 0.01, 110.0
+# Samples of a plateau: about what SciPy spends on one, and more while f has shown nothing else.
+_PLATEAU_SAMPLES, _BLIND_SAMPLES = 30, 150
+_EDGE = 100.0  # how much finer its edges are searched: a dip most often lies where f starts to move
 
 
 def _fit(first: Sample, second: Sample, third: Sample) -> tuple[float, float]:
-    """Slope and bend of the parabola f + slope·d + bend·d² about the first sample, or NaNs."""
+    """Slope and curvature of f + slope·d + curvature·d² about the first sample, or NaNs."""
     (x, fx), (w, fw), (v, fv) = first, second, third
     if x in (w, v) or w == v:
         return math.nan, math.nan
@@ -56,8 +60,11 @@ class Bracket:
     def __init__(self, low: float, high: float, best: Sample, *others: Sample) -> None:
         self.low, self.high = low, high
         self.best = best
-        self.second, self.third = (*sorted(others, key=_value), best, best)[:2]
-        self._last = self._before_last = high - low if others else 0.0
+        self.second = self.third = best
+        self._last = self._before_last = 0.0
+        if others:
+            self.second, self.third = others[::-1] if others[1][1] < others[0][1] else others
+            self._last = self._before_last = high - low
 
     def radius(self) -> float:
         """How far from the best sample the minimum can be."""
@@ -70,8 +77,8 @@ class Bracket:
         if not (noise and math.isfinite(slope)):
             return 0.0
         rate = max(abs(slope) / noise, math.sqrt(abs(curvature) / noise))
-        reach = abs(self.third[0] - self.best[0])  # the parabola says nothing beyond its samples
-        return reach if rate * reach <= 1 else 1 / rate
+        extent = abs(self.third[0] - self.best[0])  # the parabola says nothing beyond its samples
+        return extent if rate * extent <= 1 else 1 / rate
 
     def _larger_part(self) -> float:
         x = self.best[0]
@@ -113,12 +120,8 @@ class Bracket:
             self.third = sample
 
 
-def _value(sample: Sample) -> float:
-    return sample[1]
-
-
 def between(a: Sample, best: Sample, c: Sample) -> Bracket:
-    """The section from a to c."""
+    """The bracket from a to c."""
     return Bracket(min(a[0], c[0]), max(a[0], c[0]), best, a, c)
 
 
@@ -127,7 +130,7 @@ def enclose(
 ) -> Bracket:
     """Walk downhill from two samples, in growing steps, until phi rises or a limit is reached.
 
-    At a limit the best sample is an end of the section. A fall within `noise` is no fall.
+    At a limit the best sample is an end of the bracket. A fall within `noise` is no fall.
     """
     if b[1] > a[1] + noise:
         a, b = b, a
@@ -135,15 +138,15 @@ def enclose(
     while True:
         stride = b[0] - a[0]
         leaping = leap / stride > _SHORTEST_LEAP
-        reach = min(leap / stride, _LONGEST_LEAP) if leaping else _GROWTH
-        t = min(max(b[0] + reach * stride, low), high)
+        factor = min(leap / stride, _LONGEST_LEAP) if leaping else _GROWTH
+        t = min(max(b[0] + factor * stride, low), high)
         if t == b[0]:
             return Bracket(min(a[0], t), max(a[0], t), b, a, behind)
         c = t, phi(t)
         if not c[1] < b[1] - noise:
             return between(a, b, c)
-        # After a leap to a vertex comes a plain step, which will most likely close the section.
-        leap = math.nan if leaping and reach < _LONGEST_LEAP else parabola(c, b, a)[0]
+        # After a leap to a vertex comes a plain step, which will most likely close the bracket.
+        leap = math.nan if leaping and factor < _LONGEST_LEAP else parabola(c, b, a)[0]
         if min(b[0], t) < t + leap < max(b[0], t):
             inner = t + leap, phi(t + leap)
             if inner[1] < c[1]:
@@ -151,8 +154,40 @@ def enclose(
         behind, a, b = a, b, c
 
 
+def search_plateau(
+    phi: Function,
+    seen: dict[float, float],
+    ends: tuple[float, float],
+    level: float,
+    margin: float,
+    thorough: bool = False,
+) -> Bracket | None:
+    """A bracket round a value more than `margin` below `level`, or None if none is found.
+
+    It halves the widest gap between the samples `seen` that touches the plateau. The `ends` are not
+    evaluated.
+    """
+    level_at = {t: f <= level + margin for t, f in seen.items()}
+    blind = all(level_at.values())
+    level_at = dict.fromkeys(ends, False) | level_at
+
+    def priority(gap: tuple[float, float]) -> float:
+        return (gap[1] - gap[0]) * (0.0, _EDGE, 1.0)[level_at[gap[0]] + level_at[gap[1]]]
+
+    for count in range(_BLIND_SAMPLES):
+        low, high = max(pairwise(sorted(level_at)), key=priority, default=ends)
+        t = low + (high - low) / 2
+        if not low < t < high or (count >= _PLATEAU_SAMPLES and not (blind or thorough)):
+            break
+        if (f := phi(t)) < level - margin:
+            return Bracket(low, high, (t, f))
+        level_at[t] = f <= level + margin
+        blind &= level_at[t]
+    return None
+
+
 def narrow(phi: Function, bracket: Bracket, rtol: float, atol: float, noise: float) -> None:
-    """Brent's method on a section, to within rtol·|t| + atol or the noise in phi.
+    """Brent's method on a bracket, to within rtol·|t| + atol or the noise in phi.
 
     For use along one line of many, it believes a parabola that has stopped moving, and spends
     no evaluations on closing the interval round it.

@@ -142,6 +142,94 @@ def test_pole_is_no_minimum(name):
     assert solve(name, lambda x: -1 / ((x - 0.7) ** 2 + 1e-200)).reason == "unbounded"
 
 
+@each(LOCAL)
+@pytest.mark.parametrize("damping", [1e-6, 1e-9])
+def test_sharp_finite_peak_is_no_pole(name, damping):
+    """The response of a resonator peaks at 1, to within the square of its damping."""
+    where = {"bounds": (0.5, 2)} if name == "bounded" else {"bracket": (0.5, 0.8, 2)}
+    result = solve(name, lambda w: -1 / np.hypot(1 - w * w, damping * w), **where)
+    assert_at(result, 1, damping / 10)
+
+
+PLATEAUS = [
+    (lambda p: -max(0, p - 70) * (100 - p), 85),
+    (lambda p: -max(0, p - 98) * (100 - p), 99),
+    (lambda p: min(0, (p - 0.02) * (p - 0.04)), 0.03),
+    (lambda p: min(7, 6 + (p - 20) ** 2), 20),
+    (lambda p: max(0, p - 44) * (p - 46), 45),
+    (lambda p: -np.exp(-(((p - 80) / 0.1) ** 2)), 80),
+]
+
+
+@each([name for name in LOCAL if "bounds" in METHODS[name].supports])
+@pytest.mark.parametrize(("fun", "x"), PLATEAUS)
+def test_plateau_between_bounds_is_left(name, fun, x):
+    assert_at(solve(name, fun, bounds=(0, 100)), x, 1e-4)
+
+
+@each(UNBOUNDED)
+def test_plateau_that_the_walk_ends_on_is_left(name):
+    assert_at(solve(name, PLATEAUS[0][0]), 85, 1e-4)
+    assert_at(solve(name, lambda x: max(2 - x, 0) + min(0, (x - 6) * (x - 12))), 9, 1e-4)
+
+
+def test_textbook_search_stays_on_its_plateau_and_says_so():
+    fun = PLATEAUS[0][0]
+    result = minimize_scalar(fun, bounds=(0, 100), options={"safeguards": False})
+    assert (result.reason, result.fun) == ("stalled", 0)
+
+
+@each(LOCAL)
+@pytest.mark.parametrize(
+    "fun", [lambda x: max(0, abs(x - 1.7) - 0.5), lambda x: max(0, 2 - x) ** 2]
+)
+def test_level_floor_is_a_minimum(name, fun):
+    result = solve(name, fun)
+    assert (result.success, result.fun) == (True, 0)
+    assert result.nfev < 60
+
+
+@each(UNBOUNDED)
+@pytest.mark.parametrize("floor", [0, 1])
+def test_tail_of_an_exponential_is_no_minimum(name, floor):
+    assert not solve(name, lambda x: floor + np.exp(-x)).success
+
+
+@each(LOCAL)
+@pytest.mark.parametrize("origin", [2_459_000.5, 1.7e9])
+@pytest.mark.parametrize("shape", [np.square, np.abs, lambda d: np.hypot(1, d)])
+def test_an_offset_of_x_is_no_scale(name, origin, shape):
+    where = "bounds" if name == "bounded" else "bracket"
+    call = {"fun": lambda t: shape(t - origin - 8.5), where: (origin, origin + 10)}
+    assert_at(solve(name, **call), origin + 8.5, 1e-4)
+
+
+@each(["brent", "golden"])
+def test_narrow_valley_at_the_end_of_a_long_walk(name):
+    assert_at(solve(name, lambda t: np.hypot(1, t - 1.7e9)), 1.7e9, 1e-4)
+
+
+@each(["golden", "bounded", "dichotomic"])
+def test_rtol_trades_digits_for_calls(name):
+    def fun(x):
+        return abs(x - 0.3) ** 1.5
+
+    loose, default = solve(name, fun, options={"rtol": 1e-3}), solve(name, fun)
+    assert loose.success
+    assert loose.nfev < default.nfev
+    assert loose.fun < 1e-3 * fun(0)
+
+
+def test_bounded_with_disp_1_tells_only_of_failure(capsys):
+    minimize_scalar(bowl, bounds=(0, 5), options={"disp": 1})
+    assert not capsys.readouterr().out
+    with pytest.warns(OptimizeWarning, match="Maximum number"):
+        minimize_scalar(bowl, bounds=(0, 5), options={"disp": 1, "maxiter": 2})
+    for disp in (True, 2):
+        minimize_scalar(bowl, bounds=(0, 5), options={"disp": disp})
+        assert "Solution found" in capsys.readouterr().out
+
+
 @each(METHODS)
 @pytest.mark.parametrize(("limit", "value"), [("maxiter", 1), ("maxfev", 4), ("maxtime", 0)])
 def test_limits(name, limit, value):
@@ -280,7 +368,7 @@ def test_golden_section_shrinks_by_the_golden_ratio():
     class Watched(Golden):
         def step(self):
             super().step()
-            widths.append(self.section.high - self.section.low)
+            widths.append(self.bracket.high - self.bracket.low)
 
     result = minimize_scalar(bowl, (-1, -1 + (3 - 5**0.5) / 2 * 4, 3), method=Watched, tol=1e-5)
     assert_allclose(np.divide(widths[1:], widths[:-1]), (5**0.5 - 1) / 2, rtol=1e-8)
