@@ -131,7 +131,9 @@ class ScalarAdapter(Adapter):
             options = self.read_options(call)
             both = (call.jac is not None or call.hess is not None) and self.usable(call).jac is True
             return solver(
-                ScalarProblem(call.fun, start, call.args, both, (low, high)), options, self
+                ScalarProblem(call.fun, start, call.args, both, (low, high), options.domain_errors),
+                options,
+                self,
             )
         fun, jac, hess = (
             OfNumber(f) if callable(f) else f for f in (call.fun, call.jac, call.hess)

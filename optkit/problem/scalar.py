@@ -6,6 +6,7 @@ and constraints would take longer than the search.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,12 @@ from optkit.problem.budget import Budget
 from optkit.problem.objective import Objective
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
+from optkit.problem.returns import DomainErrors
+from optkit.problem.scales import Scales
+
+_NO_START = np.array(
+    (math.nan,)
+)  # the caller gives none, so the first point is a trial like any other
 
 
 class ScalarObjective(Objective):
@@ -35,12 +42,13 @@ class ScalarObjective(Objective):
         if budget.limited:
             budget.check(1)
         budget.nfev += 1
-        args = self.args
-        f = (
-            budget.call(self.fun, np.float64(x), *args)
-            if args
-            else budget.call(self.fun, np.float64(x))
-        )
+        args, at = self.args, np.float64(x)
+        try:
+            f = budget.call(self.fun, at, *args) if args else budget.call(self.fun, at)
+        except Exception as error:
+            if not budget.domain_errors.cover(error, np.array((x,))):
+                raise
+            return math.nan
         if isinstance(f, float):
             return float(f)
         if self.returns_gradient:
@@ -64,10 +72,13 @@ class ScalarProblem(Problem):
         args: tuple[Any, ...],
         returns_gradient: bool,
         interval: tuple[float, float],
+        domain_errors: tuple[type[Exception], ...],
     ) -> None:
         self.fun, self.x0, self.interval = fun, np.array((x0,)), interval
         self.budget = Budget()
+        self.budget.domain_errors = DomainErrors(domain_errors, _NO_START)
         self.objective = ScalarObjective(fun, returns_gradient, args, self.budget, None)
+        self.scales = Scales(self.x0)
         self.precision = self.objective.precision
 
     def at(self, x: Array) -> Point:

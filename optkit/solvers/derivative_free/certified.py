@@ -15,10 +15,16 @@ from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import norm
 from optkit.problem.point import Point
+from optkit.termination.criterion import within
 
 _DEFAULT_GRID = 1e6  # points in the finest grid, when no gap is asked for
 _DEFAULT_SIDE = 20  # and the fewest on a side: any coarser, and the gap would say next to nothing
 _BATCH = 512  # evaluations between two looks at the clock
+_ROUNDING = 100.0  # times the noise of the largest value: what sums of a few values may err by
+_SLACK = 1e-6  # the share by which the caller's constant may itself have been rounded down
+# Branch and bound's default gap, in rtol times its first one. That one is far above f's scale, and
+# near a smooth minimum digits are cheap; where f is flat the work grows as 1/√gap.
+_OF_RTOL, _OF_RTOL_IF_LONG, _LONG_SEARCH = 1e-6, 10.0, 1000
 
 
 class CertifiedSolver(Solver):
@@ -32,6 +38,7 @@ class CertifiedSolver(Solver):
 
     supports: ClassVar[frozenset[str]] = frozenset({"bounds"})
     tolerances = ("gap",)
+    movable = False
 
     class Options(CommonOptions):  # type: ignore[override]
         gap: float | None = option(None, "How far above the least value f may be.", positive)
@@ -39,7 +46,7 @@ class CertifiedSolver(Solver):
     def start(self) -> None:
         box = self.problem.box
         if box is None or not np.isfinite(box.upper - box.lower).all():
-            raise ValueError(f"Method {self.loop.reporter.name} needs finite bounds on all sides.")
+            raise ValueError("A certified search needs finite bounds on all sides.")
         self.box = box
         self.floor = -math.inf
         self._largest = 0.0
@@ -70,7 +77,7 @@ class CertifiedSolver(Solver):
 
     def rounding(self) -> float:
         """How far rounding could make values contradict what the caller said of f."""
-        return 100 * self.problem.precision.noise(self._largest)
+        return _ROUNDING * self.problem.precision.noise(self._largest)
 
     def disproved(self, why: str, reason: Any = "stalled") -> SolverStopped:
         """Withdraw the lower bound, and return the stop that says why."""
@@ -81,11 +88,14 @@ class CertifiedSolver(Solver):
         """How far the best value can be above the least."""
         return max(self.fun - self.floor, 0.0) if math.isfinite(self.fun) else math.inf
 
-    def certifies(self, wanted: float, option: str) -> bool:
-        """Whether the gap is small enough. A value below the floor shows `option` to be wrong."""
+    def certify(self, wanted: float, option: str) -> None:
+        """Accept a gap that is small enough. A value below the floor shows `option` wrong."""
         if self.fun < self.floor - self.rounding():
             raise self.disproved(f"f is {self.fun:.6g} at x, lower than {option} allows.")
-        return self.meets("The certified gap", self.gap(), "gap", wanted)
+        self.evidence = within("The certified gap", self.gap(), "gap", wanted)
+
+    def converged(self) -> bool:
+        return self.evidence is not None
 
     def fields(self) -> dict[str, Any]:
         return {"gap": self.gap()}
@@ -112,6 +122,9 @@ class LipschitzGrid(CertifiedSolver):
         lipschitz: float = option(None, "A bound on |f(x) - f(y)| / ‖x - y‖ in the box.", positive)
         max_points: float = option(1e7, "Refuse a full grid of more points than this.", positive)
 
+        def unused(self) -> dict[str, str]:
+            return {"rtol": "a grid, whose accuracy is gap"}
+
     def start(self) -> None:
         super().start()
         self.sides = self.box.upper - self.box.lower
@@ -123,8 +136,8 @@ class LipschitzGrid(CertifiedSolver):
 
     def _wanted_gap(self) -> float:
         options, sides = self.options, self.sides[self.sides > 0]
-        n, scaled_gradient = max(len(sides), 1), options.lipschitz * norm(sides)
-        gap = options.gap or scaled_gradient / 2 / max(_DEFAULT_GRID ** (1 / n), _DEFAULT_SIDE)
+        n, variation = max(len(sides), 1), options.lipschitz * norm(sides)
+        gap = options.gap or variation / 2 / max(_DEFAULT_GRID ** (1 / n), _DEFAULT_SIDE)
         points = float(np.prod(np.ceil(options.lipschitz * math.sqrt(n) * sides / (2 * gap))))
         if points > options.max_points:
             raise ValueError(
@@ -149,13 +162,13 @@ class LipschitzGrid(CertifiedSolver):
         new = self.box.project(np.concatenate([self.centres - offset, self.centres + offset]))
         values = self.values_at(new)
         change = float(np.abs(values - np.tile(self.values, 2)).max())
-        if change > self.options.lipschitz * third * (1 + 1e-6) + self.rounding():
+        if change > self.options.lipschitz * third * (1 + _SLACK) + self.rounding():
             raise self.disproved(f"f has a slope of {change / third:.6g}, above lipschitz.")
         self.sides[axis] = third
         self._keep(np.concatenate([self.centres, new]), np.concatenate([self.values, values]))
 
-    def converged(self) -> bool:
-        return self.certifies(self.wanted, "lipschitz")
+    def assess(self) -> None:
+        self.certify(self.wanted, "lipschitz")
 
 
 @register("lipschitz-grid")
@@ -194,7 +207,7 @@ class BranchAndBound(CertifiedSolver):
 
     def _interval(self, a: float, b: float, fa: float, fm: float, fb: float) -> tuple[float, ...]:
         gm = fm - self.options.curvature * (b - a) * (b - a) / 8
-        if gm > (fa + fb) / 2 + self.rounding() + 1e-6 * abs(fm - gm):
+        if gm > (fa + fb) / 2 + self.rounding() + _SLACK * abs(fm - gm):
             seen = (2 * fm - fa - fb) * 4 / (b - a) / (b - a)
             raise self.disproved(f"-f'' reaches {seen:.6g}, above curvature.")
         return min(gm, 2 * gm - fa, 2 * gm - fb), a, b, fa, fm, fb
@@ -211,12 +224,12 @@ class BranchAndBound(CertifiedSolver):
             heappush(self.intervals, half)
         self.floor = self.intervals[0][0]
 
-    def converged(self) -> bool:
+    def assess(self) -> None:
         gap, wanted = self.gap(), self.options.gap
         if wanted is None:
             _, a, b, *_ = self.intervals[0]
-            # Where f is flat the work grows as 1/√gap, so a long search settles for less.
-            wanted = (1e-15 if self.nit < 1000 else 1e-8) * self._sag
-            wanted = max(wanted, gap) if b - a <= 1e-9 * self._width else wanted
+            factor = _OF_RTOL if self.nit < _LONG_SEARCH else _OF_RTOL_IF_LONG
+            wanted = factor * self.options.rtol * self._sag
+            wanted = max(wanted, gap) if b - a <= self.options.rtol * self._width else wanted
         noise = self.problem.precision.noise(self.fun)
-        return self.certifies(max(wanted, 2 * noise), "curvature")
+        self.certify(max(wanted, 2 * noise), "curvature")

@@ -1,236 +1,318 @@
-"""What the methods that only compare values share: limits, and the check of a resting point."""
+"""What the methods that only compare values share: limits, and polls that measure what is left."""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from optkit.arrays import Array
+from optkit.arrays import TINY, Array
 from optkit.core.options import CommonOptions
 from optkit.core.solver import Solver
-from optkit.core.stopping import Gauge
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import max_norm
+from optkit.linalg.vectors import max_norm, scattered
 from optkit.problem.point import Point
+from optkit.problem.scales import ALIKE
 from optkit.steps.direct_search.incumbent import Incumbent
+from optkit.steps.direct_search.offsets import learn_offsets
 from optkit.steps.direct_search.poll import Poll
+from optkit.termination.certificate import Check, check_divergence
+from optkit.termination.criterion import (
+    LOOSE,
+    RESOLVED,
+    Comparison,
+    Measures,
+    allowed_decrease,
+    default_test,
+)
+from optkit.termination.family import Family
+from optkit.termination.run import Action, Outcome, Remedy
 
-FTOL = 1e-9  # a decrease this small beside f is no progress
+FIRST_STEP = 0.05  # of x: SciPy's first simplex, and the longest steps of any restart
+_PROBE = 1e-3  # of x: a first guess at the length of a probe
+_SIGNAL = 1e-6  # of f's scale: what a probe changes f by, which makes its bias 1e-12 of that scale
+_OF_GAIN = 1e-2  # or of the last gain if that is more, which keeps noise out of the early polls
+_SMOOTH = 2.0  # the `surprise` of a poll beyond which f is not taken for a quadratic
+_ROUGH = 4.0  # and beyond which its model is not worth completing
 _LOOKS = 3  # each sees a valley that is narrower by some orders of magnitude
-_RUNAWAY = 1e5  # times the size of x0: a valley that is flat this far out is an asymptote
-_EXTENSION = 5  # of the default limits, for checking and mending a point where SciPy would stop
+_LEVEL = 100.0  # a valley's floor must be this much more level than the default test asks
+_FULL_MODEL = 3000  # n² up to which a poll may spend n²/2 evaluations, however short the run was
+_EXTENSION = 5  # of the default maxfev, for checking and mending a point where SciPy would stop
+_RUNAWAY = 1e5  # times the size of x0: a valley that is level this far out is an asymptote
+_PLUNGE = 1e6  # times |f| at the start: only a fall this deep may be a pole
 
 
-class DirectSolver(Solver):
-    """A method that iterates until it comes to rest, and then has the point polled.
+class DirectSolver(Family, Solver):
+    """A method that compares values, and has polls measure the decrease that is left.
 
-    If the poll finds a way down, the method starts afresh from there. A subclass writes
-    `advance` and `restart`, and evaluates f through `incumbent`.
+    Where f looks like a convex quadratic, polls take Newton's steps to the end. Otherwise the
+    method iterates until it comes to rest, and starts afresh if a poll then finds a way down. A
+    subclass writes `lay_out`, `iterate` and `restart`, and evaluates f through `incumbent`.
 
     Attributes
     ----------
     resting : bool
-        Whether the method's own test is met, so that the next step is a poll.
-    tolerated : float or None
-        Set if a tolerance of the caller's is what was met: the decrease that a poll must find
-        to overrule it.
-    done : bool
-        Whether the point is accepted.
+        Whether the method has no more to do by itself.
+    requested : Comparison or None
+        A tolerance of the caller's that the method has met.
+    poll : Poll or None
+        The poll that takes the next step, in place of the method.
     """
 
     supports: ClassVar[frozenset[str]] = frozenset({"bounds"})
-    # The default for maxiter and maxfev, for each variable.
+    # The default for maxfev, for each variable.
     allowance: ClassVar[int]
     # Whether the method can slide along the edge of the region where f is finite.
     follows_walls: ClassVar[bool] = False
+    # The decrease that overrules a tolerance of the caller's, as a multiple of that tolerance.
+    overruled_by: ClassVar[float]
 
     class Options(CommonOptions):  # type: ignore[override]
         pass
 
     @abstractmethod
-    def advance(self) -> None:
-        """Do one iteration of the method, and set `resting` or `done` if its test is met."""
+    def lay_out(self) -> None:
+        """Prepare the first iteration, from the scales of x or the caller's options."""
+
+    @abstractmethod
+    def iterate(self) -> None:
+        """Do one iteration of the method, and set `resting` if it has no more to do."""
 
     @abstractmethod
     def restart(self, axes: Array, distance: float) -> None:
         """Begin again at the best point, along `axes`, with steps of `distance` relative to x."""
 
+    def resume(self, axes: Array, distance: float) -> None:
+        """Take over from polls, which have moved the best point by about `distance`."""
+        self.start_afresh(axes, distance)
+
     def default_maxiter(self) -> float:
-        # As in SciPy, one finite limit from the caller lifts the other.
-        maxfev = self.options.maxfev
-        return self.allowance * self.problem.n if maxfev in (None, math.inf) else math.inf
+        # Every iteration evaluates f, so a finite maxfev is the limit that counts.
+        return self.allowance * self.problem.n if self.options.maxfev == math.inf else math.inf
 
     def start(self) -> None:
+        super().start()
         problem, options = self.problem, self.options
+        # As in SciPy, one finite limit from the caller lifts the other.
         if options.maxfev is None and options.maxiter in (None, math.inf):
             problem.budget.limit(self.allowance * problem.n, options.maxtime)
         self._may_extend = options.maxfev is None and options.maxiter is None
-        if problem.box is not None:
-            self.loop.horizon.lowest = -1e300  # a steep fall may yet end on a bound
         self.incumbent = Incumbent(self.point)
-        self.gauge = Gauge(self.point)
-        self.free = np.arange(problem.n)
-        if problem.box is not None:
-            self.free = self.free[~problem.box.fixed]
-        self.resting, self.done = False, not len(self.free)
-        self.tolerated: float | None = None
-        self._last_wall = self._last_polish = math.inf
-
-    def converged(self) -> bool:
-        return self.done
+        self.free = (
+            np.arange(problem.n) if problem.box is None else np.flatnonzero(~problem.box.fixed)
+        )
+        self.resting = False
+        self.requested: Comparison | None = None
+        self.poll: Poll | None = None
+        self.failed_polls = 0
+        self._left, self._last_wall = math.inf if len(self.free) else 0.0, math.inf
+        self._step = 0 * problem.x0
 
     def step(self) -> None:
-        incumbent = self.incumbent
         try:
-            if self.resting:
-                self._check()
-            else:
-                self.advance()
+            super().step()
         finally:
-            self.point = incumbent.best
+            self.point = self.incumbent.best
+
+    def advance(self) -> bool:
+        self._left = math.inf
+        if self.poll is not None:
+            self._take_newton_step(self.poll)
+        elif self.resting:
+            return False
+        else:
+            if not self.nit and self.options.safeguards:
+                self._learn_offsets()
+            self.iterate()
+        return True
+
+    def _learn_offsets(self) -> None:
+        point = self.point
+        if max_norm(point.x) > ALIKE and point.f < math.inf:
+            steps = FIRST_STEP * self.axes().sum(axis=0)
+            if (box := self.problem.box) is not None:
+                steps[box.upper - point.x < point.x - box.lower] *= -1
+            if learn_offsets(point, steps):
+                self.interventions["rescaling"] += 1
+                self.lay_out()
+
+    def predicted_decrease(self) -> float:
+        return self._left
+
+    def model_step(self) -> Array:
+        return self._step
+
+    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
+        f_scale = self.problem.scales.f_scale(self.incumbent.lowest, predicted, self.relative(step))
+        # A poll measures the curvature, so that neither the last gain nor the slope adds anything.
+        return Measures(predicted, 0.0, 0.0, 0.0, f_scale, self.incumbent.noise)
+
+    def adopt(self, point: Point) -> None:
+        self.incumbent.settle(point)
+
+    def reset(self) -> None:
+        self.start_afresh(self.axes(), FIRST_STEP)
 
     def axes(self) -> Array:
         """As rows, steps of the size of x that span the directions that the method may take."""
-        axes = np.zeros((len(self.free), self.problem.n))
-        axes[np.arange(len(axes)), self.free] = self.gauge.sizes(self.incumbent.best.x)[self.free]
+        sizes, free = self.problem.scales.x_scale(self.incumbent.best.x), self.free
+        axes = np.zeros((len(free), len(sizes)))
+        axes[np.arange(len(free)), free] = sizes[free]
         return axes
 
-    def level(self) -> float:
-        """The size of f that is to be believed: a constant added to f does not raise it."""
-        return min(abs(self.incumbent.lowest), self.incumbent.first - self.incumbent.lowest)
+    def f_scale(self) -> float:
+        """The size of f at the best point."""
+        return self.problem.scales.f_scale(self.incumbent.lowest)
 
-    def distance_from(self, x: Array) -> float:
-        """How far the best point is from x, relative to the size of each variable."""
-        best = self.incumbent.best.x
-        return max_norm((best - x) / self.gauge.sizes(best))
+    def allowed(self) -> float:
+        """The decrease that the best point may leave."""
+        return allowed_decrease(self.f_scale(), self.incumbent.noise, self.options.rtol)
+
+    def relative(self, step: Array) -> float:
+        """The length of a step from the best point, relative to x."""
+        return self.problem.scales.relative_step(self.incumbent.best.x, step)
 
     def extend_limits(self) -> None:
-        """Raise the default limits once, so that none cuts short a run that SciPy would finish."""
+        """Raise the default limit once, so that it cuts short no run that SciPy would finish."""
         if self._may_extend:
             self._may_extend = False
-            self.loop.maxiter *= _EXTENSION
             self.problem.budget.maxfev *= _EXTENSION
 
-    def seek_shortcut(self) -> None:
-        """Poll a point that is not at rest, and start afresh if that finds a way down.
+    def start_afresh(self, axes: Array, distance: float) -> None:
+        """`restart`, with the state that all methods share."""
+        self.resting, self.requested, self.poll = False, None, None
+        self.interventions["restart"] += 1
+        self.restart(axes, min(distance, FIRST_STEP))
 
-        Finding none proves nothing here, so the method then goes on as it was.
-        """
-        before = self.incumbent.best
-        poll = self._poll(before)
-        if self.incumbent.best is not before:
-            self.extend_limits()
-            self._start_afresh(poll.axes, min(10 * self.distance_from(before.x), 0.05))
+    # Polls that take the steps
 
-    def _start_afresh(self, axes: Array, distance: float) -> None:
-        self.resting, self.tolerated, self._last_polish = False, None, math.inf
-        self.restart(axes, distance)
+    def begin_polling(self, axes: Array, gain: float) -> None:
+        """Hand over to polls along axes of curvature 1, after a move that lowered f by `gain`."""
+        self.poll, self._gain = Poll(self.incumbent, axes, 1.0), gain
+        self._polled_from = self.incumbent.best
 
-    def _check(self) -> None:
-        """Poll the resting point: accept it, start afresh from a lower one, or give up."""
-        incumbent, before, tolerated = self.incumbent, self.incumbent.best, self.tolerated
+    def _take_newton_step(self, poll: Poll) -> None:
+        """Poll, estimate what that leaves, and hand back to the method if f is not a quadratic."""
+        incumbent, before, last_gain = self.incumbent, self.incumbent.best, self._gain
+        poll.aim_at(max(_OF_GAIN * last_gain, _SIGNAL * self.f_scale(), TINY))
+        poll.look(tolerated=_ROUGH)
+        predicted, gain = poll.predicted_decrease, before.f - incumbent.lowest
+        self.interventions["newton step"] += 1
+        if poll.clear and poll.surprise <= _SMOOTH:
+            # Newton's step errs as much as the Hessian changes along it. That change is known for
+            # the last move, and grows with the square root of the gain; the probes add their own.
+            change = min(max(poll.surprise, poll.coupling), 1.0)
+            drift = change * (predicted + poll.signal) / 2
+            error = min(abs(gain - predicted), predicted)
+            self._left = max(
+                drift * (drift / max(last_gain, poll.signal)), error * (error / (predicted + TINY))
+            )
+            self._step = (incumbent.best.x - before.x) * math.sqrt(self._left / (predicted + TINY))
+            if gain > predicted / 4:
+                self._gain = gain
+                return
+        self.poll, self.failed_polls = None, self.failed_polls + 1
+        if max(predicted, gain, last_gain * _OF_GAIN) <= LOOSE * self.allowed():
+            self.resting = True
+        else:
+            self.resume(poll.axes, 10 * self.relative(incumbent.best.x - self._polled_from.x))
+
+    # Polls of a point at rest
+
+    def probe(self) -> tuple[Poll, Comparison | None]:
+        """Poll with care. The comparison says that what this gained was negligible."""
+        incumbent, before = self.incumbent, self.incumbent.best
+        poll = Poll(incumbent, _PROBE * self.axes(), max(_SIGNAL * self.f_scale(), TINY))
+        poll.measure_noise()
+        incumbent.negligible = self.allowed() / LOOSE if self.by_default else 0.0
+        coupled = len(poll.axes) ** 2 <= max(4 * self.problem.budget.nfev, _FULL_MODEL)
+
+        def negligible(factor: float, slope: float = 0.0) -> Comparison | None:
+            measures = self.measures(before.f - incumbent.lowest, incumbent.best.x - before.x)
+            return default_test(
+                measures._replace(scaled_gradient=slope), factor * self.options.rtol
+            )
+
+        poll.look(coupled)
+        # On a kink f falls in proportion to the distance, so the same digits of x leave more of it.
+        if coupled and negligible(LOOSE) and poll.look_for_kink():
+            poll.clear = False
+            return poll, negligible(LOOSE)
+        factor = 1.0 if self.options.safeguards else LOOSE
+        for _ in range(_LOOKS - 1):
+            # A straight step gains little in a valley that curves, however much the valley holds.
+            if not negligible(factor) or negligible(factor, _LEVEL * poll.valley_slope):
+                return poll, negligible(factor)
+            poll.look(coupled)
+        return poll, negligible(factor / LOOSE)
+
+    def poll_at_rest(self) -> Outcome:
+        """Accept the point, or go on from a lower one that a poll finds."""
+        incumbent, before, requested = self.incumbent, self.incumbent.best, self.requested
         if incumbent.lowest == math.inf:
             raise SolverStopped("nonfinite", "f is not finite at x0 or anywhere that was tried.")
         self.extend_limits()
+        tolerated = -1.0 if requested is None else self.overruled_by * requested.threshold
         try:
-            poll = self._poll(before)
+            poll, comparison = self.probe()
+            self._refuse_if_unsound(poll)
         except SolverStopped as stop:
-            if (
-                tolerated is None
-                or stop.reason != "maxfev"
-                or before.f - incumbent.lowest > tolerated
-            ):
+            # The caller's tolerance may have been met within the caller's limit.
+            if stop.reason != "maxfev" or before.f - incumbent.lowest > tolerated:
                 raise
-            poll = None  # the caller's tolerance was met within the caller's limit
-        if poll is None or (tolerated is not None and before.f - incumbent.lowest <= tolerated):
-            if poll is not None:
-                self._refuse_if_unsound(poll)
-            incumbent.settle(before)
-            self.done = True
-        elif self._found_nothing(before, poll):
-            self._conclude(before, poll)
+        finally:
+            gain, after = before.f - incumbent.lowest, incumbent.best
+            if gain <= tolerated or not self.options.safeguards:
+                incumbent.settle(before)
+            self.point = incumbent.best
+        if gain <= tolerated:
+            return requested
+        if comparison is not None:
+            return self._slide_along_wall() if poll.at_slanted_wall() else comparison
+        if not self.options.safeguards:
+            return None
+        if poll.clear and self.by_default and poll.coupling < math.inf:
+            self.begin_polling(poll.axes / math.sqrt(poll.signal), gain)
         else:
-            self._go_on(before, poll)
+            self.start_afresh(poll.axes, 10 * self.relative(after.x - before.x))
+        return Action.MOVED
 
-    def _go_on(self, before: Point, poll: Poll) -> None:
-        """Start afresh, unless the poll only polished the point and will soon be content."""
-        gain, distance = before.f - self.incumbent.lowest, self.distance_from(before.x)
-        polished = distance <= 1e-3 and abs(gain - poll.predicted_decrease) <= gain / 2
-        if polished and gain <= self._last_polish / 100 and self.tolerated is None:
-            self._last_polish = gain
-        else:
-            self._start_afresh(poll.axes, min(10 * distance, 0.05))
-
-    def _poll(self, before: Point) -> Poll:
-        poll = Poll(self.incumbent, 1e-3 * self.axes(), self.level())
-        # The n²/2 evaluations of a full model must stay in proportion to the run.
-        coupled = len(poll.axes) ** 2 <= max(4 * self.problem.budget.nfev, 3000)
-        poll.look(coupled)
-        if coupled and self._found_nothing(before, poll) and poll.look_for_kink():
-            poll.predicted_decrease = math.nan
-            return poll
-        for _ in range(_LOOKS - 1):
-            if poll.clear or not self._found_nothing(before, poll):
-                break
-            poll.look(coupled)
-        return poll
-
-    def _found_nothing(self, before: Point, poll: Poll) -> bool:
-        """Whether what the poll gained is negligible, or was the last step to the minimum."""
-        incumbent = self.incumbent
-        gain, drop = before.f - incumbent.lowest, incumbent.first - incumbent.lowest
-        distance = self.distance_from(before.x)
-        # A straight step gains little in a valley that curves, however much the valley holds.
-        creeping = poll.in_valley and distance > 1e-5
-        if gain <= max((1e-3 if creeping else 1.0) * FTOL * self.level(), 3 * incumbent.noise):
-            return True
-        foreseen = poll.clear and abs(gain - poll.predicted_decrease) <= 0.01 * gain
-        return (
-            (foreseen and distance <= 1e-3 and gain <= 1e-4 * drop)
-            or (distance <= 1e-8 and gain <= 1e-7 * drop)
-            # At a singular minimum x creeps on long after f has nothing left to give.
-            or (distance <= 1e-4 and 0.02 * abs(before.f) <= gain <= 1e-16 * drop)
-        )
+    def _slide_along_wall(self) -> Outcome:
+        """Restart at an edge of f's domain for as long as that gains something."""
+        if not (self.follows_walls and self.options.safeguards):
+            raise SolverStopped(
+                "nonfinite",
+                "f is not finite just beyond this point, where it still falls; state the limit as"
+                " a constraint, or try Nelder-Mead.",
+            )
+        gain, self._last_wall = self._last_wall - self.incumbent.lowest, self.incumbent.lowest
+        if comparison := default_test(self.measures(gain, 0 * self._step), self.options.rtol, True):
+            return comparison
+        self.reset()
+        return Action.MOVED
 
     def _refuse_if_unsound(self, poll: Poll) -> None:
+        incumbent, x, first = self.incumbent, self.incumbent.best.x, self.incumbent.first
         if any(wall.sides == 0 for wall in poll.walls):
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")
-        if poll.at_pole():
-            raise SolverStopped(
-                "unbounded", f"f falls into a pole, to {self.incumbent.lowest:.3g}."
-            )
-        x, x0 = self.incumbent.best.x, self.gauge.x0
+        if poll.drowned and first - incumbent.lowest <= RESOLVED * incumbent.noise:
+            message = f"f shows nothing but noise, of size {incumbent.noise:.2g}, near x."
+            raise SolverStopped("stalled", message)
+        x0 = self.problem.scales.x0
         if poll.in_valley and max_norm(x[x0 != 0]) > _RUNAWAY * max(max_norm(x0), 1.0):
             raise SolverStopped(
                 "stalled",
                 f"x has run off to {max_norm(x):.3g} along a valley that levels out; add bounds"
                 " or start elsewhere.",
             )
-        if (
-            poll.drowned
-            and self.incumbent.first - self.incumbent.lowest <= 30 * self.incumbent.noise
-        ):
-            raise SolverStopped(
-                "stalled", f"f shows nothing but noise, of size {self.incumbent.noise:.2g}, near x."
-            )
+        if incumbent.lowest < -_PLUNGE * abs(first):
+            # At a pole nearly all of the fall lies within a hair of the point.
+            near = incumbent.value(x + scattered(len(x)) * x / _PLUNGE)
+            if incumbent.lowest / 10 < near < -math.sqrt(_PLUNGE) * abs(first):
+                raise SolverStopped("unbounded", f"f falls into a pole, to {incumbent.lowest:.3g}.")
 
-    def _conclude(self, before: Point, poll: Poll) -> None:
-        incumbent = self.incumbent
-        self._refuse_if_unsound(poll)
-        if poll.at_slanted_wall():
-            if not self.follows_walls:
-                raise SolverStopped(
-                    "nonfinite",
-                    "f is not finite just beyond this point, where it still falls; state the"
-                    " limit as a constraint, or try Nelder-Mead.",
-                )
-            if self._last_wall - incumbent.lowest > max(1e-6 * self.level(), 3 * incumbent.noise):
-                self._last_wall = incumbent.lowest
-                self._start_afresh(self.axes(), 0.05)
-                return
-        gain = before.f - incumbent.lowest
-        self.loop.evidence = f"Probing all round the point lowered f by only {gain:.2g}.", ""
-        self.done = True
+    checks: ClassVar[Sequence[Check]] = (check_divergence,)
+    remedies: ClassVar[Sequence[Remedy]] = (poll_at_rest,)

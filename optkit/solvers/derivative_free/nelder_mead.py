@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,20 @@ from optkit.core.options import flag, nonnegative, option
 from optkit.core.registry import register
 from optkit.linalg.vectors import max_norm
 from optkit.problem.point import Point
-from optkit.solvers.derivative_free.direct_search import DirectSolver
+from optkit.solvers.derivative_free.direct_search import FIRST_STEP, DirectSolver
+from optkit.steps.direct_search.regression import fit_bowl
+from optkit.termination.criterion import Comparison, Measures, default_test, within
 
 _CUSTOMARY = 1e-4  # SciPy's default for xatol and fatol
+_AT_ZERO = 0.00025  # and its first step along a variable that is zero
 _XTOL = 1e-3  # relative to x, the width at which the customary test is believed
 _STRICT = 1e-3  # the share of that width at which it is not needed
+_CRUDE = 30.0  # times rtol: the plane through a simplex of that width is no more level than this
 _FLAT = 1e-3  # a simplex this much thinner than it is long has collapsed
 _PATIENCE = 100  # evaluations for each variable, after which a simplex not yet at rest is crawling
-_FEW = 10  # in more variables than this even a sound simplex is slow, and is left to its limits
+_FEW = 10  # in more variables than this even a sound simplex is slow, and a fit costs too much
+_REACH = 3.0  # widths: a simplex that takes in a point further off than this would be a needle
+_REFIT = 4.0  # the fall in the spread of the values after which a quadratic is fitted again
 
 
 @register("Nelder-Mead")
@@ -40,6 +47,8 @@ class NelderMead(DirectSolver):
     tolerances = ("xatol", "fatol")
     allowance = 200
     follows_walls = True
+    overruled_by = 10.0
+    patience = 64
     large_scale_method = "L-BFGS-B"
 
     class Options(DirectSolver.Options):
@@ -58,7 +67,7 @@ class NelderMead(DirectSolver):
 
     def start(self) -> None:
         super().start()
-        options, x = self.options, self.point.x
+        options = self.options
         n = max(len(self.free), 2) if options.adaptive else 2  # n = 2 gives the classic ones
         self.coefficients = 1.0, 1 + 2 / n, 0.75 - 0.5 / n, 0.5 / n - 0.75
         self.shrinkage = 1 - 1 / n
@@ -67,47 +76,104 @@ class NelderMead(DirectSolver):
         self.fatol = _CUSTOMARY if options.fatol is None else options.fatol
         self.xtol = _XTOL
         self._widest = self.xatol
+        size = len(self.free) * (len(self.free) + 3) // 2  # the unknowns of a quadratic
+        fits = self.by_default and options.safeguards and len(self.free) <= _FEW
+        self._recent: deque[Point] = deque(maxlen=fits * (size + size // 2 + 3))
+        self._fit_below, self._sound = 0.0, False
+        self.lay_out()
+
+    def lay_out(self) -> None:
         if self._given is None:
-            self._lay_out(np.diag(np.where(x == 0, 0.00025, 0.05 * x))[self.free])
+            x = self.point.x
+            steps = FIRST_STEP * np.copysign(self.problem.scales.typical, x)
+            self._span(np.diag(np.where(x == 0, _AT_ZERO, steps))[self.free])
         else:
-            self._lay_out(self._given[1:] - self._given[0])
+            self._span(self._given[1:] - self._given[0])
 
     def restart(self, axes: Array, distance: float) -> None:
-        distance = max(distance, 1e-7)
+        distance = max(distance, _XTOL * _CUSTOMARY)
         self.xtol = min(_XTOL, distance / 100)
-        sizes = self.gauge.sizes(self.incumbent.best.x)
-        lengths = np.abs(axes / sizes).max(axis=1, keepdims=True)
+        lengths = np.array([[self.relative(axis)] for axis in axes])
         # One direction in which f is flat must not dwarf the others.
-        self._lay_out(axes / np.maximum(lengths, np.median(lengths)) * distance)
+        self._span(axes / np.maximum(lengths, np.sort(lengths, 0)[len(axes) // 2]) * distance)
 
-    def _lay_out(self, edges: Array) -> None:
+    def _span(self, edges: Array) -> None:
         """Span a simplex from the best point; an edge that a bound would cut is turned round."""
         x, box = self.incumbent.best.x, self.problem.box
         others = x + edges
         if box is not None:
             ahead, back = box.project(others), box.project(x - edges)
             others = np.where(np.abs(ahead - x) >= np.abs(back - x) * (1 - 1e-9), ahead, back)
-        self.vertices = np.vstack([x, others])
+        self.vertices = np.concatenate([x[None], others])
         self.order, self.values = [0], [self.incumbent.lowest]
         self._overdue = self._next_deadline()
         self._moves = [_weights(len(others), t) for t in self.coefficients]
 
-    def advance(self) -> None:
-        vertices, order = self.vertices, self.order
+    def iterate(self) -> None:
+        vertices, order, values = self.vertices, self.order, self.values
         if len(order) < len(vertices) or not self._replace_worst():
-            for row in sorted({*range(len(vertices))} - {*order}):
-                self._insert(row, self.incumbent.visit(vertices[row].copy()))
-        spread = self.values[-1] - self.values[0]
+            self._evaluate_waiting()
+        spread = values[-1] - values[0]
+        if spread < self._fit_below:
+            self._fit_below = spread / _REFIT ** (1 + self.failed_polls)
+            if self._finds_bowl():
+                return
+        elif not self.failed_polls and self._fit_below < spread / _REFIT < math.inf:
+            self._fit_below = spread / _REFIT
         # The whole test costs more than an iteration, so it waits for a hint, or for its turn.
         hint = spread <= self.fatol and (
             spread <= self.incumbent.noise
             or max_norm(vertices[order[-1]] - vertices[order[0]]) <= self._widest
         )
-        if hint or not self.nit % 64:
+        if hint or not (self.nit + 1) % self.patience:
             self._test(spread)
             if self._is_crawling():
-                self._overdue = self._next_deadline()
-                self.seek_shortcut()
+                self._seek_shortcut()
+
+    def _evaluate_waiting(self) -> None:
+        rows = sorted({*range(len(self.vertices))} - {*self.order})
+        points, box = self.vertices.take(rows, 0), self.problem.box
+        points = points if box is None else box.project(points)
+        for row, x, f in zip(rows, points, self.incumbent.values(points), strict=True):
+            self._insert(row, Point(self.problem, x, f))
+
+    def _finds_bowl(self) -> bool:
+        """Hand over to polls if the last points lie on a quadratic whose minimum is as low."""
+        incumbent, recent, best = self.incumbent, self._recent, self.incumbent.best
+        if not recent or len(recent) != recent.maxlen:
+            return False
+        if (bowl := fit_bowl(best, recent, self.free)) is None or not incumbent.allows(
+            x := best.x + bowl.step
+        ):
+            return False
+        spread = self.values[-1] - self.values[0]
+        point = incumbent.visit(x)
+        if best.f - point.f > bowl.decrease / 2:
+            self.begin_polling(bowl.axes, max(bowl.decrease, spread))
+            return True
+        self._take_in_best()
+        return False
+
+    def _take_in_best(self) -> None:
+        if self.incumbent.lowest < self.values[0]:
+            self.values.pop()
+            self._insert(self.order.pop(), self.incumbent.best)
+
+    def resume(self, axes: Array, distance: float) -> None:
+        vertices, first = self.vertices, self.vertices[self.order[0]]
+        width = self.relative(np.abs(vertices - first).max(axis=0))
+        if self.resting or self.relative(self.incumbent.best.x - first) > _REACH * width:
+            self.start_afresh(axes, distance)
+        else:
+            self._take_in_best()
+
+    def _seek_shortcut(self) -> None:
+        """Poll a point that is not at rest, and start afresh if that finds a way down."""
+        before, self._overdue = self.incumbent.best, self._next_deadline()
+        poll, _ = self.probe()
+        if self.incumbent.best is not before:
+            self.extend_limits()
+            self.start_afresh(poll.axes, 10 * self.relative(self.incumbent.best.x - before.x))
 
     def _next_deadline(self) -> int:
         return self.problem.budget.nfev + _PATIENCE * len(self.free)
@@ -118,8 +184,12 @@ class NelderMead(DirectSolver):
         One that is thin along the way down advances by its own width and never grows, whether it
         has flattened or began at an entry that was tiny only by accident.
         """
-        overdue = self.by_default and self.problem.budget.nfev >= self._overdue
-        if not overdue or self.resting or self.incumbent.lowest == math.inf:
+        free_to_act = self.by_default and self.options.safeguards and not self.resting
+        if (
+            not free_to_act
+            or self.problem.budget.nfev < self._overdue
+            or self.incumbent.lowest == math.inf
+        ):
             return False
         edges = (self.vertices[self.order[1:]] - self.vertices[self.order[0]])[:, self.free]
         return len(edges) <= _FEW or _is_flat(edges, np.abs(edges).max(axis=0), _FLAT / 100)
@@ -127,15 +197,17 @@ class NelderMead(DirectSolver):
     def _replace_worst(self) -> bool:
         """Move the worst vertex; or shrink, which leaves vertices to evaluate, and say False."""
         values, vertices, worst = self.values, self.vertices, self.order[-1]
-        visit = self.incumbent.visit
+        visit, keep = self.incumbent.visit, self._recent.append
         reflect, expand, contract_outside, contract_inside = self._moves
         new = reflected = visit(reflect[worst].dot(vertices))
+        keep(reflected)
         if reflected.f < values[0]:
-            expanded = visit(expand[worst].dot(vertices))
+            keep(expanded := visit(expand[worst].dot(vertices)))
             new = expanded if expanded.f < reflected.f else reflected
         elif not reflected.f < values[-2]:
             outside = reflected.f < values[-1]
             new = visit((contract_outside if outside else contract_inside)[worst].dot(vertices))
+            keep(new)
             if not (new.f <= reflected.f if outside else new.f < values[-1]):
                 self._shrink()
                 return False
@@ -158,7 +230,7 @@ class NelderMead(DirectSolver):
             self.incumbent.settle(point)
 
     def _test(self, spread: float) -> None:
-        """Decide whether the simplex has come to rest, and whether that needs checking."""
+        """Decide whether the simplex has come to rest, and whether that needs no poll."""
         x = self.vertices[self.order[0]]
         edges = self.vertices[self.order[1:]] - x
         width = np.abs(edges).max(axis=0)
@@ -166,30 +238,33 @@ class NelderMead(DirectSolver):
         if not self.by_default:
             self.resting = customary or bool((width <= 32 * EPS * np.abs(x)).all())
             if customary:
-                self.tolerated = 10 * self.fatol
-                self.done = not _is_flat(edges[:, self.free], width[self.free])
+                self.requested = within("The spread of the values", spread, "fatol", self.fatol)
+                self._sound = not _is_flat(edges[:, self.free], width[self.free])
             return
-        sizes = self.gauge.sizes(x)
-        self._widest = max(self.xatol, _STRICT * self.xtol * max_norm(sizes))
-        narrowness = max_norm(width / sizes) / self.xtol
+        narrowness = self.relative(width) / self.xtol
+        self._widest = max(self.xatol, _STRICT * max_norm(width) / (narrowness + EPS))
         if customary or narrowness <= 1e-1:
             self.extend_limits()
+        self.resting = narrowness <= _STRICT or spread <= self.incumbent.noise
         if customary and narrowness <= 1:
-            self.resting, self.done = True, self._shows_no_slope(edges, width)
-        else:
-            self.resting = narrowness <= _STRICT or spread <= self.incumbent.noise
+            self.resting |= self.options.safeguards
+            self.requested = self._level_plane(edges[:, self.free], width[self.free], spread)
+            self._sound = True
 
-    def _shows_no_slope(self, edges: Array, width: Array) -> bool:
-        """Whether the simplex is sound, and the plane through its values all but level."""
-        edges, width = edges[:, self.free], width[self.free]
+    def requested_test(self) -> Comparison | None:
+        return self.requested if self._sound else None
+
+    def _level_plane(self, edges: Array, width: Array, spread: float) -> Comparison | None:
+        """The default test, on the plane through the values of a simplex that has not collapsed."""
         if _is_flat(edges, width):
-            return False
+            return None
         slopes = np.linalg.lstsq(edges / width, np.subtract(self.values[1:], self.values[0]))[0]
-        sizes = self.problem.sizes(self.incumbent.best.x)[self.free]
+        sizes = self.problem.scales.x_scale(self.incumbent.best.x)[self.free]
         # Over the size of an entry that is tiny by accident, any slope would look level.
         sizes = np.maximum(sizes, min(max_norm(sizes), 1.0))
-        error = self.incumbent.noise * len(width)
-        return max_norm((np.abs(slopes) + error) / width * sizes) <= 5e-3 * self.level()
+        gradient = max_norm((np.abs(slopes) + self.incumbent.noise * len(width)) / width * sizes)
+        measures = Measures(spread, 0.0, gradient, 0.0, self.f_scale(), 0.0)
+        return default_test(measures, _CRUDE * self.options.rtol)
 
     def fields(self) -> dict[str, Any]:
         point, size = self.point, self.problem.n + 1
@@ -211,7 +286,7 @@ def _weights(n: int, t: float) -> list[Array]:
 
 
 def _is_flat(edges: Array, width: Array, ratio: float = _FLAT) -> bool:
-    if not width.min() > 1e-6 * width.max():
+    if not width.min() > _FLAT**2 * width.max():
         return True
     lengths = np.linalg.svd(edges / width, compute_uv=False)
     return bool(lengths[-1] < ratio * lengths[0])

@@ -9,15 +9,23 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.optimize import OptimizeWarning
 
-from optkit.arrays import Array, as_floats, describe
+from optkit.arrays import TINY, Array, as_floats, describe
 from optkit.core.options import nonnegative, option
 from optkit.core.registry import register
 from optkit.errors import warn
 from optkit.linalg.vectors import max_norm
+from optkit.problem.bounds import Box
 from optkit.problem.point import Point
-from optkit.solvers.derivative_free.direct_search import FTOL, DirectSolver
+from optkit.problem.scales import ALIKE
+from optkit.solvers.derivative_free.direct_search import DirectSolver
+from optkit.termination.criterion import within
 
 _SCAN = 10  # samples across a box, along each direction of the first sweep
+_CUSTOMARY = 1e-4  # SciPy's default for ftol
+_LOOSEST = 0.3  # of its step: a search that is less accurate leaves no conjugate directions
+_SLOW = 100.0  # times the decrease allowed: sweeps that gain less may creep on, so a poll decides
+_FEW = 20  # variables, up to which a poll costs no more than two sweeps
+_CLOSING = 0.3  # a sweep that gains under this share of the whole fall may be near the end
 
 
 @register("Powell")
@@ -35,6 +43,8 @@ class Powell(DirectSolver):
 
     tolerances = ("xtol", "ftol")
     allowance = 1000
+    overruled_by = 100.0
+    patience = 3
     large_scale_method = "L-BFGS-B"
 
     class Options(DirectSolver.Options):
@@ -44,19 +54,22 @@ class Powell(DirectSolver):
 
     def start(self) -> None:
         super().start()
-        problem = self.problem
-        self.rtol = min(100 * self.options.xtol, 0.3)
+        given = self.options.direc
+        self.accuracy = min(100 * self.options.xtol, _LOOSEST)
+        self.by_default = self.options.ftol is None
         self._subspace: Array | None = None
-        if self.options.direc is None:
-            self.directions = list(np.eye(problem.n))
-            # Variables of ordinary size get SciPy's first step.
-            self.steps = [
-                max(s / 100, 1.0) if s >= 0.1 else s / 2 for s in problem.typical.tolist()
-            ]
-        else:
-            self.directions = list(self._read_directions(self.options.direc))
-            self.steps = [1.0] * len(self.directions)
+        self.directions = list(
+            np.eye(self.problem.n) if given is None else self._read_directions(given)
+        )
         self._on_bound = self._bounds_met()
+        self._curvatures, self._next_poll = [math.nan] * len(self.directions), 0
+        self.lay_out()
+
+    def lay_out(self) -> None:
+        self.steps = [1.0] * len(self.directions)
+        if self.options.direc is None:  # variables of ordinary size get SciPy's first step
+            sizes = self.problem.scales.typical.tolist()
+            self.steps = [max(size / ALIKE, 1.0) if size >= 0.1 else size / 2 for size in sizes]
 
     def _read_directions(self, given: Any) -> Array:
         n = self.problem.n
@@ -75,63 +88,76 @@ class Powell(DirectSolver):
     def axes(self) -> Array:
         if self._subspace is None:
             return super().axes()
-        sizes = self.gauge.sizes(self.incumbent.best.x)
-        return self._subspace / np.abs(self._subspace / sizes).max(axis=1, keepdims=True)
+        return np.array([row / self.relative(row) for row in self._subspace])
 
     def restart(self, axes: Array, distance: float) -> None:
-        sizes = self.gauge.sizes(self.incumbent.best.x)
-        self.directions = list(axes) + [np.zeros(len(sizes))] * (len(self.directions) - len(axes))
-        lengths = [max_norm(direction / sizes) for direction in self.directions]
+        unused = [np.zeros(self.problem.n)] * (len(self.directions) - len(axes))
+        self.directions = [*axes, *unused]
+        lengths = [self.relative(direction) for direction in self.directions]
         self.steps = [min(1.0, distance / length) if length else 1.0 for length in lengths]
         self._on_bound = self._bounds_met()
 
-    def advance(self) -> None:
-        incumbent = self.incumbent
+    def iterate(self) -> None:
+        incumbent, safeguards = self.incumbent, self.options.safeguards
         origin, f0 = incumbent.best, incumbent.lowest
         gains = [self._search(i) for i in range(len(self.directions))]
-        if self._has_come_to_rest(origin, f0):
+        if self._has_come_to_rest(f0):
             self.resting = True
-        elif (on_bound := self._bounds_met()) != self._on_bound and self.nit:
+        elif (on_bound := self._bounds_met()) != self._on_bound and self.nit and safeguards:
             # Directions that were conjugate on another face of the box mean nothing on this one.
-            self.restart(self.axes(), self.distance_from(origin.x))
+            self.start_afresh(self.axes(), self.relative(incumbent.best.x - origin.x))
+        elif safeguards and self._is_closing_in(f0, on_bound):
+            self._next_poll = self.nit + 2 ** (self.failed_polls + 1)
+            axes = np.array(self.directions) / np.sqrt(self._curvatures)[:, None]
+            self.begin_polling(axes, f0 - incumbent.lowest)
         else:
             self._on_bound = on_bound
             self._renew_direction(origin, f0, gains)
+
+    def _is_closing_in(self, f0: float, on_bound: bytes) -> bool:
+        """Whether the sweep gained little, off the bounds, and f curved upward all the way."""
+        f, first = self.incumbent.lowest, self.incumbent.first
+        due = self.by_default and self.nit >= self._next_poll and len(self.directions) <= _FEW
+        convex = all(0 < curvature < math.inf for curvature in self._curvatures)
+        return due and convex and not any(on_bound) and f0 - f <= _CLOSING * (first - f)
 
     def _search(self, i: int) -> float:
         """Minimise along one direction, and return the decrease."""
         incumbent, direction, step = self.incumbent, self.directions[i], self.steps[i]
         before = incumbent.lowest
-        if self.nit == 0 and incumbent.box is not None and direction.any():
-            self._look_across(direction)
-        taken = incumbent.search(direction, step, self.rtol)
+        if self.nit == 0 and incumbent.box is not None and self.options.safeguards:
+            self._look_across(direction, incumbent.box)
+        # Along one direction f may fall for ever only because the other variables are still wrong.
+        far = 1 / (self.relative(direction) + TINY) if self.options.safeguards else math.inf
+        taken = incumbent.search(direction, step, self.accuracy, far)
+        self._curvatures[i] = incumbent.curvature
         self.steps[i] = taken if abs(taken) > 0.1 * abs(step) else 0.1 * step
         return before - incumbent.lowest if incumbent.lowest < before else 0.0
 
-    def _look_across(self, direction: Array) -> None:
+    def _look_across(self, direction: Array, box: Box) -> None:
         """Sample the whole width of the box, where a lower basin may lie."""
         incumbent, x = self.incumbent, self.incumbent.best.x
-        low, high = incumbent.span(direction)
+        low, high = incumbent.span(direction) if direction.any() else (0.0, 0.0)
         if 0 < (high - low) * max_norm(direction) < incumbent.farthest / 2:
-            for share in (np.arange(_SCAN) + 0.5) / _SCAN:
-                incumbent.visit(x + (low + share * (high - low)) * direction)
+            multiples = low + (np.arange(_SCAN)[:, None] + 0.5) / _SCAN * (high - low)
+            incumbent.values(box.project(x + multiples * direction))
 
     def _bounds_met(self) -> bytes:
         x, box = self.incumbent.best.x, self.problem.box
         return b"" if box is None else ((x == box.lower) | (x == box.upper)).tobytes()
 
-    def _has_come_to_rest(self, origin: Point, f0: float) -> bool:
+    def _has_come_to_rest(self, f0: float) -> bool:
         incumbent, ftol = self.incumbent, self.options.ftol
         f = incumbent.lowest
         if f == math.inf or f0 == math.inf:
             return f == math.inf
         mean = (abs(f0) + abs(f)) / 2
         if ftol is not None:
-            self.tolerated = 100 * (ftol * mean + 1e-20)
-            return f0 - f <= ftol * mean + 1e-20
-        if f0 - f <= 1e-4 * mean:
+            self.requested = within("The gain of a sweep", f0 - f, "ftol", ftol * mean + 1e-20)
+            return self.requested is not None
+        if f0 - f <= _CUSTOMARY * mean:
             self.extend_limits()
-        return f0 - f <= 100 * FTOL * self.level() or self.distance_from(origin.x) <= 1e-8
+        return f0 - f <= _SLOW * self.allowed()
 
     def _renew_direction(self, origin: Point, f0: float, gains: list[float]) -> None:
         """Put the sweep's displacement in place of the direction that gained most.
@@ -148,7 +174,7 @@ class Powell(DirectSolver):
         whole = f0 - end.f
         rest, further = 1 - most / whole, (f0 - beyond) / whole
         if 2 * (2 - further) * rest * rest < most / whole * further * further:
-            taken = incumbent.search(displacement, 1.0, self.rtol)
+            taken = incumbent.search(displacement, 1.0, self.accuracy)
             replaced = gains.index(most)
             self.directions[replaced], self.steps[replaced] = self.directions[-1], self.steps[-1]
             self.directions[-1], self.steps[-1] = displacement, max(abs(taken), 0.1)

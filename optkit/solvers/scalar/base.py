@@ -20,6 +20,7 @@ from optkit.steps.line_search.brackets import (
     enclose,
     search_plateau,
 )
+from optkit.termination.criterion import Comparison
 
 XTOL = 1.48e-8  # the square root of the precision: closer than this, values cannot tell x apart
 PLATEAU = 1e-2  # of the first bracket: rounding alone does not keep f level over so long a stretch
@@ -56,12 +57,11 @@ class ScalarSolver(Solver):
         The terms of `tolerance`.
     """
 
-    scalar = True
+    scalar, movable = True, False
     supports: ClassVar[frozenset[str]] = frozenset()
     tolerances: ClassVar[tuple[str, ...]] = ("xtol",)
     low: float
     high: float
-    done = False
 
     @abstractmethod
     def evaluate(self, x: float) -> float:
@@ -75,7 +75,7 @@ class ScalarSolver(Solver):
         return 500
 
     def converged(self) -> bool:
-        return self.done
+        return self.evidence is not None
 
     def start(self) -> None:
         x, f = self.point.x.item(), self.point.f
@@ -168,7 +168,7 @@ class ScalarSolver(Solver):
         return XTOL * self.looseness(), x_scale, _AT_ZERO * self.width + TINY
 
     def looseness(self) -> float:
-        """The factor that `rtol` puts on the default tolerance: f errs by the square of x's error."""
+        """What `rtol` multiplies the default tolerance by: f errs by the square of x's error."""
         return math.sqrt(self.options.rtol / CommonOptions.rtol)
 
     def tightens(self, best: Sample, beside: float) -> bool:
@@ -222,13 +222,13 @@ class ScalarSolver(Solver):
             )
         if bracket.high == ends[1] < self.high or bracket.low == ends[0] > self.low:
             bracket = self.walk(best, bracket.best)  # nothing is known beyond the dip
+        self.interventions["saddle escape"] += 1
         self.begin_with(bracket)
         return True
 
-    def accept(self, radius: float) -> None:
+    def accept(self, radius: float, limit: float) -> None:
         """End the run with success."""
-        self.done = True
-        self.loop.evidence = f"A minimum lies within {radius:.2g} of x.", ""
+        self.evidence = Comparison("The distance to a minimum", radius, "the tolerance", limit)
 
 
 def _checked(a: Sample, middle: Sample, c: Sample) -> Bracket:

@@ -157,8 +157,10 @@ class SlopeSolver(ScalarSolver):
             self.point = self.anchor
             if wide <= best[1] + noise and self.leaves_plateau(best):
                 return
-        if not self.tightens(best, lower[1]):
-            self.accept(abs(self.end - best[0]))
+        if self.tightens(best, lower[1]):
+            self._noise_measured = True  # so sharp a peak would pass for noise
+        else:
+            self.accept(abs(self.end - best[0]), 2 * tol)
 
     def _either_side(self, distance: float) -> list[Sample]:
         x = self.best.x

@@ -74,8 +74,8 @@ class Brent(ScalarSolver):
                 return
         if bracket.radius() <= 2 * self.tolerance(best[0]) and self.tightens(best, beside):
             self.least_step = self.tolerance(best[0])
-        else:
-            self.accept(bracket.radius())
+        else:  # where rounding hides the change in f, that is the tolerance
+            self.accept(bracket.radius(), max(bracket.radius(), 2 * self.tolerance(best[0])))
 
 
 @register("golden")
@@ -123,4 +123,4 @@ class Bounded(Brent):
     def begin_with(self, bracket: Bracket) -> None:
         super().begin_with(bracket)
         if bracket.radius() <= 2 * self.least_step:
-            self.accept(bracket.radius())
+            self.accept(bracket.radius(), 2 * self.least_step)

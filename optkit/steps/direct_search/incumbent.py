@@ -29,12 +29,16 @@ class Incumbent:
         The first finite value.
     noise : float
         The error of f at `best`.
+    negligible : float
+        A decrease that no line search need spend an evaluation on.
+    curvature : float
+        The second derivative of f along the direction of the last search, or NaN.
     """
 
     def __init__(self, start: Point) -> None:
         self.problem = start.problem
         self.box = start.problem.box
-        self.first = math.inf
+        self.first, self.curvature, self.negligible = math.inf, math.nan, 0.0
         self.farthest = _FARTHEST * max(1.0, max_norm(start.x))
         self.settle(start)
 
@@ -61,6 +65,29 @@ class Incumbent:
         f = self.visit(x).f
         return f if f < math.inf else math.inf
 
+    def allows(self, x: Array) -> bool:
+        """Whether x is within the bounds."""
+        return self.box is None or self.box.contains(x)
+
+    def values(self, points: Array) -> list[float]:
+        """f at the rows, evaluated in one batch; +inf for NaN, and outside the bounds."""
+        box, budget = self.box, self.problem.budget
+        if box is not None and not box.contains(points):
+            inside = ((box.lower <= points) & (points <= box.upper)).all(axis=1)
+            every = np.full(len(points), math.inf)
+            every[inside] = self.values(points[inside])
+            return every.tolist()
+        if len(points) > (left := budget.maxfev - budget.nfev):  # as in SciPy, it is used up
+            self.values(points[: max(int(left), 0)])
+            budget.check(1)
+        if not len(points):
+            return []
+        found = self.problem.objective.values(points.copy(), len(points)).tolist()
+        values = [f if f < math.inf else math.inf for f in found]
+        if (least := min(values)) < self.lowest - self.noise:
+            self.settle(Point(self.problem, points[values.index(least)].copy(), least))
+        return values
+
     def span(self, direction: Array) -> tuple[float, float]:
         """The multiples of a direction beyond which x moves no more, or has left for infinity."""
         far = self.farthest / max(max_norm(direction), 1e-280)
@@ -71,9 +98,9 @@ class Incumbent:
         # A little too far, so that rounding cannot leave x just short of a bound.
         return -min(float(back) * (1 + 4 * EPS), far), min(float(ahead) * (1 + 4 * EPS), far)
 
-    def search(self, direction: Array, step: float, rtol: float) -> float:
+    def search(self, direction: Array, step: float, rtol: float, far: float = math.inf) -> float:
         """Minimise along a direction, bending at the bounds, and return the multiple taken."""
-        origin, start = self.best.x, (0.0, self.lowest)
+        origin, start, self.curvature = self.best.x, (0.0, self.lowest), math.nan
         if not (length := max_norm(direction)) > 0:
             return 0.0
         low, high = self.span(direction)
@@ -86,8 +113,9 @@ class Incumbent:
         def phi(t: float) -> float:
             return self.value(origin + t * direction)
 
-        bracket = enclose(phi, start, (step, phi(step)), low, high, self.noise + TINY)
+        bracket = enclose(phi, start, (step, phi(step)), low, high, self.noise + TINY, far)
         rounding = EPS * abs(origin.item(np.abs(direction).argmax())) / length
         atol = max(1e-2 * rtol * abs(step), rounding, TINY)
-        narrow(phi, bracket, max(rtol, 4 * EPS), atol, self.noise)
+        narrow(phi, bracket, max(rtol, 4 * EPS), atol, max(self.noise, self.negligible))
+        self.curvature = bracket.curvature()
         return bracket.best[0] if self.best.x is not origin else 0.0

@@ -71,6 +71,10 @@ class Bracket:
         x = self.best[0]
         return max(x - self.low, self.high - x)
 
+    def curvature(self) -> float:
+        """The second derivative of the parabola through the lowest samples, or NaN."""
+        return 2 * _fit(self.best, self.second, self.third)[1]
+
     def resolution(self, noise: float) -> float:
         """The shortest step from the best sample that changes the value by more than `noise`."""
         slope, curvature = _fit(self.best, self.second, self.third)
@@ -126,11 +130,18 @@ def between(a: Sample, best: Sample, c: Sample) -> Bracket:
 
 
 def enclose(
-    phi: Function, a: Sample, b: Sample, low: float, high: float, noise: float = 0.0
+    phi: Function,
+    a: Sample,
+    b: Sample,
+    low: float,
+    high: float,
+    noise: float = 0.0,
+    far: float = math.inf,
 ) -> Bracket:
     """Walk downhill from two samples, in growing steps, until phi rises or a limit is reached.
 
     At a limit the best sample is an end of the bracket. A fall within `noise` is no fall.
+    Beyond `far` the walk also ends once a longer stride gains less, as it does toward an asymptote.
     """
     if b[1] > a[1] + noise:
         a, b = b, a
@@ -145,6 +156,8 @@ def enclose(
         c = t, phi(t)
         if not c[1] < b[1] - noise:
             return between(a, b, c)
+        if abs(t) > far and abs(t - b[0]) > abs(stride) and b[1] - c[1] < a[1] - b[1] < math.inf:
+            return Bracket(t, t, c)
         # After a leap to a vertex comes a plain step, which will most likely close the bracket.
         leap = math.nan if leaping and factor < _LONGEST_LEAP else parabola(c, b, a)[0]
         if min(b[0], t) < t + leap < max(b[0], t):

@@ -175,8 +175,21 @@ def test_plateau_that_the_walk_ends_on_is_left(name):
 
 def test_textbook_search_stays_on_its_plateau_and_says_so():
     fun = PLATEAUS[0][0]
+    assert minimize_scalar(fun, bounds=(0, 100)).interventions == {"saddle escape": 1}
     result = minimize_scalar(fun, bounds=(0, 100), options={"safeguards": False})
-    assert (result.reason, result.fun) == ("stalled", 0)
+    assert (result.reason, result.fun, result.interventions) == ("stalled", 0, {})
+
+
+@each(LOCAL)
+def test_domain_errors_count_as_nan(name):
+    def fun(x):
+        return 10 * x - math.log(x)
+
+    bracket = (1, 0.9) if name in WITH_SLOPES else None
+    with pytest.raises(ValueError, match="domain") as caught:
+        solve(name, fun, bracket=bracket)
+    assert "domain_errors" in caught.value.__notes__[0]
+    assert_at(solve(name, fun, bracket=bracket, options={"domain_errors": ValueError}), 0.1)
 
 
 @each(LOCAL)
