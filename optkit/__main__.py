@@ -80,7 +80,7 @@ def _execute(module: ModuleType, code: CodeType) -> None:
 
 
 def _report(sites: CallSites) -> None:
-    empty = "optkit: the program called none of the functions that optkit replaces."
+    empty = "optkit: this process called none of the functions that optkit replaces."
     print(sites or empty, file=sys.stderr)
 
 

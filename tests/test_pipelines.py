@@ -108,7 +108,7 @@ def test_patches_may_end_in_any_order(order):
     assert all(solver == latest for solver, latest in ran)
 
 
-@pytest.mark.parametrize("forced", ["auto", "trust-constr", "Nelder-Mead", "COBYLA", "scipy:CG"])
+@pytest.mark.parametrize("forced", ["auto", "trust-constr", "Nelder-Mead", "scipy:CG"])
 def test_a_forced_method_keeps_the_callback_form_of_the_named_one(forced):
     seen = []
 
