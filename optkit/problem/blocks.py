@@ -150,7 +150,9 @@ class NonlinearBlock(Block):
         if given.finite_diff_rel_step is not None:
             absolute, relative = None, as_floats(given.finite_diff_rel_step, "finite_diff_rel_step")
         scheme = given.jac or setting.scheme
-        return DifferencedJacobian(scheme, setting.x0, setting.box, absolute, relative, sparsity)
+        return DifferencedJacobian(
+            scheme, setting.scales, setting.box, absolute, relative, sparsity
+        )
 
     def values(self, x: Array) -> Array:
         key = x.tobytes()

@@ -14,7 +14,7 @@ from optkit.arrays import FLOAT, Array, Matrix, as_dense, as_floats, as_matrix, 
 from optkit.linalg.vectors import dot
 from optkit.problem.blocks import Setting
 from optkit.problem.derivatives.automatic import Automatic, is_library
-from optkit.problem.derivatives.jacobians import DifferencedJacobian
+from optkit.problem.derivatives.jacobians import ResidualJacobian
 from optkit.problem.objective import Objective, Recent
 from optkit.problem.returns import undefined_jacobian
 from optkit.problem.structured import Structured
@@ -99,8 +99,8 @@ class ResidualObjective(Objective):
         self._undefined = np.empty(0)
         self._residuals, self._jacobians = Recent(), Recent()
         if fit._jac is None:
-            x0, box, _, scheme, absolute, relative, _ = setting
-            self.differences = DifferencedJacobian(scheme, x0, box, absolute, relative)
+            _, box, _, scheme, absolute, relative, scales = setting
+            self.differences = ResidualJacobian(scheme, scales, box, absolute, relative)
 
     def evaluate(self, x: Array) -> tuple[float, Array | None]:
         r = self.residuals(x)

@@ -126,7 +126,8 @@ class Differenced(Hessian):
         return partial(self._apply, point, self._steps(point))
 
     def dense(self, point: Point) -> Array:
-        differences = DifferencedJacobian(self.scheme, point.x, self.box, self._steps(point))
+        scales, steps = point.problem.scales, self._steps(point)
+        differences = DifferencedJacobian(self.scheme, scales, self.box, steps)
         columns = differences(self._gradients, point.x, point.g)
         if self.box is not None:
             columns[self.box.fixed] = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optkit.arrays import EPS, Array, Matrix
-from optkit.linalg.vectors import max_norm
+from optkit.linalg.vectors import smallest
 from optkit.problem.bounds import Box
 from optkit.problem.derivatives.differences import (
     Evaluate,
@@ -20,10 +20,13 @@ from optkit.problem.derivatives.differences import (
     parabola,
     rises,
 )
-from optkit.problem.scales import first_sizes
+from optkit.problem.scales import Scales
 
 _POWERS = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1.25}  # of the precision, for the step
 _ACCURACY = {"2-point": 1 / 2, "3-point": 2 / 3, "cs": 1.0}  # and for the error
+# A small variable with a faint share in the values gets a longer step. If the share is lost, which
+# leaves a forward difference four digits, the Jacobian is taken again.
+_SMALL, _FAINT, _LOST = 0.1, 1e-2, 1e-4
 
 
 class DifferencedJacobian:
@@ -32,6 +35,8 @@ class DifferencedJacobian:
     Parameters
     ----------
     scheme : {"2-point", "3-point", "cs"}
+    scales : Scales
+        What the steps are a share of.
     absolute, relative : array_like, optional
         The caller's step, as a length or as a multiple of x.
     sparsity : matrix, optional
@@ -51,7 +56,7 @@ class DifferencedJacobian:
     def __init__(
         self,
         scheme: str,
-        x0: Array,
+        scales: Scales,
         box: Box | None,
         absolute: Any = None,
         relative: Any = None,
@@ -62,49 +67,12 @@ class DifferencedJacobian:
         self.absolute = absolute
         self.relative = relative
         self.precision = EPS
-        self.typical = first_sizes(x0)
-        self.free = np.arange(len(x0)) if box is None else np.flatnonzero(~box.fixed)
+        self.scales = scales
+        self.free = np.arange(len(scales.x0)) if box is None else np.flatnonzero(~box.fixed)
         self.pattern = None if sparsity is None else _Pattern(sparsity, self.free)
         self._groups = self.free.tolist() if self.pattern is None else self.pattern.groups
-        self._resize = False
-        self._from_origin = absolute is None and relative is None and not max_norm(x0)
-        self._settled = absolute is not None or relative is not None or scheme == "cs"
 
     def __call__(self, evaluate: Evaluate, x: Array, values: Array) -> Matrix:
-        if self._from_origin and (size := max_norm(x)):
-            self._from_origin = False
-            if size < 1e-5:  # the first step shows that the variables are far smaller than 1
-                self.typical, self._settled = np.full(len(x), size), False
-        if self._resize:  # a variable that started at zero may have turned out to be small
-            self.typical = np.minimum(self.typical, first_sizes(x))
-            self._resize = self._settled = False
-        jacobian = self._estimate(evaluate, x, values)
-        while not self._settled:
-            self._settled = not self._lengthen_lost_steps(jacobian, x, values)
-            if not self._settled:
-                jacobian = self._estimate(evaluate, x, values)
-        return jacobian
-
-    def error(self) -> float:
-        """The relative error of the Jacobian."""
-        return self.precision ** _ACCURACY[self.scheme]
-
-    def refine(self) -> bool:
-        """Turn from forward to central differences; False if that is already done."""
-        if self.scheme != "2-point":
-            return False
-        self.scheme = "3-point"
-        self._resize = self.absolute is None and self.relative is None
-        return True
-
-    def _steps(self, x: Array) -> Array:
-        own = self.precision ** _POWERS[self.scheme] * np.maximum(np.abs(x), self.typical)
-        if self.absolute is None and self.relative is None:
-            return own
-        chosen = self.absolute if self.relative is None else self.relative * x
-        return np.where(x + chosen == x, own, chosen)
-
-    def _estimate(self, evaluate: Evaluate, x: Array, values: Array) -> Matrix:
         if not self._groups:
             empty = np.zeros if self.pattern is None else sp.csr_array
             return empty((len(values), len(x)))
@@ -123,10 +91,28 @@ class DifferencedJacobian:
         )
         return self._assemble(parabola(*first, *second)[0], len(x))
 
+    def error(self) -> float:
+        """The relative error of the Jacobian."""
+        return self.precision ** _ACCURACY[self.scheme]
+
+    def refine(self) -> bool:
+        """Turn from forward to central differences; False if that is already done."""
+        if self.scheme != "2-point":
+            return False
+        self.scheme = "3-point"
+        return True
+
+    def _steps(self, x: Array) -> Array:
+        own = self.scales.difference_steps(x, self.precision ** _POWERS[self.scheme])
+        if self.absolute is None and self.relative is None:
+            return own
+        chosen = self.absolute if self.relative is None else self.relative * x
+        return np.where(x + chosen == x, own, chosen)
+
     def _entries(self, steps: Array, changes: Array) -> tuple[Array, Array]:
         """The step and the change that belong to each entry of the Jacobian."""
         if self.pattern is None:
-            return steps[self.free], changes.T
+            return steps if len(steps) == len(changes) else steps[self.free], changes.T
         return steps[self.pattern.columns], changes[self.pattern.group_of, self.pattern.rows]
 
     def _assemble(self, entries: Array, n: int) -> Matrix:
@@ -138,25 +124,41 @@ class DifferencedJacobian:
         jacobian[:, self.free] = entries
         return jacobian
 
+
+class ResidualJacobian(DifferencedJacobian):
+    """The Jacobian of a fit, which has no gradient to learn the scales from before it is taken."""
+
+    _checked: Array | None = None  # the scales whose steps are known to show
+
+    def __call__(self, evaluate: Evaluate, x: Array, values: Array) -> Matrix:
+        jacobian = super().__call__(evaluate, x, values)
+        adaptive = self.absolute is None and self.relative is None and self.scheme != "cs"
+        if adaptive and self.scales.typical is not self._checked:
+            while self._lengthen_lost_steps(jacobian, x, values):
+                jacobian = super().__call__(evaluate, x, values)
+            self._checked = self.scales.typical
+        return jacobian
+
     def _lengthen_lost_steps(self, jacobian: Matrix, x: Array, values: Array) -> bool:
-        """Give a larger size to small variables that hardly move the function; say if any did.
+        """Give a larger scale to small variables that hardly move the function; True if lost.
 
         A variable in small units has a column that is large in proportion. One with no such
         column merely starts near zero, and its step would drown in rounding.
         """
-        small = self.typical < 0.1
-        if not (small.any() and len(values)):
+        typical = self.scales.typical
+        if not (smallest(typical) < _SMALL and len(values)):
             return False
         magnitude = abs(jacobian)
-        terms = np.abs(values) + magnitude @ np.abs(x)
+        terms = np.abs(values) + magnitude @ self.scales.magnitudes(x)
         weights = np.divide(1, terms, out=np.zeros(len(terms)), where=terms > 0)
-        # The share of the rows' terms that each variable makes up over its typical size.
-        share = (magnitude.T @ weights) * self.typical
-        lost = small & (share < 1e-2)
-        lost[np.setdiff1d(np.arange(len(x)), self.free, assume_unique=True)] = False
-        growth = 0.1 / np.maximum(share[lost], 1e-5)
-        self.typical[lost] = np.minimum(self.typical[lost] * growth, 1.0)
-        return bool((share[lost] < 1e-4).any())
+        # The share of the rows' terms that each variable makes up over its scale.
+        share = (magnitude.T @ weights) * typical
+        faint = (typical < _SMALL) & (share < _FAINT)
+        if self.box is not None:
+            faint &= ~self.box.fixed
+        longer = np.minimum(typical * 10 * _FAINT / np.maximum(share, _LOST / 10), 1.0)
+        self.scales.typical = np.where(faint, longer, typical)
+        return bool((share[faint] < _LOST).any())
 
 
 class _Pattern:
