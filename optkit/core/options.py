@@ -63,12 +63,18 @@ number = _number_that(lambda value: True, "a number")
 nonnegative = _number_that(lambda value: value >= 0, "a number that is not negative")
 positive = _number_that(lambda value: value > 0, "a positive number")
 fraction = _number_that(lambda value: 0 < value < 1, "a number between 0 and 1")
+below_one = _number_that(lambda value: 0 <= value < 1, "at least 0 and below 1")
 _at_least_one = _number_that(lambda value: 1 <= value < math.inf, "a positive integer")
 
 
 def count(name: str, value: Any) -> int:
     """Accept a positive integer."""
     return int(_at_least_one(name, value))
+
+
+def flag_or_count(name: str, value: Any) -> bool | int:
+    """Accept True, False or 0, or a positive integer."""
+    return bool(value) if isinstance(value, (bool, np.bool_)) or not value else count(name, value)
 
 
 def one_of(*choices: str) -> Check:

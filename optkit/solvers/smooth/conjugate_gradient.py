@@ -15,16 +15,20 @@ from optkit.linalg.cg import ConjugateGradients
 from optkit.linalg.vectors import dot, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
-from optkit.solvers.smooth.descent import NORM, Descent, LineSearchSolver, curvature_along
+from optkit.solvers.smooth.descent import NORM, RESTART, Descent, LineSearchSolver, curvature_along
 from optkit.steps.line_search.lines import Ray
 from optkit.termination.criterion import Measures
 from optkit.termination.run import Action, Outcome
+
+_LEAST_DESCENT = 1e-3  # of the gradient's own slope: a direction with less is all but level
 
 
 class PolakRibiereDescent(Descent):
     """Steepest descent plus a share of the last direction."""
 
     well_scaled = False
+    # The last direction misleads if g'g_old is this share of g'g; this rule's beta sees to that.
+    most_overlap = math.inf
 
     def reset(self) -> None:
         # The last direction, with the steepest descent and the gradient that it was made from.
@@ -37,14 +41,18 @@ class PolakRibiereDescent(Descent):
 
     def direction(self, at: SmoothSolver) -> Array:
         downhill = direction = at.steepest_descent()
-        if self.last is not None:
+        restart, safeguards = at.options.restart, at.options.safeguards
+        due = not isinstance(restart, bool) and at.nit % restart == 0
+        if self.last is not None and not due:
             previous, old_downhill, old_g = self.last
-            square, old_square = -dot(at.g, direction), -dot(old_g, old_downhill)
-            if old_square > 0:
-                beta = self.beta(square, -dot(old_g, direction), old_square)
-                direction = direction + beta * previous
-            if not dot(at.g, direction) < -1e-3 * square:
+            square, overlap = -dot(at.g, downhill), -dot(old_g, downhill)
+            if (old_square := -dot(old_g, old_downhill)) > 0:
+                direction = downhill + self.beta(square, overlap, old_square) * previous
+            misleads = restart is True and abs(overlap) >= self.most_overlap * square
+            uphill = not dot(at.g, direction) < -_LEAST_DESCENT * square
+            if square and (misleads or (uphill and (safeguards or restart is True))):
                 direction = downhill
+                at.interventions["restart"] += safeguards
         self.planned = direction, downhill
         return direction
 
@@ -80,8 +88,12 @@ class PolakRibiereDescent(Descent):
 
 
 class FletcherReevesDescent(PolakRibiereDescent):
+    """The same with a share that does not vanish by itself when progress does."""
+
+    most_overlap = 0.2  # Powell (1977)
+
     def beta(self, square: float, overlap: float, old_square: float) -> float:
-        return square / old_square if abs(overlap) < 0.2 * square else 0.0
+        return square / old_square
 
 
 @register("CG", "cg-pr")
@@ -93,6 +105,7 @@ class PolakRibiere(LineSearchSolver):
 
     class Options(LineSearchSolver.Options):
         norm: float = NORM
+        restart: bool | int = RESTART
         c2 = 0.4
 
 

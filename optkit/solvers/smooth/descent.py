@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+import sys
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg.blas import ddot
 
 from optkit.arrays import Array
-from optkit.core.options import count, number, one_of, option, positive
+from optkit.core.options import count, flag_or_count, fraction, number, one_of, option, positive
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import SHORT, dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
@@ -19,6 +21,19 @@ from optkit.steps.line_search.lines import Ray, line_through
 from optkit.steps.line_search.searches import GROWTH, SEARCHES, Rule, by_values, strong_wolfe
 
 NORM = option(np.inf, "Order of the gradient norm that `gtol` limits.", number)
+RESTART = option(
+    True,
+    "Drop the last step: when it misleads (True), never (False), or every so many iterations.",
+    flag_or_count,
+    textbook=False,
+)
+# The options that only some searches read.
+_READ_BY = {
+    "step": ("fixed", "backtracking"),
+    "shrink": ("backtracking",),
+    "c1": ("backtracking", "goldstein", "wolfe", "strong-wolfe"),
+    "c2": ("wolfe", "strong-wolfe"),
+}
 
 
 class Descent(ABC):
@@ -81,17 +96,30 @@ class LineSearchSolver(SmoothSolver):
 
     class Options(SmoothSolver.Options):
         line_search: str = option("strong-wolfe", "How far to go.", one_of(*SEARCHES))
-        step: float = option(1.0, "The step of the `fixed` search.", positive)
+        step: float = option(1.0, "The `fixed` step, or where `backtracking` starts.", positive)
+        shrink: float | None = option(
+            None, "The factor of `backtracking`; by default it interpolates.", fraction, 0.5
+        )
         c1: float = option(1e-4, "Sufficient decrease constant of the search.", number)
         c2: float = option(0.9, "Curvature constant of the Wolfe searches.", number)
         maxls: int = option(30, "Most trials in one search.", count)
 
         def validate(self) -> None:
-            if not 0 < self.c1 < self.c2 < 1:
+            wolfe = self.line_search in _READ_BY["c2"]
+            if not (0 < self.c1 < self.c2 < 1 if wolfe else 0 < self.c1 < 1):
                 raise ValueError(
                     "'c1' and 'c2' do not satisfy 0 < c1 < c2 < 1:"
                     f" they are {self.c1:g} and {self.c2:g}."
                 )
+
+        def unused(self) -> dict[str, str]:
+            search = self.line_search
+            unread = (name for name, readers in _READ_BY.items() if search not in readers)
+            return dict.fromkeys(unread, f"line_search={search!r}")
+
+    def scaling_allowed(self) -> bool:
+        # A multiple of the gradient that the caller sets is in the caller's variables.
+        return self.descent_class.well_scaled or "step" not in self.options.given
 
     def start(self) -> None:
         super().start()
@@ -106,6 +134,12 @@ class LineSearchSolver(SmoothSolver):
             self.search is strong_wolfe and options.maxls > 1 and self.descent.well_scaled
         )
         self.fixed_step = options.step if options.line_search == "fixed" else None
+        if options.line_search == "backtracking":
+            self.search = partial(self.search, shrink=options.shrink)  # type: ignore[call-arg]
+            if "step" in options.given or not options.safeguards:
+                self.fixed_step = options.step
+            if options.shrink and "maxls" not in options.given:  # it ends once x cannot move
+                self.rule = self.rule._replace(trials=sys.maxsize)
         self.max_step = math.inf
         self._norm = getattr(options, "norm", math.inf)
         self._direction: Array | None = None

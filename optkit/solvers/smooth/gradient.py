@@ -6,13 +6,13 @@ import math
 from abc import abstractmethod
 
 from optkit.arrays import Array
-from optkit.core.options import option, positive
+from optkit.core.options import below_one, option, positive
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, is_finite, norm
 from optkit.problem.point import Point
 from optkit.problem.structured import Quadratic
 from optkit.solvers.smooth.base import SmoothSolver
-from optkit.solvers.smooth.descent import Descent, LineSearchSolver, curvature_along
+from optkit.solvers.smooth.descent import RESTART, Descent, LineSearchSolver, curvature_along
 from optkit.steps.line_search.lines import Ray
 from optkit.steps.line_search.searches import Rule, backtracking
 
@@ -58,7 +58,7 @@ class GradientDescent(LineSearchSolver):
     least_maxiter = _PATIENT_MAXITER
 
     def scaling_allowed(self) -> bool:
-        return self.options.line_search not in ("fixed", "exact")
+        return super().scaling_allowed() and self.options.line_search not in ("fixed", "exact")
 
     def start(self) -> None:
         super().start()
@@ -69,13 +69,16 @@ class GradientDescent(LineSearchSolver):
 class MomentumSolver(SmoothSolver):
     """A gradient step plus a share of the last step.
 
-    With the option `lipschitz` the step is fixed by theory. Otherwise the curvature L is
-    estimated, and the momentum is dropped whenever f would rise.
+    Unless the options fix them, the step follows an estimate of the curvature L, and the momentum
+    grows from 0 towards 1 and is dropped whenever f would rise.
     """
 
     least_maxiter = _PATIENT_MAXITER
 
     class Options(SmoothSolver.Options):
+        step: float | None = option(None, "A fixed multiple of the gradient.", positive)
+        momentum: float | None = option(None, "A fixed share of the last step.", below_one)
+        restart: bool | int = RESTART
         lipschitz: float | None = option(None, "An upper bound L on the curvature of f.", positive)
         strong_convexity: float | None = option(
             None, "A lower bound μ on the curvature of f, to go with `lipschitz`.", positive
@@ -85,26 +88,39 @@ class MomentumSolver(SmoothSolver):
             if self.strong_convexity and not self.strong_convexity <= (self.lipschitz or 0):
                 raise ValueError("The option strong_convexity needs a lipschitz at least as large.")
 
+        def unused(self) -> dict[str, str]:
+            if self.step and "momentum" in self.given:
+                return dict.fromkeys(("lipschitz", "strong_convexity"), "step and momentum")
+            return {"lipschitz": "step"} if self.step and not self.strong_convexity else {}
+
     @abstractmethod
     def next_point(self, momentum: float) -> Point | None:
         """The next iterate with this share of `velocity`, or None if there is none."""
 
     @abstractmethod
-    def optimal_momentum(self, root: float) -> float:
-        """The best constant momentum, given the square root of μ/L."""
+    def best_constants(self, root: float) -> tuple[float, float]:
+        """The best step, in units of 1/L, and momentum, given the square root of μ/L."""
 
     def scaling_allowed(self) -> bool:
-        return self.options.lipschitz is None
+        return not (self.options.step or self.options.lipschitz)
 
     def start(self) -> None:
         super().start()
+        options, L = self.options, self.options.lipschitz
+        step, self.momentum = 1.0, options.momentum
+        if options.strong_convexity:
+            step, best = self.best_constants(math.sqrt(options.strong_convexity / L))
+            self.momentum = options.momentum if "momentum" in options.given else best
+        self.fixed_step = options.step or (L and step / L)
+        # With both constants set, the iteration is the caller's own.
+        settled = self.fixed_step and self.momentum is not None and "restart" not in options.given
+        self.restart = False if settled else options.restart
         self.reset()
 
     def reset(self) -> None:
         self.velocity = 0 * self.g
         self.streak = 0  # the steps since the momentum was dropped
-        lipschitz = self.options.lipschitz
-        self.length = 1 / lipschitz if lipschitz else self.cautious_factor()
+        self.length, self._may_grow = self.fixed_step or self.cautious_factor(), True
 
     def model_step(self) -> Array:
         return self.length * self.steepest_descent()
@@ -113,37 +129,42 @@ class MomentumSolver(SmoothSolver):
         return -dot(self.g, self.model_step()) / 2
 
     def advance(self) -> bool:
-        old, options = self.point, self.options
-        if options.strong_convexity:
-            root = math.sqrt(options.strong_convexity / options.lipschitz)
-            momentum, tolerated = self.optimal_momentum(root), math.inf
-        else:
-            momentum = max(self.streak - 1, 0) / (self.streak + 2)
-            tolerated = self.problem.precision.noise(old.f)
-        new = self.next_point(momentum)
-        if momentum and not _acceptable(new, old.f + tolerated):
-            self.streak, new = 0, self.next_point(0.0)
-        ceiling = math.inf if options.lipschitz else old.f + tolerated
-        if new is None or not _acceptable(new, ceiling):
+        old, streak, adaptive = self.point, self.streak, self.restart is True
+        momentum = max(streak - 1, 0) / (streak + 2) if self.momentum is None else self.momentum
+        ceiling = old.f + self.problem.precision.noise(old.f) if adaptive else math.inf
+        new = self.next_point(momentum if streak else 0.0)
+        if momentum and streak and not _acceptable(new, ceiling):
+            self._drop_momentum()
+            new = self.next_point(0.0)
+        if new is None or not _acceptable(new, math.inf if self.fixed_step else ceiling):
             return False
         self.move_to(new)
-        self.velocity = new.x - old.x
+        self.velocity, self.streak = new.x - old.x, self.streak + 1
         # Where f is flat to rounding only the gradient shows that the run has overshot.
-        self.streak = self.streak + 1 if dot(old.g, self.velocity) < 0 else 0
+        if adaptive and dot(old.g, self.velocity) > 0:
+            self._drop_momentum()
+        elif self.restart and not adaptive:
+            self.streak %= self.restart
         return norm(self.velocity) > 0
+
+    def _drop_momentum(self) -> None:
+        self.streak = 0
+        self.interventions["restart"] += self.options.safeguards
 
     def gradient_step(self, origin: Point) -> Point | None:
         """The step of `length` from a point; an estimated length is first put to the test."""
         direction = -origin.g if self.metric is None else -(self.metric**2) * origin.g
         slope = dot(origin.g, direction)
-        if self.options.lipschitz:
+        if self.fixed_step:
             return self.problem.at(origin.x + self.length * direction)
-        line = Ray(origin, direction, slope)
-        if not (slope < 0 and backtracking(line, 1.1 * self.length, Rule(0.5, trials=60))):
+        line, trial = Ray(origin, direction, slope), self.length * (1.1 if self._may_grow else 1)
+        if not (slope < 0 and backtracking(line, trial, Rule(0.5, trials=60))):
             return origin if slope == 0 else None
+        # Without restarts the iteration is stable only if a step that was cut stays so.
+        self._may_grow = self.restart is True or (self._may_grow and line.length == trial)
         # With hardly any curvature in sight, the length can grow faster.
         linear = origin.f - line.kept.f > -0.99 * slope * line.length and not self.streak % 4
-        self.length = line.length * (2 if linear else 1)
+        self.length = line.length * (2 if linear and self._may_grow else 1)
         return line.kept
 
 
@@ -157,8 +178,13 @@ def _acceptable(point: Point | None, ceiling: float) -> bool:
 class Nesterov(MomentumSolver):
     """Nesterov's accelerated gradient: the gradient is taken after the momentum step."""
 
-    def optimal_momentum(self, root: float) -> float:
-        return (1 - root) / (1 + root)
+    class Options(MomentumSolver.Options):
+        def unused(self) -> dict[str, str]:
+            fixed = {} if self.momentum is None else {"strong_convexity": "momentum"}
+            return fixed | super().unused()
+
+    def best_constants(self, root: float) -> tuple[float, float]:
+        return 1.0, (1 - root) / (1 + root)
 
     def next_point(self, momentum: float) -> Point | None:
         ahead = self.problem.at(self.point.x + momentum * self.velocity) if momentum else self.point
@@ -169,16 +195,20 @@ class Nesterov(MomentumSolver):
 class HeavyBall(MomentumSolver):
     """Polyak's heavy ball: a gradient step plus momentum, with one gradient an iteration."""
 
-    def optimal_momentum(self, root: float) -> float:
-        return ((1 - root) / (1 + root)) ** 2
+    class Options(MomentumSolver.Options):
+        # A momentum that grows towards 1 needs restarts, as nothing else damps the ball.
+        momentum: float | None = option(None, "A fixed share of the last step.", below_one, 0.9)
+
+    def best_constants(self, root: float) -> tuple[float, float]:
+        return 4 / (1 + root) ** 2, ((1 - root) / (1 + root)) ** 2
 
     def next_point(self, momentum: float) -> Point | None:
-        point, L, mu = self.point, self.options.lipschitz, self.options.strong_convexity
-        if not (momentum or mu):
-            return self.gradient_step(point)
-        length = 4 / (math.sqrt(L) + math.sqrt(mu)) ** 2 if mu else self.length
-        if not L:
-            self.length *= 1.03  # the next restart cuts it back if that was too bold
-        return self.problem.at(
-            point.x + length * self.steepest_descent() + momentum * self.velocity
-        )
+        if not momentum:
+            return self.gradient_step(self.point)
+        step = self.length * self.steepest_descent()
+        if not self.fixed_step:
+            if self.restart is True:
+                self.length *= 1.03  # the next restart cuts it back if that was too bold
+            elif (tested := self.gradient_step(self.point)) is not None:
+                step = tested.x - self.point.x
+        return self.problem.at(self.point.x + step + momentum * self.velocity)

@@ -22,6 +22,7 @@ class LimitedMemoryDescent(Descent):
 
     def __init__(self, at: SmoothSolver) -> None:
         self.memory = limited_memory(at.problem.n, at.options.maxcor)
+        self.memory.conjugates = at.options.safeguards
         self.informed = False
 
     def reset(self) -> None:
@@ -31,7 +32,7 @@ class LimitedMemoryDescent(Descent):
     def direction(self, at: SmoothSolver) -> Array:
         metric, self.informed = at.metric, self.memory.pairs > 0
         if not self.informed:
-            return at.cautious_factor() * at.steepest_descent()
+            return (at.cautious_factor() if at.options.safeguards else 1.0) * at.steepest_descent()
         if metric is None:
             direction = self.memory.descent(at.g)
         else:

@@ -11,16 +11,18 @@ import scipy.sparse as sp
 from optkit.arrays import Array, as_dense
 from optkit.core.registry import register
 from optkit.core.report import known
-from optkit.linalg.vectors import dot
+from optkit.linalg.vectors import dot, max_norm, smallest
 from optkit.problem.bounds import Box
 from optkit.problem.calibration import learn_scales
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
+from optkit.problem.scales import ALIKE
 from optkit.problem.squares import ResidualObjective
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.solvers.smooth.descent import Descent, LineSearchSolver
 from optkit.solvers.smooth.trust_region import TrustRegionSolver
 from optkit.steps.trust_region.gauss_newton import GaussNewtonModel, column_norms, truncated_svd
+from optkit.steps.trust_region.secular import ROUGH
 from optkit.steps.trust_region.subproblems import Subproblem
 from optkit.steps.trust_region.truncated_cg import Step
 
@@ -36,19 +38,23 @@ class LeastSquares:
         # The last model's x and residuals: trial points may push them out of the objective's cache.
         self._modelled: tuple[Array | None, Any] = None, None
 
-    def rescale(self, at: SmoothSolver) -> None:
+    def rescale(self, at: Any) -> None:
         """Forget the columns seen so far."""
         learn_scales(at.point)
         self.norms = np.zeros(at.problem.n)
         self._follow_columns(at)
+        at.interventions["rescaling"] += max_norm(at.metric) > ALIKE * smallest(at.metric)
 
     def _follow_columns(self, at: SmoothSolver) -> None:
+        if not at.options.safeguards:
+            at.metric = np.ones(at.problem.n)
+            return
         # The largest norm so far (Moré, 1978): a variable whose effect fades must not run away.
         self.norms = np.maximum(self.norms, column_norms(self.squares.jacobian(at.point.x)))
         otherwise = at.problem.scales.typical / (math.sqrt(2 * at.point.f) or 1.0)
         at.metric = np.where(self.norms > 0, 1 / self.norms, otherwise)
 
-    def model(self, at: SmoothSolver) -> GaussNewtonModel:
+    def model(self, at: SmoothSolver, rtol: float = ROUGH) -> GaussNewtonModel:
         """The model at the iterate, in the variables x / metric."""
         self._follow_columns(at)
         x, box, metric = at.point.x, at.problem.box, at.metric
@@ -56,7 +62,7 @@ class LeastSquares:
         self._modelled = x, r
         J = J @ sp.diags_array(metric) if sp.issparse(J) else J * metric
         room = None if box is None else Box((box.lower - x) / metric, (box.upper - x) / metric)
-        return GaussNewtonModel(J, r, room, at.active_bounds(), self._error())
+        return GaussNewtonModel(J, r, room, at.active_bounds(), self._error(), rtol)
 
     def _error(self) -> float:
         """The singular values, relative to the largest, that differences blur into zero."""
@@ -95,7 +101,7 @@ class GaussNewtonDescent(Descent):
 
     def direction(self, at: Any) -> Array:
         # The radius only tames the step where the Jacobian is all but singular.
-        step = at.fit.model(at).solve(10 * at.extent())
+        step = at.fit.model(at).solve(10 * at.extent() if at.options.safeguards else math.inf)
         return at.metric * step.p
 
 
@@ -134,7 +140,7 @@ class LevenbergMarquardt(TrustRegionSolver):
         return self.fit.fields(self.point)
 
     def subproblem(self) -> Subproblem:
-        return self.fit.model(self)
+        return self.fit.model(self, self.length_rtol)
 
     def unconfined(self) -> Step | None:
         step = self.proposal()

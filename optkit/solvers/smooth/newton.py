@@ -108,7 +108,7 @@ class TruncatedNewtonDescent(Descent):
     """
 
     def __init__(self, at: SmoothSolver) -> None:
-        self.forcing = Forcing(norm(at.g), at.options.gtol)
+        self.forcing = Forcing(norm(at.g), at.options.gtol, at.options.safeguards)
         self.last_step: Array | None = None
         self.last_slope = 0.0
 
@@ -118,6 +118,8 @@ class TruncatedNewtonDescent(Descent):
         # than the last as the gradient is.
         xtol, slope = at.options.xtol, norm(at.g)
         rtol = self.forcing(slope, at.nit)
+        if not at.options.safeguards:
+            return truncated_cg(product, g, rtol, 10 * len(g) + 10, mirror=None).p
         if xtol and self.last_slope:
             expected = _mean(self.last_step) * slope / self.last_slope
             rtol = max(rtol, min(xtol / expected / 10 if expected else 1.0, 0.1))

@@ -33,9 +33,11 @@ class BFGSDescent(Descent):
         options, n = at.options, at.problem.n
         self.H, self.step_norm = self.update_rule(n), np.inf
         self.self_scaling = options.hess_inv0 is None and options.initial_hessian == "self-scaling"
-        self.self_scaling &= options.safeguards or "initial_hessian" in options.given
         if options.hess_inv0 is not None:
             self.H.reset(_positive_definite(options.hess_inv0, n))
+            self.informed = True
+        elif options.initial_hessian == "identity":
+            self.H.reset(np.ones(n))
             self.informed = True
         elif options.initial_hessian == "differenced":
             self.H.reset(_definite_inverse(at.problem.hessian.dense(at.point), at.g))
@@ -103,10 +105,15 @@ class BFGS(LineSearchSolver):
         initial_hessian: str = option(
             "self-scaling",
             "Without `hess_inv0`, start from the identity times s'y/y'y, enlarged whenever it"
-            " proves too small (`self-scaling`) or left so (`scaled-identity`), or from a"
-            " `differenced` Hessian.",
-            one_of("self-scaling", "scaled-identity", "differenced"),
+            " proves too small (`self-scaling`) or left so (`scaled-identity`), from the plain"
+            " `identity`, or from a `differenced` Hessian.",
+            one_of("self-scaling", "scaled-identity", "identity", "differenced"),
+            textbook="identity",
         )
+
+        def unused(self) -> dict[str, str]:
+            overruled = {} if self.hess_inv0 is None else {"initial_hessian": "hess_inv0"}
+            return super().unused() | overruled
 
 
 @register("dfp")

@@ -16,7 +16,8 @@ from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.steps.hessian.second_order import newton_step, scaled
 from optkit.steps.hessian.sr1 import sr1_update
-from optkit.steps.trust_region.radius import next_radius, reduction_ratio
+from optkit.steps.trust_region.radius import next_radius, reduction_ratio, textbook_radius
+from optkit.steps.trust_region.secular import FINE, ROUGH
 from optkit.steps.trust_region.subproblems import (
     Cauchy,
     Dogleg,
@@ -63,8 +64,11 @@ class TrustRegionSolver(SmoothSolver):
 
     def start(self) -> None:
         super().start()
-        self.forcing = Forcing(norm(self.g), self.options.gtol)
-        self.bold = "eta" not in self.options.given and self.options.safeguards
+        safeguards = self.options.safeguards
+        self.forcing = Forcing(norm(self.g), self.options.gtol, safeguards)
+        self.bold = "eta" not in self.options.given and safeguards
+        self.radius_rule = next_radius if safeguards else textbook_radius
+        self.length_rtol = ROUGH if safeguards else FINE
         self.exact_model = self.factorises and self.problem.hessian.exact
         self.reset()
         self.radius: float = self.options.initial_trust_radius or self.radius
@@ -145,7 +149,7 @@ class TrustRegionSolver(SmoothSolver):
             self._model = None
         elif step.gain <= noise or self.radius < EPS * 1e-3 * self.extent():
             return False
-        radius = next_radius(self.radius, ratio, norm(step.p))
+        radius = self.radius_rule(self.radius, ratio, norm(step.p))
         if self.bold and self.nit % 100 == 99:
             radius = max(radius, self.extent())  # noise in f may be all that keeps it short
         self.radius, self._proposal = min(radius, self.options.max_trust_radius), None
@@ -179,7 +183,7 @@ class TrustExact(TrustRegionSolver):
     supports = frozenset({"jac", "hess"})
 
     def subproblem(self) -> Subproblem:
-        return Exact(*self.dense_model())
+        return Exact(*self.dense_model(), self.length_rtol)
 
 
 @register("trust-subspace")
@@ -189,7 +193,7 @@ class TrustSubspace(TrustRegionSolver):
     factorises, large_scale_method = True, "trust-ncg"
 
     def subproblem(self) -> Subproblem:
-        return Subspace(*self.dense_model())
+        return Subspace(*self.dense_model(), self.length_rtol)
 
 
 @register("trust-ncg")
@@ -230,20 +234,22 @@ class TrustSR1(TrustRegionSolver):
 
     def reset(self) -> None:
         super().reset()
-        self.B: Array | None = None  # in the variables x / metric
+        # In the variables x / metric. With safeguards the first step tells its size.
+        self.B: Array | None = None if self.options.safeguards else np.eye(self.problem.n)
 
     def subproblem(self) -> Subproblem:
         g = self.unscaled(self.g)
         B = np.eye(len(g)) * (norm(g) / self.radius) if self.B is None else self.B
         # Factorising would cost more than the O(n²) update is worth, except for small n.
-        return Exact(g, B) if len(g) <= 100 else Steihaug(g, B.dot, self.rtol())
+        return Exact(g, B, self.length_rtol) if len(g) <= 100 else Steihaug(g, B.dot, self.rtol())
 
     def unconfined(self) -> Step | None:
         return self.proposal() if self.B is not None or not self.g.any() else None
 
     def update(self, old: Point, trial: Point) -> None:
         # A trial far uphill says nothing of the curvature here.
-        if not trial.f - old.f <= (self.problem.scales.f0 - old.f) / 2 or not is_finite(trial.g):
+        rise = (self.problem.scales.f0 - old.f) / 2 if self.options.safeguards else math.inf
+        if not (trial.f - old.f <= rise and math.isfinite(trial.f) and is_finite(trial.g)):
             return
         s, y = self.proposal().p, self.unscaled(trial.g - old.g)
         if self.B is None:

@@ -38,10 +38,13 @@ class LimitedMemory(ABC):
     ----------
     pairs : int
         The number of pairs.
+    conjugates : bool
+        Whether a pair may be made conjugate to the last.
     """
 
     S: Array
     Y: Array
+    conjugates = True
 
     def __init__(self, n: int, m: int) -> None:
         self.n, self.m, self.D = n, m, np.zeros(m)
@@ -82,7 +85,7 @@ class LimitedMemory(ABC):
         sy, yy, beta = dot(s, y), dot(y, y), 0.0
         if not (0 < yy < inf and (gamma := sy / yy) > 0):
             return
-        if self._last is not None:
+        if self._last is not None and self.conjugates:
             # Where f looks quadratic the pair is made conjugate to the last, as an exact search
             # would make it. That saves a tenth of the evaluations (Vlček and Lukšan, 2013).
             last_s, last_y, last_sy = self._last

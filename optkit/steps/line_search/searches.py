@@ -187,15 +187,15 @@ def _decrease(line: Line, t: float) -> float:
     return t * (line.slope0 + slope) / 2 if slope > 0.99 * line.slope0 else math.inf
 
 
-def backtracking(line: Line, t: float, rule: Rule) -> bool:
-    """Armijo: shorten the step, by interpolation, until the decrease is sufficient."""
+def backtracking(line: Line, t: float, rule: Rule, shrink: float | None = None) -> bool:
+    """Armijo: shorten the step, by a factor or by interpolation, until f falls enough."""
     for _ in range(rule.trials):
         value = _decrease(line, t)
         if value <= rule.c1 * t * line.slope0 and math.isfinite(line.slope()):
             line.keep()
             return True
         shorter = _interpolate(0.0, 0.0, line.slope0, t, value, math.nan)
-        t = line.shorten(min(shorter, t / 2), t)
+        t = line.shorten(shrink * t if shrink else min(shorter, t / 2), t)
         if t == 0:
             break
     return False

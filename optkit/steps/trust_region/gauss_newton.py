@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +13,7 @@ from optkit.arrays import EPS, Array, Matrix, as_dense
 from optkit.linalg.kkt.system import KKTSystem
 from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.bounds import Box
-from optkit.steps.trust_region.secular import Tridiagonal, definite_step, tridiagonal_step
+from optkit.steps.trust_region.secular import ROUGH, Tridiagonal, definite_step, tridiagonal_step
 from optkit.steps.trust_region.truncated_cg import Step
 
 _DENSE_ENTRIES = 100_000  # up to this size an SVD beats a sparse factorisation
@@ -36,11 +37,12 @@ class _BySVD:
     def __init__(self, J: Array, error: float) -> None:
         self.U, self.s, self.Vt = truncated_svd(J, error)
 
-    def solve(self, r: Array, radius: float) -> Step:
+    def solve(self, r: Array, radius: float, rtol: float) -> Step:
         s = self.s
         if not len(s):
             return Step(np.zeros(self.Vt.shape[1]), 0.0, True)
-        step = tridiagonal_step(Tridiagonal(s * s, np.zeros(len(s) - 1)), s * (r @ self.U), radius)
+        T = Tridiagonal(s * s, np.zeros(len(s) - 1))
+        step = tridiagonal_step(T, s * (r @ self.U), radius, rtol)
         return step._replace(p=step.p @ self.Vt)
 
 
@@ -63,11 +65,11 @@ class _Sparse:
     def __init__(self, J: Matrix) -> None:
         self.shifted = _Augmented(J)
 
-    def solve(self, r: Array, radius: float) -> Step:
+    def solve(self, r: Array, radius: float, rtol: float) -> Step:
         shifted, g = self.shifted, r @ self.shifted.J
         if not (shifted.factorise(0.0) or shifted.factorise(1e-10)):
             return Step(0 * g, 0.0, False)
-        return definite_step(shifted, g, radius, shifted.system.solve(0 * g, -r)[0])
+        return definite_step(shifted, g, radius, shifted.system.solve(0 * g, -r)[0], rtol)
 
 
 class GaussNewtonModel:
@@ -83,13 +85,15 @@ class GaussNewtonModel:
         The variables that stay where they are.
     error : float
         The relative error of J.
+    rtol : float
+        The tolerance on the length of a step that meets the radius.
     """
 
     def __init__(
-        self, J: Matrix, r: Array, room: Box | None, active: np.ndarray | None, error: float
+        self, J: Matrix, r: Array, room: Box | None, active: Any, error: float, rtol: float = ROUGH
     ) -> None:
         self.J = as_dense(J) if J.shape[0] * J.shape[1] <= _DENSE_ENTRIES else J
-        self.r, self.room, self.error = r, room, error
+        self.r, self.room, self.error, self.rtol = r, room, error, rtol
         self.free = np.ones(J.shape[1], bool) if active is None else ~active
         self._factors = self._factorised(self.free)
 
@@ -111,7 +115,7 @@ class GaussNewtonModel:
         for _ in range(5):
             p[free] = 0.0
             left = math.sqrt(max(radius * radius - dot(p, p), 1e-4 * radius * radius))
-            step = factors.solve(self.r + self.J @ p if p.any() else self.r, left)
+            step = factors.solve(self.r + self.J @ p if p.any() else self.r, left, self.rtol)
             p[free] = step.p
             if room is None or room.contains(p):
                 last = Step(p, step.gain if free is self.free else self.gain(p), step.interior)

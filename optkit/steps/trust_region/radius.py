@@ -30,6 +30,13 @@ def gain_ratio(actual: float, predicted: float, noise: float) -> float:
     return (actual + noise) / (max(predicted, 0.0) + noise + TINY)
 
 
+def textbook_radius(radius: float, ratio: float, length: float) -> float:
+    """A quarter of the radius after a poor step, and twice it after a good one on the boundary."""
+    if ratio < 0.25:
+        return radius / 4
+    return 2 * radius if ratio > 0.75 and math.isclose(length, radius, rel_tol=1e-6) else radius
+
+
 def next_radius(radius: float, ratio: float, length: float) -> float:
     """The radius after a step of some length that earned this ratio."""
     if ratio < 0.25:

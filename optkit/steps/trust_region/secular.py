@@ -12,7 +12,8 @@ from optkit.arrays import EPS, TINY, Array
 from optkit.linalg.vectors import dot, max_norm, norm
 from optkit.steps.trust_region.truncated_cg import Step, to_boundary
 
-_RTOL = 1e-2  # in the length; the model's value then errs by about the square of this
+# Tolerances on the length of a step. The model's value errs by about their square.
+ROUGH, FINE = 1e-2, 1e-10
 
 
 class Shifted(Protocol):
@@ -88,17 +89,17 @@ class Reduced(Tridiagonal):
         return rotated
 
 
-def definite_step(H: Shifted, g: Array, radius: float, newton: Array) -> Step:
+def definite_step(H: Shifted, g: Array, radius: float, newton: Array, rtol: float = ROUGH) -> Step:
     """The step for a positive definite H, factorised with no shift, and its Newton step."""
     if norm(newton) <= radius:
         return Step(newton, -dot(g, newton) / 2, True)
-    return _raise_shift(H, g, radius, 0.0, newton)
+    return _raise_shift(H, g, radius, 0.0, newton, rtol)
 
 
-def tridiagonal_step(T: Tridiagonal, g: Array, radius: float) -> Step:
+def tridiagonal_step(T: Tridiagonal, g: Array, radius: float, rtol: float = ROUGH) -> Step:
     """The step for a tridiagonal matrix of any inertia."""
     if T.factorise(0.0) and math.isfinite(norm(newton := -T.solve(g))):
-        return definite_step(T, g, radius, newton)
+        return definite_step(T, g, radius, newton, rtol)
     lowest, vector = T.lowest()
     # The part of the step along the eigenvector alone reaches the boundary at this shift.
     margin = max(abs(dot(g, vector)) / radius, 4 * EPS * (T.size + norm(g) / radius), TINY)
@@ -106,7 +107,7 @@ def tridiagonal_step(T: Tridiagonal, g: Array, radius: float) -> Step:
         margin *= 4
     p = -T.solve(g)
     if norm(p) >= radius:
-        return _raise_shift(T, g, radius, shift, p)
+        return _raise_shift(T, g, radius, shift, p, rtol)
     gain = (shift * dot(p, p) - dot(g, p)) / 2
     if lowest > -16 * EPS * T.size:
         return Step(p, gain, True)
@@ -117,11 +118,11 @@ def tridiagonal_step(T: Tridiagonal, g: Array, radius: float) -> Step:
     return Step(p + t * vector, gain + t * (shift * dot(p, vector) - t * lowest / 2), False)
 
 
-def _raise_shift(H: Shifted, g: Array, radius: float, shift: float, p: Array) -> Step:
+def _raise_shift(H: Shifted, g: Array, radius: float, shift: float, p: Array, rtol: float) -> Step:
     """Newton's method on 1/‖p‖ = 1/radius, which climbs to the root from too long a step."""
     length = norm(p)
     for _ in range(50):
-        if length <= (1 + _RTOL) * radius:
+        if length <= (1 + rtol) * radius:
             break
         unit = p / length
         rate = dot(unit, H.solve(unit))

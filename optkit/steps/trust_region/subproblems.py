@@ -14,6 +14,7 @@ import numpy as np
 from optkit.arrays import EPS, TINY, Array, Product
 from optkit.linalg.vectors import add_scaled, dot, norm
 from optkit.steps.trust_region.secular import (
+    ROUGH,
     Cholesky,
     Reduced,
     Tridiagonal,
@@ -118,8 +119,8 @@ class Lanczos:
 class DenseModel:
     """A model with a dense H, with its Newton step if H is positive definite."""
 
-    def __init__(self, g: Array, H: Array) -> None:
-        self.g = g
+    def __init__(self, g: Array, H: Array, rtol: float = ROUGH) -> None:
+        self.g, self.rtol = g, rtol
         self.H = H if math.isfinite(dot(H.ravel(), H.ravel())) else _finite_part(H)
         self.cholesky = Cholesky(self.H)
         self.newton = self.shifted_newton(0.0)
@@ -168,9 +169,9 @@ class Exact(DenseModel):
     def solve(self, radius: float) -> Step:
         if self.newton is not None:
             self.cholesky.factorise(0.0)
-            return definite_step(self.cholesky, self.g, radius, self.newton)
+            return definite_step(self.cholesky, self.g, radius, self.newton, self.rtol)
         T = self.reduced
-        step = tridiagonal_step(T, T.rotate(self.g), radius)
+        step = tridiagonal_step(T, T.rotate(self.g), radius, self.rtol)
         return step._replace(p=T.rotate(step.p, back=True))
 
 
@@ -216,7 +217,7 @@ class Subspace(DenseModel):
 
     def _in_plane(self, a: Array, b: Array, radius: float) -> Step:
         basis = np.linalg.qr(np.column_stack((a, b)))[0]
-        step = Exact(self.g @ basis, basis.T @ self.H @ basis).solve(radius)
+        step = Exact(self.g @ basis, basis.T @ self.H @ basis, self.rtol).solve(radius)
         return Step(basis @ step.p, step.gain, False)
 
 

@@ -33,14 +33,14 @@ def truncated_cg(
     maxiter: int,
     radius: float = math.inf,
     precondition: Product | None = None,
-    mirror: float = 1.0,
+    mirror: float | None = 1.0,
 ) -> Step:
     """Minimise the model until the residual has shrunk by `rtol`, within a radius (Steihaug).
 
     The radius is in the norm of the inverse preconditioner. Negative curvature is followed to the
     boundary. With no boundary it is followed as far as the same curvature with a positive sign
-    would lead, or by the length `mirror` if that is less. The gain is at least that of the
-    Cauchy point.
+    would lead, or by the length `mirror` if that is less; with None for that, the step ends there,
+    or is -g if it has not begun. The gain is at least that of the Cauchy point.
     """
     cg = ConjugateGradients(product, -g, precondition)
     target, limit = rtol * rtol * cg.rho, radius * radius
@@ -58,6 +58,8 @@ def truncated_cg(
         if curvature <= 0 or not xx + length * (2 * xd + length * dd) < limit:
             if limit < math.inf:
                 length = to_boundary(xx, xd, dd, limit)
+            elif mirror is None:
+                length = 0.0 if gain else 1.0
             else:
                 length = min(length, max(mirror, math.sqrt(xx)) / math.sqrt(dd))
             gain += length * (rho - length * curvature / 2)
@@ -98,15 +100,18 @@ class Forcing:
     """How exactly to solve each Newton system: loosely far from the solution, tightly near it.
 
     The tolerance falls with the square root of the gradient's own fall, which gives superlinear
-    convergence, and with the iteration count, which ends a crawl along a narrow valley.
+    convergence, and with the iteration count, which ends a crawl along a narrow valley. Without
+    safeguards it is the textbook's min(1/2, √‖g‖), which depends on the units.
     """
 
-    def __init__(self, first_slope: float, gtol: float | None) -> None:
-        self.first_slope = first_slope
+    def __init__(self, first_slope: float, gtol: float | None, safeguards: bool = True) -> None:
+        self.first_slope, self.safeguards = first_slope, safeguards
         self.gtol = gtol or 0.0
 
     def __call__(self, slope: float, nit: int) -> float:
         if not (slope and self.first_slope):
             return 0.5
+        if not self.safeguards:
+            return min(0.5, math.sqrt(slope))
         wanted = min(math.sqrt(slope / self.first_slope) / 2, 1 / (nit + 2))
         return max(wanted, min(0.3 * self.gtol / slope, 0.5), 1e-10)

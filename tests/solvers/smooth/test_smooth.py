@@ -41,7 +41,7 @@ def test_auto_solves_each_test_problem_whose_derivatives_are_right(name):
 @each([name for name in GENERAL if "line_search" in METHODS[name].options])
 @pytest.mark.parametrize("search", SEARCHES)
 def test_every_search_serves_every_line_search_method(name, search):
-    options = {"line_search": search, "step": 0.1, "gtol": 1e-6}
+    options = {"line_search": search, "step": 0.1 if search == "fixed" else None, "gtol": 1e-6}
     result = minimize(Quadratic([[2, 1], [1, 3]], [-3, -4]), [3, -2], method=name, options=options)
     assert result.success
     assert_allclose(result.x, [1, 1], atol=1e-5)
