@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing, suppress
 from numbers import Integral
+from time import monotonic
 from typing import Any, TypeAlias
 
 from optkit.arrays import Array, describe
@@ -20,6 +21,7 @@ from optkit.problem.returns import Probe
 Outcomes: TypeAlias = Generator[tuple[int, Any, BaseException | None], None, None]
 
 _SMALL = 2**14  # bytes that may as well go with every task
+_POLL = 0.5  # seconds between looks at a Dask cluster that has gone quiet
 # In a worker process: the last few shipments, by their token.
 _RECEIVED: deque[tuple[bytes, Any]] = deque(maxlen=4)
 
@@ -133,7 +135,12 @@ class Shipment:
                     else:
                         running[index][0].add_done_callback(lambda _, i=index: finished.put(i))
                     continue
-                future, item = running.pop(index := finished.get())
+                if (next_index := self._next_finished(finished)) is None:
+                    lost = RuntimeError("The cluster has lost all its workers, and none came back.")
+                    for index in [*running, *(entry[0] for entry in waiting)]:
+                        yield index, None, lost
+                    return
+                future, item = running.pop(index := next_index)
                 value, failure = _outcome(future)
                 if isinstance(failure, _NotReceived):
                     waiting.appendleft((index, item, True))
@@ -142,6 +149,10 @@ class Shipment:
         finally:
             for future, _ in running.values():
                 future.cancel()
+
+    def _next_finished(self, finished: Any) -> int | None:
+        """Wait for the next index on a queue; None if no more can come."""
+        return finished.get()
 
 
 class _PoolShipment(Shipment):
@@ -176,19 +187,49 @@ class _DaskShipment(Shipment):
 
     def __init__(self, executor: Any, task: Bound) -> None:
         super().__init__(executor, task)
-        self._held = self._send()
+        self._task_future = self._send()
+        self._had_workers = bool(executor.nthreads())
+        self._deserted_at: float | None = None
+
+    def _next_finished(self, finished: Any) -> int | None:
+        from queue import Empty
+
+        while True:
+            with suppress(Empty):
+                index = finished.get(timeout=_POLL)
+                self._deserted_at = None
+                return index
+            if self._is_deserted():
+                return None
+
+    def _is_deserted(self) -> bool:
+        """Whether the last worker has been gone for longer than Dask allows for a restart.
+
+        The scheduler itself would wait for ever. So does this, for a cluster's first worker and
+        for any that it has requested, which may be in a batch queue.
+        """
+        import dask
+
+        present = bool(self.executor.nthreads())
+        self._had_workers |= present
+        if present or not self._had_workers or getattr(self.executor.cluster, "requested", None):
+            self._deserted_at = None
+            return False
+        self._deserted_at = self._deserted_at or monotonic()
+        patience = dask.config.get("distributed.deploy.lost-worker-timeout")
+        return monotonic() - self._deserted_at > dask.utils.parse_timedelta(patience)
 
     def _send(self) -> Any:
         import dask
 
         # The warning would advise scattering.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
-            return self.executor.submit(_hold, self.task, pure=False)
+            return self.executor.submit(_identity, self.task, pure=False)
 
     def submit(self, item: Any, again: bool) -> Any:
-        if again and self._held.status in ("error", "cancelled"):
-            self._held = self._send()
-        return self.executor.submit(_run_held, self._held, item, pure=False)
+        if again and self._task_future.status in ("error", "cancelled"):
+            self._task_future = self._send()
+        return self.executor.submit(_run_task, self._task_future, item, pure=False)
 
     def outcomes(self, items: Iterable[Any]) -> Outcomes:
         from distributed import KilledWorker
@@ -205,11 +246,11 @@ class _DaskShipment(Shipment):
             yield from self._run([(index, listed[index])], again=True)
 
 
-def _hold(task: Bound) -> Bound:
+def _identity(task: Bound) -> Bound:
     return task
 
 
-def _run_held(task: Bound, item: Any) -> Any:
+def _run_task(task: Bound, item: Any) -> Any:
     return task(item)
 
 
