@@ -45,13 +45,17 @@ def audit_success(solver: Solver, claim: Verdict) -> Verdict:
     if broken is not None:
         return Verdict("infeasible", f"The run ended at a point that violates {broken}.")
     if solver.loop.horizon.has_run_off(solver):
-        return Verdict(
-            "unbounded",
-            f"f has fallen to {point.f:.2g} at |x| = {max_norm(point.x):.2g}, and no end is in"
-            " sight; add bounds or a penalty.",
-            "run-off",
-        )
+        return _run_off(point)
     return claim
+
+
+def _run_off(point: Point) -> Verdict:
+    return Verdict(
+        "unbounded",
+        f"f has fallen to {point.f:.2g} at |x| = {max_norm(point.x):.2g}, and no end is in"
+        " sight; add bounds or a penalty.",
+        "run-off",
+    )
 
 
 class Horizon:
@@ -84,6 +88,8 @@ class Horizon:
         """Raise `SolverStopped` if the solver's point is past the horizon."""
         point = solver.point
         if not self.passed(point):
+            if 0 < solver.fun < 1e-40 * self.f0 and self.has_run_off(solver):
+                raise SolverStopped(*_run_off(point))
             return
         where = f"f = {point.f:.3g} with |x| = {max_norm(point.x):.3g}"
         if "constraints" in solver.supports and solver.problem.constrained:

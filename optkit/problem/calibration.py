@@ -30,11 +30,16 @@ def learn_scales(point: Point, probe: bool = True) -> None:
     scales, differences = problem.scales, problem.objective.differences
     if not is_finite(g):
         return
-    scales.origin = None
-    scales.typical = guess = typical_sizes(x, g, point.f)
+    guess = typical_sizes(x, g, point.f)
+    if scales.origin is not None:  # an offset stays one
+        guess = np.where(scales.origin != 0, scales.x_scale(x), guess)
+    curvatures = None
     if differences is not None and differences.measured_at is x:
-        _adopt(point, np.abs(differences.curvatures))
-    elif probe and (curvatures := _doubted_curvatures(point, guess)) is not None:
+        curvatures = np.abs(differences.curvatures)
+    elif probe:
+        curvatures = _doubted_curvatures(point, guess)
+    scales.typical, scales.lengths = guess, None
+    if curvatures is not None:
         _adopt(point, curvatures)
 
 
@@ -78,9 +83,10 @@ def _adopt(point: Point, curvatures: Array) -> None:
     if not TINY < size < math.inf:
         return
     lengths = np.maximum(size / (slopes + np.sqrt(size * curvatures)), _FINEST * np.abs(x))
+    scales.lengths = lengths
     offset = guess > _OFFSET * lengths
     if np.count_nonzero(offset):
-        scales.origin = np.where(offset, x, 0.0)
+        scales.origin = np.where(offset, x, 0.0 if scales.origin is None else scales.origin)
         guess = np.where(offset, lengths, guess)
     # A variable that hardly acts here may act strongly nearby, so none grows beyond the others.
     ordinary = min(max(largest(guess), float(np.nanmin(lengths, initial=math.inf))), 1.0)

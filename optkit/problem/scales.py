@@ -10,14 +10,14 @@ from optkit.arrays import EPS, TINY, Array, Matrix, row_maxima
 from optkit.linalg.vectors import max_norm, smallest
 
 ALIKE = 100.0  # sizes within this factor of each other are taken to share one unit
+_ALIKE_IF_MEASURED = 3.0  # a guess may be far off by accident, but the curvature is not
 # A variable that ends at zero has no size of its own there, so it keeps this share of its first.
 _VANISHED = 1e-2
-# f is heading for zero if the model accounts for this share of it; x⁴ gives Newton's model 2/3,
-# and a quasi-Newton model of a sum of such terms much less.
-_ACCOUNTED = 0.02
-# Such an f has no size either. It is given a share of the model's rise over the size of x, which
-# at the default rtol leaves five digits of x, or a share of its fall, which leaves six.
+# An f that ends at zero has none either. It is given a share of the model's rise over the size of
+# x, which at the default rtol leaves five digits of x, or a share of its fall, which leaves six.
 _OF_RISE, _OF_FALL = 0.1, 1e-3
+# That is if f itself is about as small beside this scale as the decrease that may be left.
+_ZERO = 1e-8
 
 
 class Scales:
@@ -31,6 +31,9 @@ class Scales:
         The least scale of each variable: |x0| at first, and then what the curvature says.
     origin : ndarray or None
         What is only an offset in each variable, as in a date; None if nothing is.
+    lengths : ndarray or None
+        Where the curvature was measured, the distance over which each variable changes f by its
+        own size; NaN elsewhere.
     f0, f_range : float
         The objective at the start, and the furthest that it has been from that.
     """
@@ -42,12 +45,13 @@ class Scales:
         """Forget everything but a start."""
         self.x0, self.typical = x0, first_sizes(x0)
         self.origin: Array | None = None
+        self.lengths: Array | None = None
         self.f0, self.f_range = math.nan, 0.0
 
     def restore(self, saved: Scales) -> None:
         """Go back to what a copy holds, in place, as the differences share this object."""
         self.x0, self.typical, self.origin = saved.x0, saved.typical, saved.origin
-        self.f0, self.f_range = saved.f0, saved.f_range
+        self.lengths, self.f0, self.f_range = saved.lengths, saved.f0, saved.f_range
 
     # The variables
 
@@ -75,10 +79,15 @@ class Scales:
         steps *= ratio
         return steps
 
+    def safe_steps(self) -> Array:
+        """How far each variable can go before f, or the variable itself, changes altogether."""
+        return self.typical if self.lengths is None else np.fmin(self.lengths, self.typical)
+
     def metric(self) -> Array | None:
         """Factors that bring variables of unlike scale to one size, or None if they are alike."""
-        largest = max_norm(self.typical)
-        return None if largest <= ALIKE * smallest(self.typical) else self.typical / largest
+        sizes = self.safe_steps()
+        largest, alike = max_norm(sizes), ALIKE if self.lengths is None else _ALIKE_IF_MEASURED
+        return None if largest <= alike * smallest(sizes) else sizes / largest
 
     # The objective
 
@@ -102,8 +111,8 @@ class Scales:
         bound = self.largest_f_scale(f)
         rise = predicted / relative_step / relative_step if relative_step else 0.0
         size = max(abs(f), min(_OF_RISE * slope, bound))
-        if predicted >= _ACCOUNTED * abs(f):
-            size = max(size, min(_OF_RISE * rise, _OF_FALL * self.f_range))
+        if size <= _ZERO * (floor := min(_OF_RISE * rise, _OF_FALL * self.f_range)):
+            return floor
         return min(size, max(self.f_range, rise, slope))
 
     # The constraints

@@ -6,6 +6,7 @@ caller's was met. That means what it does in SciPy, and is overruled only at a s
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from optkit.arrays import TINY
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import max_norm
+from optkit.linalg.vectors import largest, max_norm, smallest
 from optkit.termination.criterion import Measures
 from optkit.termination.curvature import check_hessian, check_unexplored, secant_pairs
 from optkit.termination.recovery import adapt_to_noise, refine_differences
@@ -29,25 +30,30 @@ _FAR, _SLIGHT = 1e3, 1e-2
 
 
 def check_differences(run: Run, measures: Measures | None) -> Outcome:
-    """Refine forward differences, if their error could hide a decrease that matters.
+    """Refine forward differences, if their error could hide a decrease that matters."""
+    if measures is None or hidden_decrease(run, measures.f_scale) <= run.negligible(measures):
+        return None
+    return refine_differences(run)
+
+
+def hidden_decrease(run: Run, f_scale: float) -> float:
+    """The decrease that the error of forward differences could hide; 0 if there are none.
 
     The error is half the step times the curvature, plus the noise over the step. It hides most
     along the direction that bends least. The last steps tell both curvatures.
     """
-    problem = run.problem
-    if measures is None or not (relative_error := problem.forward_error(run.point.x)):
-        return None
+    if not (ratio := run.problem.forward_error(run.point.x)):
+        return 0.0
     S, Y = secant_pairs(run)
-    if len(S):
-        lengths = np.einsum("ij,ij->i", S, S)
-        stiffest = np.sqrt(np.einsum("ij,ij->i", Y, Y) / lengths).max()
-        softest = np.abs(np.einsum("ij,ij->i", S, Y) / lengths).min()
-        if run.multipliers() is not None:  # constraints hold x where f alone would not
-            softest = max(softest, measures.f_scale)
-        error = relative_error * stiffest / 2 + measures.noise / relative_error
-        if error * (error / (softest + TINY)) <= run.negligible(measures):
-            return None
-    return refine_differences(run)
+    if not len(S):
+        return math.inf
+    squares = (S * S).sum(axis=1)
+    stiffest = math.sqrt(largest((Y * Y).sum(axis=1) / squares))
+    softest = smallest(np.abs((S * Y).sum(axis=1) / squares))
+    if run.multipliers() is not None:  # constraints hold x where f alone would not
+        softest = max(softest, f_scale)
+    error = ratio * stiffest / 2 + run.noise() / ratio
+    return error * (error / (softest + TINY))
 
 
 def check_noise(run: Run, measures: Measures | None) -> Outcome:

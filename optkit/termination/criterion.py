@@ -9,9 +9,10 @@ from typing import NamedTuple
 # A model that has just been surprised by a large gain is not believed at once: the geometric mean
 # of the last decrease and the predicted one may be this many times the decrease allowed.
 SURPRISE = 10.0
-# A model sees nothing to gain where it takes the curvature for too high. So the slope alone, on a
-# curvature of f's scale, may promise only this many times the decrease allowed.
-BLIND = 1e3
+# A model sees nothing to gain where it takes the curvature for too high, so the slope must be
+# small too: this many times what would gain the allowed decrease on a curvature of f's scale. At
+# the default rtol that is 3e-6 of f's scale, or 2e-4 where the error of f blurs the slope.
+SLOPE, BLURRED_SLOPE = 0.1, 6.0
 # Eight digits are what a row with differenced slopes can be met to in one more step.
 FEASIBLE = 1e-8
 # When no step is possible, a point may be this many times further from the tolerances.
@@ -77,10 +78,11 @@ def default_test(measures: Measures, rtol: float, loose: bool = False) -> Compar
     predicted, last, gradient, violation, f_scale, noise = measures
     factor = LOOSE if loose else 1.0
     allowed = allowed_decrease(f_scale, noise, factor * rtol)
+    slope = (BLURRED_SLOPE if noise else SLOPE) * factor**0.25
     if not (
         predicted <= allowed
         and math.sqrt(predicted) * math.sqrt(last) <= SURPRISE * allowed
-        and gradient <= math.sqrt(BLIND * allowed) * math.sqrt(max(f_scale, allowed))
+        and gradient <= slope * math.sqrt(allowed) * math.sqrt(max(f_scale, allowed))
         and violation <= FEASIBLE * math.sqrt(factor)
     ):
         return None

@@ -107,15 +107,15 @@ def _unexplored(run: Run) -> Array | None:
         rows = np.flatnonzero((v != 0) | problem.constraints.equality)
         normals = as_dense(point.J[rows]) * problem.scales.x_scale(point.x)
         basis = _orthogonal_to(normals, basis, 1e-6)
-    return _orthogonal_to(secant_pairs(run)[1], basis, _EXPLORED)
+    return _orthogonal_to(secant_pairs(run)[1], basis, _EXPLORED, run.gradient_noise())
 
 
-def _orthogonal_to(rows: Array, basis: Array, share: float) -> Array:
+def _orthogonal_to(rows: Array, basis: Array, share: float, error: float = 0.0) -> Array:
     """The part of a basis in which the rows, taken at unit length, have less than some share."""
     if not (len(rows) and len(basis) and np.isfinite(rows).all()):
         return basis
     rows = rows @ basis.T
-    rows /= np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None] + TINY
+    rows /= np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None] + (3 * error / share + TINY)
     squares, vectors = np.linalg.eigh(rows.T @ rows)
     return vectors.T[squares < share * share] @ basis
 
@@ -157,7 +157,8 @@ class Probe:
             return None
         curvatures, vectors, _ = dsyevd(H)
         steps = vectors.T @ steps
-        slopes, convex = steps @ self.gradient, curvatures > 10 * self.noise
+        error = self.noise + _PROBE * self.run.gradient_noise()
+        slopes, convex = steps @ self.gradient, curvatures > 10 * error
         lengths = -slopes[convex] / curvatures[convex]
         if self.by_default and -(slopes[convex] @ lengths) / 2 > self.matters:
             newton = lengths @ steps[convex]

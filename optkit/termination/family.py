@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from optkit.problem.point import Point
-from optkit.termination.certificate import CHECKS, Check
+from optkit.termination.certificate import CHECKS, Check, hidden_decrease
 from optkit.termination.criterion import Comparison, Measures, default_test
 from optkit.termination.diagnosis import diagnosis
 from optkit.termination.monitor import Monitor
-from optkit.termination.recovery import REMEDIES
+from optkit.termination.recovery import REMEDIES, refine_differences
 from optkit.termination.run import Action, Outcome, Remedy, Run
 
 
@@ -70,10 +70,16 @@ class Family(Run):
         return self.measures(predicted, self.model_step()) if predicted <= ceiling else None
 
     def _review(self) -> None:
-        negligible = self.problem.precision.noise(self.fun)
+        """Every so many moves, see whether the run still gains more than its errors."""
+        f_scale, negligible = (
+            self.problem.scales.f_scale(self.fun),
+            self.problem.precision.noise(self.fun),
+        )
         if self.by_default and self.options.safeguards:
-            negligible += self.options.rtol * self.problem.scales.f_scale(self.fun)
-        self.monitor.review(negligible, self.optimality(), self.relative_violation())
+            negligible += self.options.rtol * f_scale
+        gain = self.monitor.review(negligible, self.optimality(), self.relative_violation())
+        if gain < hidden_decrease(self, f_scale) and refine_differences(self):
+            self.monitor.stalled = False
 
     def _certify(self, comparison: Comparison, measures: Measures | None) -> Outcome:
         """Accept the iterate, or return the first objection; `measures` are the default test's."""
@@ -115,5 +121,4 @@ class Family(Run):
     def _go_to(self, point: Point) -> None:
         self.adopt(point)
         self.monitor.pending = None
-        self.rescale()
-        self.reset()
+        self.begin_afresh()

@@ -64,10 +64,15 @@ class Monitor:
         self._moves += 1
         return not self._moves % self._patience
 
-    def review(self, negligible: float, optimality: float, violation: float) -> None:
-        """Find the run stalled, unless f has changed or a residual has halved since last time."""
+    def forget_points(self) -> None:
+        """Keep only the iterate: a model that has been reset knows nothing of the others."""
+        while len(self.recent) > 1:
+            self.recent.popleft()
+
+    def review(self, negligible: float, optimality: float, violation: float) -> float:
+        """The change of f since last time. The run has stalled unless that or a residual tells."""
         value, least_optimality, least_violation = self._mark
-        if abs(value - self._value) > negligible:
+        if (change := abs(value - self._value)) > negligible:
             self._mark = self._value, optimality, violation
         elif optimality < least_optimality / 2 or violation < least_violation / 2:
             residuals = min(optimality, least_optimality), min(violation, least_violation)
@@ -77,3 +82,4 @@ class Monitor:
         size = max_norm(self.recent[-1].x)
         if not self.milestones or size > 2 * self.milestones[-1][0]:
             self.milestones.append((size, self._value))
+        return change

@@ -37,8 +37,7 @@ def adapt_to_noise(run: Run) -> Outcome:
     if not run.problem.adapt_to_noise(run.point):
         return None
     _redo_derivatives(run)
-    run.rescale()
-    run.reset()
+    run.begin_afresh()
     return Action.RETRY
 
 
@@ -56,8 +55,7 @@ def restart(run: Run) -> Outcome:
     )
     if same_level or not run.options.safeguards:
         return None
-    run.rescale()
-    run.reset()
+    run.begin_afresh()
     monitor.reset_at = f
     run.interventions["restart"] += 1
     return Action.RETRY

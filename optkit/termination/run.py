@@ -16,6 +16,10 @@ from optkit.problem.problem import Problem
 from optkit.termination.criterion import Comparison, Measures, allowed_decrease
 from optkit.termination.monitor import Monitor
 
+# A model fitted over a long step may be far too stiff, and its own step far too short. That step is
+# taken for no less than this share of the last.
+_SHRINK = 1e-2
+
 
 class Action(Enum):
     """What a check or a remedy has done itself."""
@@ -78,6 +82,13 @@ class Run(ABC):
     def rescale(self) -> None:
         """Learn the scales again at the iterate; a `reset` follows."""
 
+    def begin_afresh(self) -> None:
+        """Go on from the iterate with new scales and no model."""
+        self.rescale()
+        self.reset()
+        self.monitor.record(self.point, self.fun)
+        self.monitor.forget_points()
+
     def requested_test(self) -> Comparison | None:
         """A tolerance that the caller has set and that is met; see `within`."""
         return None
@@ -117,6 +128,11 @@ class Run(ABC):
         slopes = residual if self.multipliers() is None else point.g
         return noise + EPS * dot(abs(slopes), abs(point.x))
 
+    def gradient_noise(self) -> float:
+        """What the error of f does to forward differences, over the scale of x."""
+        ratio = self.problem.forward_error(self.point.x)
+        return self.noise() / ratio if ratio else 0.0
+
     def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
         """The measures at the iterate, for a model's step and the decrease that it predicts."""
         x, scales, residual = self.point.x, self.problem.scales, self.dual_residual()
@@ -124,12 +140,20 @@ class Run(ABC):
         slope = 0.0 if self.multipliers() is None else max_norm(self.point.g * x_scale)
         # Given derivatives lead on where the values of f can no longer tell points apart.
         limited = stalled or residual is None or self.problem.objective.differences is not None
+        believed, relative_step = stalled or self.exact_model, scales.relative_step(x, step)
+        if not believed and len(recent := self.monitor.recent) > 1:
+            relative_step = max(relative_step, _SHRINK * scales.relative_step(x, x - recent[-2].x))
+        f_scale = scales.f_scale(self.fun, predicted, relative_step, slope)
+        # The slope can reveal nothing if the model is exact, or if f has vanished.
+        blind = not (
+            residual is None or self.exact_model or (f_scale > 1e3 * abs(self.fun) and not slope)
+        )
         return Measures(
             predicted,
-            0.0 if stalled or self.exact_model else self.monitor.last_decrease,
-            0.0 if residual is None or self.exact_model else max_norm(residual * x_scale),
+            0.0 if believed else self.monitor.last_decrease,
+            max_norm(residual * x_scale) if blind else 0.0,
             self.relative_violation(),
-            scales.f_scale(self.fun, predicted, scales.relative_step(x, step), slope),
+            f_scale,
             self.noise() if limited else 0.0,
         )
 

@@ -27,6 +27,11 @@ _FORWARD_SIGNAL = 50  # a forward difference below this many times the noise is 
 _FORWARD_ERROR = 1e-5  # if its error, over the scale of x, is also this share of the fall of f
 _CENTRAL_SIGNAL = 300  # central steps grow until the second difference is this far above it
 _CALIBRATION_ROUNDS = 8
+# The first steps are this share of x: long enough for the curvature to show through any noise
+# below 1e-6 of f, and short enough for six digits of the slope.
+_FIRST = 1e-3
+# A step is too long if its second difference is this share of f: at the start, and later.
+_BENT_AT_FIRST, _BENT = 1e-2, 1e-7
 # Within this many steps of where the curvature was measured, a forward difference less its bias
 # errs about as little as a central one.
 _NEAR = 10
@@ -103,8 +108,13 @@ class DifferencedGradient:
         """Turn from forward to central differences; False if that is already done."""
         if self.scheme != "2-point":
             return False
-        self.scheme, self.central_steps, self.measured_at = "3-point", None, None
+        self.recalibrate()
         return True
+
+    def recalibrate(self) -> None:
+        """Take the next gradient by central differences, and find their steps anew."""
+        if self.scheme != "cs":
+            self.scheme, self.central_steps, self.measured_at = "3-point", None, None
 
     def _steps(self, x: Array, ratio: float) -> Array:
         own = self.scales.difference_steps(x, ratio)
@@ -158,36 +168,61 @@ class DifferencedGradient:
             targets[variables] = back[variables]
 
     def _central(self, evaluate: Evaluate, x: Array, f: float) -> Array:
-        if self.central_steps is None or not self.adaptive:
+        """Central differences, repeated for the variables whose step proves far off."""
+        first, box = self.scheme == "2-point", self.box
+        if first:
+            self.central_steps = self._steps(x, _FIRST)
+            if box is None and not x.all():  # zero may be the edge of the domain
+                box = Box(np.where(x == 0, 0.0, -np.inf), np.full(len(x), np.inf))
+        elif self.central_steps is None or not self.adaptive:
             self.central_steps = np.abs(self._steps(x, self.precision.relative ** (1 / 3)))
         steps = np.maximum(self.central_steps, 1e4 * EPS * np.abs(x))
-        slopes, pending = np.full(len(x), np.nan), self.free
-        curvatures = np.zeros(len(x))
+        slopes, curvatures, pending = np.full(len(x), np.nan), np.zeros(len(x)), self.free
         for _ in range(_CALIBRATION_ROUNDS):
-            first, second = central_targets(x, steps, allowed_box(x, steps, self.box, self.allows))
-            groups = pending.tolist()
-            rise_a, rise_b = (rises(evaluate, x, f, side, groups) for side in (first, second))
-            a, b = (first - x)[pending], (second - x)[pending]
-            slope, curvature = parabola(a, rise_a, b, rise_b)
-            sound = np.isfinite(slope)
-            one_sided = np.where(np.isfinite(rise_a), rise_a / a, rise_b / b)
-            fallback = np.where(np.isfinite(slopes[pending]), slopes[pending], one_sided)
-            slopes[pending] = np.where(sound, slope, fallback)
-            curvatures[pending] = np.where(sound, curvature, 0.0)
+            slope, curvature = self._pair(evaluate, x, f, steps, box, pending)
+            slopes[pending] = np.where(np.isfinite(slope), slope, slopes[pending])
+            curvatures[pending] = np.where(np.isfinite(curvature), curvature, 0.0)
             if not self.adaptive:
                 break
             used = steps[pending]
+            revise = self._first_steps if first else self._best_steps
             better = np.where(
-                sound, self._best_steps(x, f, pending, used, slope, curvature), used / 100
+                np.isfinite(curvature), revise(x, f, pending, used, slope, curvature), used / 100
             )
             steps[pending] = better
-            # A second difference that is all noise asks for only about ten times the step.
-            tolerated = 4 if self.precision.coarseness() > 1e4 * self.precision.relative else 20
-            pending = pending[(better > tolerated * used) | (better < used / 20)]
-            if not len(pending):
+            if not len(pending := pending[better != used]):
                 break
         self.central_steps, self.curvatures, self.measured_at = steps, curvatures, x
         return slopes[self.free]
+
+    def _pair(
+        self, evaluate: Evaluate, x: Array, f: float, steps: Array, box: Box | None, variables: Any
+    ) -> tuple[Array, Array]:
+        """Slopes and curvatures; where one side is not finite, the other's slope and NaN."""
+        ahead, behind = central_targets(x, steps, allowed_box(x, steps, box, self.allows))
+        groups = variables.tolist()
+        rise_a, rise_b = rises(evaluate, x, f, ahead, groups), rises(evaluate, x, f, behind, groups)
+        a, b = (ahead - x)[variables], (behind - x)[variables]
+        slope, curvature = parabola(a, rise_a, b, rise_b)
+        if not is_finite(slope):
+            one_sided = np.where(np.isfinite(rise_a), rise_a / a, rise_b / b)
+            slope = np.where(np.isfinite(slope), slope, one_sided)
+        return slope, curvature
+
+    def _first_steps(
+        self, x: Array, f: float, variables: Any, used: Array, slope: Array, curvature: Array
+    ) -> Array:
+        """Other steps only where f has bent too far for a parabola, or has not changed at all."""
+        bending, change = np.abs(curvature) * used * used, np.abs(slope) * used
+        bent = bending > _BENT_AT_FIRST * (abs(f) or math.inf) + change
+        unseen = bending + change <= _CENTRAL_SIGNAL * self.precision.noise(f)
+        if not (np.count_nonzero(bent) or np.count_nonzero(unseen)):
+            return used
+        shorter = np.maximum(
+            _FIRST * used * np.sqrt(abs(f) / bending), 1e4 * EPS * np.abs(x[variables])
+        )
+        longer = np.maximum(used, np.minimum(np.maximum(1e3 * used, np.sqrt(1e-6 * used)), _FIRST))
+        return np.where(bent, np.minimum(shorter, used), np.where(unseen, longer, used))
 
     def _best_steps(
         self, x: Array, f: float, variables: Any, used: Array, slope: Array, curvature: Array
@@ -215,4 +250,8 @@ class DifferencedGradient:
         typical = self.scales.typical[variables]
         shortest = np.maximum(self.precision.relative**0.75 * size, 1e-18 * typical)
         longest = 0.05 * np.maximum(np.maximum(size, typical), 1.0)
-        return np.clip(best, shortest, longest)
+        best = np.clip(best, shortest, longest)
+        # A second difference that is all noise asks for only about ten times the step.
+        tolerated = 4 if self.precision.coarseness() > 1e4 * self.precision.relative else 20
+        bent = (best < used / 20) & (curvature * used**2 > _BENT * level)
+        return np.where(bent | (best > tolerated * used), best, used)

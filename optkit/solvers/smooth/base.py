@@ -113,18 +113,19 @@ class SmoothSolver(Family, Solver):
 
     def extent(self) -> float:
         """The length of a step that changes every variable by its own scale, in x / metric."""
-        typical = self.problem.scales.typical
+        typical = self.problem.scales.safe_steps()
         return norm(typical if self.metric is None else typical / self.metric)
 
     def cautious_factor(self) -> float:
         """The multiple of the scaled gradient for a first step, which f is likely to survive."""
-        g = self.g if self.metric is None else self.metric * self.g
-        size = largest(self.problem.scales.typical)
-        if self.metric is not None or size < 0.1:
+        scales, g = self.problem.scales, self.g if self.metric is None else self.metric * self.g
+        size, slope = largest(scales.safe_steps()), norm(g)
+        if scales.lengths is not None and self.options.safeguards:
+            length = 0.5 * size
+        elif self.metric is not None or size < 0.1:
             length = 0.1 * size
         else:  # SciPy's first step; a large variable may have to stay positive
             length = 1.01 * max(size / 100, 1.0)
-        slope = norm(g)
         return length / slope if slope else 1.0
 
     def steepest_descent(self) -> Array:

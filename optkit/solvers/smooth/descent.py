@@ -14,11 +14,13 @@ from scipy.linalg.blas import ddot
 from optkit.arrays import Array
 from optkit.core.options import count, flag_or_count, fraction, number, one_of, option, positive
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import SHORT, dot, is_finite, max_norm, norm
+from optkit.linalg.vectors import SHORT, dot, is_finite, max_norm, norm, smallest
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.steps.line_search.lines import Ray, line_through
 from optkit.steps.line_search.searches import GROWTH, SEARCHES, Rule, by_values, strong_wolfe
+
+_SMALL = 0.2  # of its scale: a variable below this may change its sign
 
 NORM = option(np.inf, "Order of the gradient norm that `gtol` limits.", number)
 RESTART = option(
@@ -233,8 +235,10 @@ class LineSearchSolver(SmoothSolver):
             return None
         line.longest = self.max_step / length if self.max_step < math.inf else 0.0
         t = opening or self.descent.opening(self, line)
-        if t > line.longest > 0 and self.fixed_step is None:
-            t = line.longest
+        if self.search is by_values:
+            line.limit = self._room_above_zero(direction)
+        if (longest := min(line.longest or t, line.limit)) < t and self.fixed_step is None:
+            t = longest
             self.interventions["step limit"] += 1
         if self.search(line, t, self.rule):
             return line.kept if is_finite(line.kept.g) else None
@@ -242,3 +246,15 @@ class LineSearchSolver(SmoothSolver):
             message = f"A fresh search found no step in maxls = {self.rule.trials} trials."
             raise SolverStopped("stalled", message)
         return None
+
+    def _room_above_zero(self, direction: Array) -> float:
+        """The step that first takes a positive variable without bounds most of the way to zero.
+
+        It may be a width or a rate, at which f raises. If it belongs below zero, it is then small
+        enough to be let through.
+        """
+        if self.problem.box is not None:
+            return math.inf
+        x = self.point.x
+        rate = smallest(direction / np.where(x > _SMALL * self.problem.scales.typical, x, np.inf))
+        return (_SMALL / 2 - 1) / rate if rate < 0 else math.inf

@@ -24,6 +24,7 @@ class Ray:
     """
 
     length = longest = 0.0
+    limit = math.inf
     spent = False
 
     def __init__(self, origin: Point, direction: Array, slope: float) -> None:

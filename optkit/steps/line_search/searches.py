@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 # A trial may be this many times as long as any that has succeeded. f may not be defined far beyond.
 GROWTH = 4.0
 # A search by values ends within this factor of the parabola's minimum, with 5/6 of its decrease.
+
 _NEAR_ENOUGH = 1.4
 
 
@@ -28,11 +29,14 @@ class Line(Protocol):
         The error in a value of phi.
     longest : float
         The step beyond which trials grow only cautiously.
+    limit : float
+        The step that a search by values does not pass.
     """
 
     slope0: float
     noise: float
     longest: float
+    limit: float
 
     @property
     def bent(self) -> bool:
@@ -117,27 +121,39 @@ def by_values(line: Line, t: float, rule: Rule) -> bool:
     if -t * slope0 < 1e3 * line.noise:
         return strong_wolfe(line, t, rule)
     best = best_value = 0.0
-    too_long = math.inf
+    other, other_value, high = 0.0, 0.0, math.inf
     for _ in range(rule.trials):
         value = line.value(t)
-        fall = -t * slope0
-        aim = t * fall / (2 * (value + fall)) if value + fall > 0 else math.inf
-        if value <= -rule.c1 * fall and value < best_value:
+        if value <= rule.c1 * t * slope0 and value < best_value:
             line.keep()
-            if t < best or line.bent or aim / _NEAR_ENOUGH <= t <= _NEAR_ENOUGH * aim:
+            if line.bent or (other and high < math.inf):
                 return True
-            if too_long < math.inf and not best:
-                return True
-            best, best_value = t, value
-            t = min(aim, max(GROWTH * t, line.longest))
-        elif best:
+            other, other_value, best, best_value = best, best_value, t, value
+        elif best and (t < best or high < math.inf or value == math.inf):
             break
+        elif best:
+            other, other_value, high = t, value, t
         else:
-            too_long = t
-            t = line.shorten(_interpolate(0.0, 0.0, slope0, t, value, math.nan), t)
+            high, t = t, line.shorten(_interpolate(0.0, 0.0, slope0, t, value, math.nan), t)
             if t == 0:
                 break
+            continue
+        aim = min(_minimiser_from_values(slope0, best, best_value, other, other_value), line.limit)
+        if aim / _NEAR_ENOUGH <= best <= _NEAR_ENOUGH * aim:
+            break
+        t = min(aim, max(GROWTH * best, line.longest), (best + high) / 2)
     return best > 0
+
+
+def _minimiser_from_values(slope: float, a: float, fa: float, b: float, fb: float) -> float:
+    """The minimiser of slope·t + p·t² + q·t³ through two values; q is 0 if b is. inf if none."""
+    p, q = (fa / a - slope) / a, 0.0
+    if b:
+        q = ((fb / b - slope) / b - p) / (b - a)
+        p -= q * a
+    discriminant = p * p - 3 * q * slope
+    root = p + math.sqrt(discriminant) if 0 <= discriminant < math.inf else 0.0
+    return -slope / root if root > 0 else math.inf
 
 
 def cubic_minimiser(a: float, fa: float, da: float, b: float, fb: float, db: float) -> float:
