@@ -38,7 +38,8 @@ brent(lambda x: 1 / 0)
 @pytest.fixture
 def python(tmp_path):
     def run(*words):
-        env = os.environ | {"PYTHONPATH": str(Path(optkit.__file__).parent.parent)}
+        folders = str(Path(optkit.__file__).parent.parent), os.environ.get("PYTHONPATH")
+        env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, folders))}
         command = [sys.executable, *words]
         done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
         return done.returncode, done.stdout, done.stderr
