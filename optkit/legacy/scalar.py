@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import OptimizeResult
 
-from optkit.errors import warn
 from optkit.legacy.spelling import Function, Minimizer, spelling_of, unpacked
 from optkit.scalar import minimize_scalar
 
@@ -25,10 +24,8 @@ def fminbound(
     >>> print(fminbound(lambda x: (x - 2) ** 2, 0, 5).round(3))
     2.0
     """
-    options = {"xatol": xtol, "maxiter": maxfun, "disp": int(disp) if disp > 1 else 0}
+    options = {"xatol": xtol, "maxiter": maxfun, "disp": int(disp)}
     result = run(func, None, (x1, x2), unpacked(args), "bounded", options=options)
-    if disp == 1 and not result.success:
-        warn(result.message, OptimizeWarning)
     return (result.x, result.fun, result.status, result.nfev) if full_output else result.x
 
 
