@@ -133,6 +133,12 @@ def test_bounded_functions_take_the_gradient_in_three_ways(name, given):
     assert_allclose(ours[0], [2, 2], atol=1e-3)
 
 
+def test_tncs_maxfun_counts_a_differenced_gradient_with_its_value():
+    call = {"approx_grad": True, "maxfun": 10, "disp": 0}
+    for _, nfev, status in both("fmin_tnc", scipy.optimize.rosen, [-1.2, 1], **call):
+        assert 20 < nfev <= 33 and status == 3
+
+
 def test_what_is_printed_by_default(capsys):
     optkit.fmin_l_bfgs_b(bowl, X0, slope)
     optkit.fminbound(valley, 0, 5)

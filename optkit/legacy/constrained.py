@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 from typing import Any
 
+import numpy as np
+
 from optkit.api import minimize
 from optkit.arrays import EPS, describe
 from optkit.legacy.spelling import Function, Minimizer, solve, spelling_of, unpacked
@@ -55,6 +57,8 @@ def fmin_tnc(
     >>> fmin_tnc(lambda x: (x @ x, 2 * x), [3], bounds=[(1, 5)], disp=0)[0]
     array([1.])
     """
+    if approx_grad and maxfun:  # SciPy counts a value and its differenced gradient as one
+        maxfun *= np.size(x0) + 1
     options = {"scale": scale, "maxCGit": maxCGit, "maxfun": maxfun, "eta": eta, "stepmx": stepmx}
     options |= {"ftol": ftol, "xtol": xtol, "gtol": pgtol, "eps": epsilon if approx_grad else None}
     rest = {"jac": _jac(fprime, approx_grad), "bounds": bounds, "callback": callback}
