@@ -15,10 +15,11 @@ import numpy as np
 from optkit.arrays import TINY
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import largest, max_norm, smallest
+from optkit.problem.point import Point
 from optkit.termination.criterion import Measures
 from optkit.termination.curvature import check_hessian, check_unexplored, secant_pairs
-from optkit.termination.recovery import adapt_to_noise, refine_differences
-from optkit.termination.run import Outcome, Run
+from optkit.termination.recovery import adapt_to_noise, newton_search, refine_differences
+from optkit.termination.run import Action, Outcome, Run
 
 Check: TypeAlias = Callable[[Any, Measures | None], Outcome]
 
@@ -67,6 +68,21 @@ def check_noise(run: Run, measures: Measures | None) -> Outcome:
     return adapt_to_noise(run) if sharp or not max_norm(point.g) else None
 
 
+def check_newton(run: Run, measures: Measures | None) -> Outcome:
+    """Make a first-order method go on, by its own steps, if Newton's finds a lower point.
+
+    Its steps meet the greatest curvature, while most of the decrease is left along the least.
+    Without safeguards every method is checked so, as its model may never have been put to scale.
+    """
+    if measures is None or run.exact_model or (run.options.safeguards and not run.first_order):
+        return None
+    lower, negligible = newton_search(run), run.negligible(measures)
+    if not (isinstance(lower, Point) and run.fun - lower.f > 2 * negligible):
+        return None
+    run.monitor.outdone(run.fun, run.fun - lower.f, negligible)
+    return Action.RETRY
+
+
 def check_divergence(run: Run, measures: Measures | None) -> Outcome:
     """Refuse a success at the far end of a valley that leads to infinity."""
     if measures is None or not run.monitor.milestones:
@@ -88,6 +104,7 @@ CHECKS: tuple[Check, ...] = (
     check_differences,
     check_noise,
     check_hessian,
+    check_newton,
     check_unexplored,
     check_divergence,
 )

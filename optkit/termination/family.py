@@ -91,7 +91,8 @@ class Family(Run):
                 continue
             if isinstance(outcome, Point):
                 if not self.options.safeguards:
-                    monitor.beaten = self.fun - (self.value_at(self.point) - self.value_at(outcome))
+                    decrease = self.value_at(self.point) - self.value_at(outcome)
+                    monitor.outdone(self.fun, decrease, self.negligible(self._last_measures()))
                     return None
                 monitor.pending = outcome
             return outcome

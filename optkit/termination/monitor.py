@@ -13,6 +13,8 @@ _MOST_VARIABLES = 100
 # A few more than n gradients span all that a model has been told; beyond this many, the directions
 # that are left are too numerous to tell much.
 _MOST_POINTS = 30
+# The patience for a first-order method, which gains little in a move and may make f ripple.
+LONG_PATIENCE = 200
 
 
 class Monitor:
@@ -29,7 +31,7 @@ class Monitor:
     pending : Point or None
         A lower point that the certificate has found, which the next step moves to.
     beaten : float
-        The value at such a point that the method was not allowed to move to.
+        What f must fall to before a success, after the method was not allowed such a move.
     lowest : (float, Point, float) or None
         The lowest value and point that a step has gone uphill from, with the size of f there.
     reset_at : float
@@ -63,6 +65,11 @@ class Monitor:
         self.last_decrease, self._value = abs(self._value - value), value
         self._moves += 1
         return not self._moves % self._patience
+
+    def outdone(self, value: float, decrease: float, negligible: float) -> None:
+        """Take note of a point that is lower than the iterate, which stays where it is."""
+        # That point may be the minimum itself, which the method will only ever come near.
+        self.beaten = value - decrease + min(negligible, decrease / 2)
 
     def forget_points(self) -> None:
         """Keep only the iterate: a model that has been reset knows nothing of the others."""

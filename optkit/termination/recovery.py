@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from optkit.linalg.vectors import dot
+from optkit.problem.point import Point
 from optkit.steps.hessian.second_order import newton_step
 from optkit.steps.line_search.lines import line_through
 from optkit.steps.line_search.searches import Rule, strong_wolfe
@@ -63,6 +64,13 @@ def restart(run: Run) -> Outcome:
 
 def ask_newton(run: Run) -> Outcome:
     """Put the true curvature in the model's place: take its step, or judge the point by it."""
+    if isinstance(outcome := newton_search(run), Point):
+        run.interventions["newton step"] += run.options.safeguards
+    return outcome
+
+
+def newton_search(run: Run) -> Outcome:
+    """A lower point along the Newton step, or the comparison which shows that none matters."""
     point, problem, g = run.point, run.problem, run.dual_residual()
     if g is None or run.multipliers() is not None or problem.prox is not None:
         return None
@@ -75,8 +83,7 @@ def ask_newton(run: Run) -> Outcome:
         direction = np.where(problem.box.blocks(point.x, direction), 0.0, direction)
     line = line_through(point, direction, dot(g, direction))
     found = line.slope0 < 0 and strong_wolfe(line, 1.0, Rule(c2=0.5))
-    if found and line.kept.f < point.f - run.negligible(measures) / 10:
-        run.interventions["newton step"] += run.options.safeguards
+    if found and run.value_at(line.kept) < point.f - run.negligible(measures) / 10:
         return line.kept
     return default_test(measures, run.options.rtol, loose=True)
 

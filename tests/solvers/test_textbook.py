@@ -424,6 +424,17 @@ def test_without_safeguards_the_verdict_is_still_true(name):
     assert not result.success or result.fun == pytest.approx(-1 / 8)
 
 
+@each(["gradient-descent", "nesterov", "heavy-ball", "trust-cauchy", "ista", "fista"])
+@pytest.mark.parametrize("safeguards", [True, False])
+def test_a_flat_valley_among_steep_directions_is_no_success(name, safeguards, rng):
+    turn, centre = np.linalg.qr(rng.normal(size=(30, 30)))[0], rng.normal(size=30)
+    Q = turn * np.r_[np.full(20, 1e4), np.logspace(-4, -3, 10)] @ turn.T
+    call = {"jac": lambda x: Q @ (x - centre), "method": name}
+    call["options"] = {"safeguards": safeguards, "maxiter": 400}
+    result = minimize(lambda x: 1 + (x - centre) @ Q @ (x - centre) / 2, np.zeros(30), **call)
+    assert not result.success or result.fun == pytest.approx(1, abs=1e-7)
+
+
 def test_help_from_another_method_is_shown():
     helped = minimize(**HARD, method="gradient-descent")
     assert helped.success and helped.interventions

@@ -18,10 +18,11 @@ from optkit.problem.point import Point
 from optkit.problem.scales import ALIKE
 from optkit.steps.hessian.second_order import equilibrating_scales
 from optkit.steps.proximal import Nonsmooth
-from optkit.termination.criterion import Comparison, within
+from optkit.termination.criterion import Comparison, Measures, within
 from optkit.termination.diagnosis import limit_climb
 from optkit.termination.family import Family
 from optkit.termination.feasibility import violation
+from optkit.termination.monitor import LONG_PATIENCE
 from optkit.termination.recovery import REMEDIES
 from optkit.termination.run import Action, Outcome
 
@@ -29,6 +30,9 @@ _SLOW = 300  # iterations after which the twenty gradients that measure a metric
 # Steps show only the curvature of the directions in which they go. The model takes the least of
 # this many recent ones, over a margin for the directions that are flatter still.
 _SECANTS, _MARGIN = 20, 100.0
+# Beside h no Newton step can look for a flat valley. The slope is then the only bound on the gap,
+# and weighs this much more, which keeps that bound to 1e-6 of f at the default rtol.
+_UNCHECKED = 1e3
 
 
 class CompositeSolver(Family, Solver):
@@ -149,11 +153,10 @@ class ProximalSolver(CompositeSolver):
     """
 
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
-    least_maxiter = 100_000
+    first_order, patience, least_maxiter = True, LONG_PATIENCE, 100_000
     # Whether steps begin elsewhere than at the iterates, which then need no gradient.
     extrapolates: ClassVar[bool] = False
     remedies = (_retreat, *REMEDIES)
-    patience = 200  # a first-order method gains little in a step, and momentum makes f ripple
 
     class Options(CompositeSolver.Options):
         gtol: float | None = option(
@@ -235,7 +238,10 @@ class ProximalSolver(CompositeSolver):
                 self.growth = 4.0 if curvature < bound / 100 else 1.2
                 self.note_step(origin, d / (-t * self.metric))
                 return trial
-            t *= min(max(bound / curvature, 0.01), 0.5) if 0 < curvature < math.inf else 0.25
+            if self.options.safeguards:  # a deep cut does no harm, as the step may grow again
+                t *= min(max(bound / curvature, 0.01), 0.5) if 0 < curvature < math.inf else 0.25
+            else:
+                t /= 2
         return None
 
     def longer_step(self) -> float:
@@ -259,6 +265,11 @@ class ProximalSolver(CompositeSolver):
 
     def predicted_decrease(self) -> float:
         return -dot(self.mapping, self.model_step()) / 2
+
+    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
+        measures = super().measures(predicted, step, stalled)
+        weight = _UNCHECKED if self.h.present else 1.0
+        return measures._replace(scaled_gradient=weight * measures.scaled_gradient)
 
     def optimality(self) -> float:
         # Watching a run must not cost it gradients, which FISTA does not need at its iterates.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from optkit.arrays import EPS, Array, as_matrix, as_vector
-from optkit.core.options import option
+from optkit.core.options import number, option
 from optkit.core.registry import register
 from optkit.errors import SolverStopped
 from optkit.linalg.cg import ConjugateGradients
@@ -106,7 +106,8 @@ class PolakRibiere(LineSearchSolver):
     class Options(LineSearchSolver.Options):
         norm: float = NORM
         restart: bool | int = RESTART
-        c2 = 0.4
+        # Without restarts, only an accurate search makes sure that the next direction descends.
+        c2: float = option(0.4, "Curvature constant of the Wolfe searches.", number, textbook=0.1)
 
 
 @register("cg-fr")

@@ -15,6 +15,7 @@ from optkit.solvers.smooth.base import SmoothSolver
 from optkit.solvers.smooth.descent import RESTART, Descent, LineSearchSolver, curvature_along
 from optkit.steps.line_search.lines import Ray
 from optkit.steps.line_search.searches import Rule, backtracking
+from optkit.termination.monitor import LONG_PATIENCE
 
 _PATIENT_MAXITER = 100_000
 
@@ -55,7 +56,7 @@ class GradientDescent(LineSearchSolver):
     """Steepest descent with a line search; on a `Quadratic`, the exact step in closed form."""
 
     descent_class = SteepestDescent
-    least_maxiter = _PATIENT_MAXITER
+    first_order, patience, least_maxiter = True, LONG_PATIENCE, _PATIENT_MAXITER
 
     def scaling_allowed(self) -> bool:
         return super().scaling_allowed() and self.options.line_search not in ("fixed", "exact")
@@ -73,7 +74,7 @@ class MomentumSolver(SmoothSolver):
     grows from 0 towards 1 and is dropped whenever f would rise.
     """
 
-    least_maxiter = _PATIENT_MAXITER
+    first_order, patience, least_maxiter = True, LONG_PATIENCE, _PATIENT_MAXITER
 
     class Options(SmoothSolver.Options):
         step: float | None = option(None, "A fixed multiple of the gradient.", positive)
@@ -158,9 +159,10 @@ class MomentumSolver(SmoothSolver):
         if self.fixed_step:
             return self.problem.at(origin.x + self.length * direction)
         line, trial = Ray(origin, direction, slope), self.length * (1.1 if self._may_grow else 1)
-        if not (slope < 0 and backtracking(line, trial, Rule(0.5, trials=60))):
+        # Without restarts the iteration is stable only if a cut step stays so: cut it gently.
+        shrink = None if self.restart is True else 0.5
+        if not (slope < 0 and backtracking(line, trial, Rule(0.5, trials=60), shrink)):
             return origin if slope == 0 else None
-        # Without restarts the iteration is stable only if a step that was cut stays so.
         self._may_grow = self.restart is True or (self._may_grow and line.length == trial)
         # With hardly any curvature in sight, the length can grow faster.
         linear = origin.f - line.kept.f > -0.99 * slope * line.length and not self.streak % 4

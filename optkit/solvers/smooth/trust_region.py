@@ -28,6 +28,7 @@ from optkit.steps.trust_region.subproblems import (
     Subspace,
 )
 from optkit.steps.trust_region.truncated_cg import Forcing, Step
+from optkit.termination.monitor import LONG_PATIENCE
 
 
 class TrustRegionSolver(SmoothSolver):
@@ -219,7 +220,7 @@ class TrustKrylov(TrustRegionSolver):
 class TrustCauchy(TrustRegionSolver):
     """Trust region with the Cauchy point: steepest descent with a step from the curvature."""
 
-    least_maxiter = 100_000
+    first_order, patience, least_maxiter = True, LONG_PATIENCE, 100_000
 
     def subproblem(self) -> Subproblem:
         return Cauchy(*self.scaled_model())

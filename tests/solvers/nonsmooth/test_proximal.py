@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax, xlogy
 from sklearn.linear_model import ElasticNet, LogisticRegression
 
-from optkit import Quadratic, minimize, prox
+from optkit import LinearConstraint, Quadratic, minimize, prox
 
 _rng = np.random.default_rng(3)
 A = _rng.normal(size=(40, 60)) + _rng.normal(size=(40, 1))
@@ -149,6 +149,15 @@ def test_history_changes_neither_counts_nor_answer(name, maxiter):
     )
     for field in ("x", "nit", "nfev", "njev", "optimality"):
         assert_array_equal(plain[field], watched[field])
+
+
+def test_no_newton_step_leaves_the_constraints():
+    plane = LinearConstraint(np.ones(60), 1, 1)
+    result = minimize(
+        SQUARES, np.zeros(60), method="projected-gradient", constraints=plane, bounds=[(0, 1)] * 60
+    )
+    assert result.success and "newton step" not in result.interventions
+    assert result.fun == pytest.approx(minimize(SQUARES, np.zeros(60), prox=prox.Simplex()).fun)
 
 
 def test_optimality_is_measured_at_x():
