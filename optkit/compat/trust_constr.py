@@ -18,8 +18,7 @@ from optkit.core.report import Verdict, known
 from optkit.core.solver import Solver
 from optkit.linalg.vectors import norm
 from optkit.problem.problem import Problem, read_start
-from optkit.solvers.constrained.interior_point import CUSTOMARY_GTOL
-from optkit.solvers.constrained.trust_constr import TrustConstr
+from optkit.solvers.constrained.trust_constr import CUSTOMARY_GTOL, TrustConstr
 
 _LARGEST_DENSE_IDENTITY = 1000
 _CUSTOMARY_BARRIER = 0.1
@@ -102,7 +101,7 @@ class TrustConstrAdapter(SciPyAdapter):
             return result
         result["lagrangian_grad"] = solver.residuals().lagrangian_grad
         if not result.success:
-            result["tr_radius"] = solver.stride
+            result["tr_radius"] = solver.step_length
             return result
         if verdict.test == "xtol":
             result["tr_radius"] = norm(solver.newton.affine.w)

@@ -3,56 +3,92 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from optkit.arrays import Array
-from optkit.core.audit import worst_violation
+from optkit.arrays import Array, Mask
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
-from optkit.core.report import violation
-from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm
-from optkit.problem.derivatives.check import check_point
 from optkit.problem.point import Point
-from optkit.solvers.constrained.base import NonlinearSolver
+from optkit.solvers.constrained.base import (
+    ConstrainedFamily,
+    ConstrainedSolver,
+    fall_back,
+    move_aside,
+)
 from optkit.steps.barrier.filter import Filter, FilterSearch, Found
 from optkit.steps.barrier.iterate import Iterate, NewtonSteps
 from optkit.steps.barrier.parameter import Schedule
 from optkit.steps.barrier.primal_dual import PrimalDual, longest_step
-from optkit.steps.barrier.restoration import restorations
+from optkit.steps.barrier.restoration import restoration
 from optkit.steps.barrier.slacks import BarrierProblem, Trial
 from optkit.steps.hessian.lagrangian import LagrangianHessian
+from optkit.termination.certificate import Check
+from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, Measures, within
+from optkit.termination.curvature import Probe, check_hessian
+from optkit.termination.feasibility import violation, worst_violation
+from optkit.termination.recovery import REMEDIES, restart
+from optkit.termination.run import Action, Outcome, Remedy
 
-CUSTOMARY_GTOL = 1e-8  # SciPy's default. Where it is not met, the default test is stricter.
-_STRICT, _LOOSE = 1e-3, 1e3  # factors on the default tolerances
 _SLOPE = 3.0  # the size of the gradient in natural units
-_PATIENCE = 8  # iterations that may pass with no progress to speak of
-_RESTARTS = 6
+# The share of its scale by which a slack begins inside its limit: at first, and near a solution.
+_COLD, _WARM = 1e-2, 1e-8
+# An f that has vanished keeps this share of its curvature, which leaves nine digits of x.
+_OF_CURVATURE = 1e-9
+_INTERVAL = 10  # iterations between looks at whether the scales still fit
+
+
+def check_inertia(run: InteriorPoint, measures: Measures | None) -> Outcome:
+    """Leave a saddle, which shows in that the exact Hessian needed a shift."""
+    if not run.exact_model:
+        return None
+    run.affine_step()
+    if (direction := run.newton.negative_curvature()) is None:
+        return None
+    return Probe(run, measures).follow([direction / run.problem.scales.x_scale(run.point.x)])
+
+
+def restore(run: InteriorPoint) -> Outcome:
+    """Move to a point that is much less infeasible, or else aside, or else end the run."""
+    if run.relative_violation() > FEASIBLE and run.options.safeguards and run.restore():
+        run.interventions["restart"] += 1
+        return Action.MOVED
+    return move_aside(run) or fall_back(run)
 
 
 @register("interior-point")
-class InteriorPoint(NonlinearSolver):
+class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
     """Primal-dual interior point with a filter line search, for dense or sparse constraints.
 
     The method of Wächter and Biegler (2006), except that μ follows Mehrotra's rule while that
-    makes progress, restoration is by least squares, and the tests of convergence have no units.
+    makes progress, and that restoration is by least squares.
 
     Attributes
     ----------
     now : Iterate
     curvature : float
-        The curvature of f along the last step, over the natural units of x.
-    stride : float
-        The length of the last step.
+        The curvature of f along the last step, over the scale of x.
+    step_length, radius : float
+        The length of the last step, and the most that the next may have.
     """
 
-    supports: ClassVar[frozenset[str]] = NonlinearSolver.supports | {"hess", "hessp"}
+    supports: ClassVar[frozenset[str]] = ConstrainedSolver.supports | {"hess", "hessp"}
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
+    checks: ClassVar[Sequence[Check]] = [
+        check_inertia if check is check_hessian else check for check in ConstrainedFamily.checks
+    ]
+    # A restart would only lead back to the least infeasible point, so that is dealt with first.
+    remedies: ClassVar[Sequence[Remedy]] = (
+        *REMEDIES[: REMEDIES.index(restart)],
+        restore,
+        *REMEDIES[REMEDIES.index(restart) :],
+    )
 
-    class Options(NonlinearSolver.Options):
+    class Options(ConstrainedSolver.Options):
         gtol: float | None = option(
             None,
             "Stop when the KKT residuals are this small, in place of the default.",
@@ -69,199 +105,164 @@ class InteriorPoint(NonlinearSolver):
         return self.options.gtol or 0.0
 
     def first_point(self) -> Point:
-        self.view = view = BarrierProblem(self.problem)
-        x, rows = view.first_x(), self.problem.constraints
+        problem, rows = self.problem, self.problem.constraints
+        self.view = BarrierProblem(problem)
         if np.count_nonzero(rows.keep_feasible):
-            self.problem.confine(rows.keeps)
-        return self.problem.at(x)
+            if not rows.keeps(problem.x0):
+                row = (rows.violations(rows.values(problem.x0)) * rows.keep_feasible).argmax()
+                raise ValueError(
+                    f"`x0` is infeasible with respect to {rows.name(row)}, which has"
+                    " keep_feasible=True; start where it holds."
+                )
+            problem.confine(rows.keeps)
+        return problem.at(self.view.off_bounds(problem.x0, _COLD))
 
     def start(self) -> None:
         super().start()
-        point, view = self.point, self.view
-        view.measure(point)
-        self.span, self.curvature = view.scaled_gradient(point), 0.0
-        view.unit_f = self.span / _SLOPE if self.span > 1e-100 else 1.0
+        view, self.by_default = self.view, self.options.gtol is None
+        if self.options.safeguards and (slope := view.scaled_gradient(self.point)) > 1e-100:
+            view.f_scale = slope / _SLOPE
         self.newton, self.hessian = NewtonSteps(view), LagrangianHessian(self.problem)
-        mu = self.options.initial_barrier_parameter or 0.1 * view.unit_f
+        mu = self.options.initial_barrier_parameter or 0.1 * view.f_scale
         self.schedule = Schedule(mu if len(view.limits.at) else 0.0)
-        self.least, self._least_violation = point, math.inf
-        self.stride, self.radius = 0.0, math.inf
-        self._restarts, self._restarted_at, self._moves = 0, -2, 0
-        self._calls_at_restart = 0
-        self._saddle = math.inf
-        # The best iterate that met the loose test, for when rounding spoils those after it.
-        self._fallback: tuple[Iterate, float, str] | None = None
-        self._negative_curvature: tuple[PrimalDual, float] | None = None
-        trial = view.with_slacks(point, 1e-2)
-        self.search = FilterSearch(view, trial.theta, not self.hessian.exact)
-        self._begin_at(point, trial)
+        self.curvature, self.step_length, self.radius = 0.0, 0.0, math.inf
+        self._begin_at(*self._placed(_COLD))
+        self.search = FilterSearch(view, self.now.trial.theta, not self.hessian.exact)
+
+    def rescale(self) -> None:
+        super().rescale()
+        if self.options.safeguards:
+            self.view.set_scales(self.problem.scales.typical, self.row_scale, self.point.c)
+            self.interventions["rescaling"] += self.problem.scales.metric() is not None
+
+    def reset(self) -> None:
+        self._begin_again(*self._placed(_WARM if self.is_nearly_feasible() else _COLD))
+        self.search = FilterSearch(self.view, self.now.trial.theta, not self.hessian.exact)
+
+    def adopt(self, point: Point, violations: Array | None = None) -> None:
+        now = self.now
+        if point.x is now.point.x:
+            self._move_to(Iterate(self.view, point, now.trial, now.state.v, now.state.z))
+        else:  # `reset` finds the slacks and the multipliers
+            super().adopt(point)
+
+    def _placed(self, share: float) -> tuple[Point, Trial]:
+        """The iterate, moved off the bounds if it is far too near one, and its slacks."""
+        view, point = self.view, self.point
+        too_near = not np.array_equal(view.off_bounds(point.x, share / 100), point.x)
+        if too_near and (moved := self.problem.at(view.off_bounds(point.x, share))).is_usable():
+            point = moved
+        return point, view.with_slacks(point, share)
 
     def _begin_at(self, point: Point, trial: Trial) -> None:
         """Take a point as if it were the start, with new multipliers and curvature."""
         view = self.view
-        z = np.minimum(view.unit_f / view.units[view.limits.at], 100 * self.schedule.mu / trial.gap)
-        self.hessian.restart(view.units[: view.n].copy(), _SLOPE * view.unit_f)
+        z = np.minimum(
+            view.f_scale / view.w_scale[view.limits.at], 100 * self.schedule.mu / trial.gap
+        )
+        self._restart_hessian()
         self._move_to(self.newton.fitted(Iterate(view, point, trial, np.zeros(len(self.v)), z)))
-        self._idle, self._lowest_error = 0, math.inf
+
+    def _restart_hessian(self) -> None:
+        self.hessian.restart(self.view.w_scale[: self.view.n], _SLOPE * self.view.f_scale)
+
+    def _begin_again(self, point: Point, trial: Trial) -> None:
+        """The same in mid-run, with a μ that leaves room to remove the violation."""
+        if len(trial.gap):
+            least = self.view.f_scale * max(0.1 * min(trial.theta, 0.1), 1e-7)
+            self.schedule.hold(max(self.schedule.mu, least))
+        self._begin_at(point, trial)
 
     def _move_to(self, now: Iterate) -> None:
-        self.now, self.point, self._linearised = now, now.point, False
+        super().adopt(now.point)
+        self.now, self._linearised = now, False
         self.v, self.z = self.view.limits.multipliers(now.state, now.gradient[: self.view.n])
-        self.span = max(self.span, abs(now.point.f - self.gauge.f0))
-        self.violation = violation(now.point)
-        if self.violation <= self._least_violation:
-            self.least, self._least_violation = now.point, self.violation
+        if self._is_level():
+            self.v, self.z = np.zeros(len(self.v)), -now.point.g
+
+    def _is_level(self) -> bool:
+        """Whether f has no slope at all, as when it is constant: any feasible point will do."""
+        return not self.view.scaled_gradient(self.point)
 
     def affine_step(self) -> PrimalDual:
         """The Newton step for μ = 0. The equations are factorised once for each iterate."""
         if not self._linearised:
-            view, curvature = self.view, self.hessian.at(self.point, self.v)
-            unit = max(view.scaled_gradient(self.point), 1e-2 * self.curvature) / _SLOPE
-            if 1e-100 < unit < 1e-2 * view.unit_f:
-                view.unit_f /= 10
-            elif unit > 1e3 * view.unit_f:
-                view.unit_f *= 10
-            self.newton.linearise(self.now, *curvature)
-            self._linearised = True
+            view, hessian = self.view, self.hessian.at(self.point, self.now.state.v)
+            if self.options.safeguards:
+                view.follow(max(view.scaled_gradient(self.point), 1e-2 * self.curvature) / _SLOPE)
+            self.newton.linearise(self.now, *hessian)
+            self._linearised, self.exact_model = True, self.hessian.exact
         return self.newton.affine
 
-    # Stopping
+    # The measures
 
-    def converged(self) -> bool:
-        done = self.meets_tolerance()
-        nearly = done or self._near(_LOOSE)
-        # Forward differences have a bias that would pass for a solution, or hide one.
-        trusted = done and self.options.gtol is not None
-        if nearly and not trusted and self.problem.refine_differences():
-            self._redo_derivatives()
-            done = self.meets_tolerance()
-            nearly = done or self._near(_LOOSE)
-        if nearly and (self._fallback is None or self.now.error() < self._fallback[1]):
-            self._fallback = self.now, self.now.error(), self.loop.evidence[0]
-        if done and not trusted and self.in_a_ripple():
-            return False
-        return done and not self.finds_way_on()
+    def predicted_decrease(self) -> float:
+        """The duality gap, the cost of mending the violation, and the Newton decrement."""
+        if self._is_level():
+            return 0.0
+        now, decrement = self.now, abs(dot(self.now.dual, self.affine_step().w)) / 2
+        return dot(now.state.gap, now.state.z) + abs(dot(self.v, now.trial.residual)) + decrement
 
-    def meets_tolerance(self) -> bool:
-        """Whether the caller's test is met, or the default one if they set none."""
-        if self.options.gtol is not None:
-            return self.within(self.options.gtol)
-        # Some callers take any violation of an inequality for a failure.
-        ordinary = self.within(CUSTOMARY_GTOL) and self._meets_inequalities()
-        return self._near(1.0 if ordinary else _STRICT)
+    def model_step(self) -> Array:
+        return self.affine_step().w[: self.view.n]
 
-    def within(self, gtol: float) -> bool:
-        """Whether the KKT residuals, and the barrier's share of f, are below gtol."""
-        state = self.now.state
-        barrier = dot(state.gap, state.z) / max(abs(self.point.f), 1.0)
-        worst = max(self.violation, max_norm(self.now.dual), barrier)
-        return self.meets("The largest KKT residual", worst, "gtol", gtol)
-
-    def _meets_inequalities(self) -> bool:
-        rows = self.problem.constraints
-        return not np.count_nonzero(rows.violations(self.point.c)[~rows.equality])
-
-    def _feasible(self, k: float = 1.0) -> bool:
-        return self.violation == 0 or (
-            self.view.holds(self.point, 1e-8 * k) and worst_violation(self.point) is None
+    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
+        measures = super().measures(predicted, step, stalled)
+        if self.exact_model and measures.f_scale <= 1e3 * abs(self.fun):
+            # An exact Hessian is only as good as the multipliers, so the slope must agree.
+            slope = max_norm(self.dual_residual() * self.problem.scales.x_scale(self.point.x))
+            measures = measures._replace(scaled_gradient=slope)
+        if RESOLVED * (rounding := self.now.rounding()) > self.options.rtol * measures.f_scale:
+            measures = measures._replace(noise=max(measures.noise, rounding))
+        return measures._replace(
+            f_scale=max(measures.f_scale, stalled * _OF_CURVATURE * self.curvature)
         )
 
-    def _outlook(self) -> tuple[float, float, float, float]:
-        """What is left to gain; the step against x; the slopes of f and the Lagrangian over x."""
-        now, n, step = self.now, self.view.n, self.affine_step()
-        sizes = np.maximum(self.gauge.sizes(self.point.x), 1e-2 * self.view.units[:n])
-        predicted_decrease = dot(now.state.gap, now.state.z) + abs(
-            dot(now.state.v, now.trial.residual)
-        )
-        predicted_decrease += abs(dot(now.dual, step.w)) / 2
-        scaled_gradient = max_norm(self.point.g * sizes * self.view.limits.in_play[:n])
-        return (
-            predicted_decrease,
-            max_norm(step.w[:n] / sizes),
-            scaled_gradient,
-            max_norm(now.dual[:n] * sizes),
-        )
+    def multipliers(self) -> Array | None:
+        return self.v * self.now.active[self.view.n :] if self.problem.constrained else None
 
-    def _level(self) -> float:
-        """The size of f. Anything is small beside a large constant, which does not count."""
-        return min(abs(self.point.f), self.span)
+    def active_bounds(self) -> Mask | None:
+        return None if self.problem.box is None else self.now.active[: self.view.n]
 
-    def _near(self, k: float) -> bool:
-        """The default test, with its tolerances multiplied by k."""
-        if not self._feasible(k):
-            return False
-        (predicted_decrease, reach, scaled_gradient, dual_infeasibility), f = (
-            self._outlook(),
-            abs(self.point.f),
-        )
-        level = max(self._level(), 0.1 * scaled_gradient)
-        flat = predicted_decrease <= 1e-8 * k * level and (
-            reach <= 1e-5 * k**0.5 or dual_infeasibility <= 1e-7 * k * level
-        )
-        short = reach <= 1e-7 * k and predicted_decrease <= 1e-11 * k * max(
-            f, self.span, self.curvature
-        )
-        # The step is only as good as the model and the multipliers, so the slope must agree.
-        agrees = dual_infeasibility <= max(
-            1e-5 * max(k, 1.0) ** 0.5 * level, 1e-7 * k * self.curvature
-        )
-        # On the way to a singular minimum of zero, x creeps on after f has nothing left to give.
-        spent = 0.02 * f <= predicted_decrease <= 1e-15 * k * self.span and reach <= 1e-4 * k**0.25
-        nothing = max(predicted_decrease, dual_infeasibility) <= 1e-16 * k * min(
-            self.span or math.inf, self.view.unit_f
-        )
-        if not (((flat or short) and agrees) or spent or nothing):
-            return False
-        self.cite(predicted_decrease, level, reach)
-        return True
+    def kkt_error(self) -> float:
+        """The largest KKT residual, with the duality gap taken relative to f."""
+        gap = dot(self.now.state.gap, self.now.state.z) / max(abs(self.point.f), 1.0)
+        return max(max_norm(self.violations), max_norm(self.now.dual), gap)
 
-    def on_saddle(self) -> bool:
-        """Whether the exact Hessian shows a way down, which `step` then takes."""
-        if self._negative_curvature is None and self.hessian.exact and self.point.f < self._saddle:
-            self.affine_step()
-            self._negative_curvature = self.newton.negative_curvature()
-        return self._negative_curvature is not None
+    def requested_test(self) -> Comparison | None:
+        if (gtol := self.options.gtol) is None:
+            return None
+        return within("The largest KKT residual", self.kkt_error(), "gtol", gtol)
 
-    # Stepping
+    # The step
 
-    def step(self) -> None:
-        x = self.point.x
-        if self._moves % 10 == 9:
-            self._follow_units()
-        while self.lower is None and self._negative_curvature is None:
-            if self._advance() or self._recover():
-                break
-        if self._negative_curvature is not None:
-            self._leave_saddle(*self._negative_curvature)
-        elif self.lower is not None:
-            self.go_on()
-        self._moves += 1
-        self.stride, self.radius = norm(self.point.x - x), math.inf
-
-    def _follow_units(self) -> None:
-        """Adopt new units if the old ones no longer fit, and drop what was measured in those."""
-        view, now = self.view, self.now
-        if view.outgrown(self.point):
-            now.trial = now.trial._replace(theta=dot(np.abs(now.trial.residual), view.weights))
-            self.search = FilterSearch(view, now.trial.theta, not self.hessian.exact)
-            self.schedule.progress = Filter()
-            self._linearised = False
-
-    def _advance(self) -> bool:
-        """Try one Newton iteration; False if no acceptable point is found."""
-        if self._idle > _PATIENCE:
-            return False
+    def advance(self) -> bool:
+        if self.nit % _INTERVAL == _INTERVAL - 1 and self.options.safeguards:
+            self._follow_scales()
         now, affine = self.now, self.affine_step()
-        if self._moves and len(now.state.z):
-            self.schedule.update(now, affine, self._idle > 1)
+        if self.step_length and len(now.state.z):
+            self.schedule.update(now, affine, self.search.noise)
         mu = self.schedule.mu
         self.search.begin(now.point, now.trial, now.state, mu)
         step, target = self._direction(mu)
         solve = partial(self.newton.solve, mu, target)
         found = self.search.along(step, solve, self.radius) if is_finite(step.w) else None
-        if found is not None:
-            self._accept(found)
-        return found is not None
+        if found is None:
+            return False
+        self._accept(found)
+        # A step of the multipliers alone escapes the stall counter, so it must prove its worth.
+        return self.point is not now.point or self.now.error(mu) < now.error(mu) / 2
+
+    def _follow_scales(self) -> None:
+        """Learn the scales again if they no longer fit, and drop what was measured in them."""
+        view, now = self.view, self.now
+        if view.is_outgrown(self.problem.scales.magnitudes(self.point.x), self.measure_rows()):
+            self.rescale()
+            now.trial = now.trial._replace(theta=dot(np.abs(now.trial.residual), view.weights))
+            self.adopt(self.point)
+            self.search = FilterSearch(view, now.trial.theta, not self.hessian.exact)
+            self.schedule.progress = Filter()
+            self._restart_hessian()
 
     def _direction(self, mu: float) -> tuple[PrimalDual, Array | float]:
         """The step for μ, with Mehrotra's correction if that helps, and its target for gap·z."""
@@ -278,150 +279,32 @@ class InteriorPoint(NonlinearSolver):
         return newton.solve(mu, mu, trial.residual), mu
 
     def _accept(self, found: Found) -> None:
-        old, self._linearised = self.now, False
+        view, old, self._linearised = self.view, self.point, False
         new = self.newton.after(*found, self.schedule.mu)
-        self._update(new.point, new.state.v)
-        unchanged = abs(old.point.f - new.point.f) <= 10 * self.search.noise
-        quiet = unchanged and new.trial.theta >= 0.99 * old.trial.theta
-        if self._fallback and self._fallback[0].point.f - new.point.f > 1e-4 * self._level():
-            self._fallback = None  # there was more to gain after all
-        # Near a solution only a steady fall of f shows that the steps are more than rounding.
-        falls = old.point.f - new.point.f > max(1e-10 * self._level(), 10 * self.search.noise)
-        if self._fallback and falls and new.trial.theta <= max(old.trial.theta, 1e-12):
-            self._fallback = None
-        if not (quiet or self._fallback or found.length < 1e-6):
-            self._idle, self._lowest_error = 0, math.inf
-        elif (error := new.error()) < 0.7 * self._lowest_error:
-            self._lowest_error = error
-        else:
-            self._idle += 1
+        self.hessian.update(old, new.point, new.state.v)
+        s, x_scale = new.point.x - old.x, view.w_scale[: view.n]
+        if (distance := max_norm(s / x_scale)) > 1e-6:
+            change = (new.point.g - old.g) * view.limits.in_play[: view.n]
+            self.curvature = max_norm(change * x_scale) / distance
+        self.step_length, self.radius = norm(s) or self.step_length, math.inf
         self._move_to(new)
 
-    def _update(self, other: Point, v: Array) -> None:
-        """Take the curvature between the current point and another."""
-        point, view = self.point, self.view
-        self.hessian.update(point, other, v)
-        units = view.units[: view.n]
-        if (distance := max_norm((other.x - point.x) / units)) > 1e-6:
-            change = (other.g - point.g) * view.limits.in_play[: view.n]
-            self.curvature = max_norm(change * units) / distance
-
-    def _leave_saddle(self, step: PrimalDual, curvature: float) -> None:
-        view, now, f = self.view, self.now, self.point.f
-        least = max(1e-9 * view.unit_f, 10 * self.problem.precision.noise(f))
-        for t in (1.0, -1.0, 0.1, -0.1, 0.01, -0.01):
-            t *= longest_step(now.state.gap, t * step.gap, 0.9)
-            trial = view.trial(now.state, step, t)
-            if trial.theta > self.search.largest_theta:
-                continue
-            point = self.problem.at(trial.x)
-            fall = f - point.f - dot(self.v, trial.residual - now.trial.residual)
-            if max(-0.05 * t * t * curvature, least) < fall < math.inf and point.has_derivatives():
-                self._saddle, self._negative_curvature, self._fallback = f - 1e-3 * fall, None, None
-                self.search.filter, self.schedule.progress = Filter(), Filter()
-                self.schedule.mu = max(self.schedule.mu, 1e-3 * fall) if len(trial.gap) else 0.0
-                z = np.maximum(now.state.z, self.schedule.mu / trial.gap)
-                self._move_to(Iterate(view, point, trial, self.v, z))
-                self._idle = 0
-                return
-        # The curvature is negative only within the error of f or of the Hessian.
-        raise SolverStopped("converged", *self.loop.evidence)
-
-    # What to do when no step is acceptable
-
-    def _recover(self) -> bool:
-        """Apply the next remedy, or end the run; True if the remedy was a move."""
-        self._idle = 0
-        if self.adapt_to_noise():
-            return False
-        if self.problem.refine_differences():
-            self._redo_derivatives()
-            return False
-        if self._fallback is not None:
-            self._move_to(self._fallback[0])
-            return self.settle(self._fallback[2])
-        if self._near(_LOOSE):
-            return self.settle(self.loop.evidence[0])
-        if not self._feasible() and self._restore():
-            return True
-        if self._restarts < _RESTARTS and self._moves > self._restarted_at + 1:
-            self._restart(self.point if self._feasible() else self.least)
-            return False
-        if not (report := check_point(self.point, most=100)).ok:
-            raise SolverStopped("bad-derivative", f"No step makes progress. {report}")
-        if worst_violation(self.least) or not self.view.holds(self.least, 1e-4):
-            raise self.infeasible(self.least)
-        (predicted_decrease, _, _, dual_infeasibility), noise = (
-            self._outlook(),
-            self.problem.precision.noise(self.point.f),
-        )
-        if (
-            self._feasible(_LOOSE)
-            and predicted_decrease <= 1e3 * noise
-            and dual_infeasibility**2 <= 1e3 * noise * self.curvature
-        ):
-            return self.settle(
-                f"What is left to gain, {predicted_decrease:.2g}, is lost in the error of f."
-            )
-        if self._feasible(_LOOSE) and self.is_spent():
-            return self.settle(self.loop.evidence[0])
-        raise self._stalled(predicted_decrease)
-
-    def _stalled(self, predicted_decrease: float) -> SolverStopped:
-        when, value = self.problem.objective.last_nonfinite
-        if when > self._calls_at_restart:
-            message = f"f is {value} just beyond this point, where it still falls; add bounds."
-            return SolverStopped("unbounded" if value == -math.inf else "nonfinite", message)
-        return SolverStopped(
-            "stalled",
-            f"No step makes progress, though the model promises"
-            f" {predicted_decrease:.2g} more. A function may"
-            " have a kink, or the active constraints may have dependent gradients.",
-        )
-
-    def _redo_derivatives(self) -> None:
-        point, now = self.point.redone(), self.now
-        if point.has_derivatives():
-            self._move_to(Iterate(self.view, point, now.trial, self.v, now.state.z))
-
-    def _restart(self, point: Point) -> None:
-        """Begin again at a point, with the curvature measured there."""
-        problem, view = self.problem, self.view
-        self._calls_at_restart = problem.budget.nfev
-        self._follow_units()
-        self.search.filter = Filter()
-        least_mu = 1e-7 * view.unit_f * bool(len(view.limits.at))
-        self.schedule.hold(max(self.schedule.mu, self.now.state.mean_product(), least_mu))
-        self._begin_at(point, view.with_slacks(point, 1e-8))
-        step = self.affine_step()
-        if 0 < (reach := max_norm(step.w[: view.n] / view.units[: view.n])) < math.inf:
-            length = 1e-3 / reach * longest_step(self.now.state.gap, 1e-3 / reach * step.gap, 0.5)
-            trial = view.trial(self.now.state, step, length)
-            if trial.theta < math.inf and (probe := problem.at(trial.x)).has_derivatives():
-                self._update(probe, self.v)
-                self._linearised = False
-        self._restarts, self._restarted_at = self._restarts + 1, self._moves
-
-    def _restore(self) -> bool:
+    def restore(self) -> bool:
         """Move to a point that is much less infeasible; False if there seems to be none."""
-        self._follow_units()
-        view, now, search, theta = self.view, self.now, self.search, self.now.trial.theta
+        self._follow_scales()
+        now, search, theta = self.now, self.search, self.now.trial.theta
         search.begin(now.point, now.trial, now.state, self.schedule.mu)
         search.filter.add(theta, search.phi)
         self._linearised = False
-        for trial, last in restorations(view, self.newton.system, now.point):
+        for trial, last in restoration(self.view, self.newton.system, now.point):
             if not (last or trial.theta <= theta / 2):
                 continue
             point = self.problem.at(trial.x)
-            if not math.isfinite(point.f):
-                continue
             passes = search.filter.accepts(trial.theta, search.merit(point, trial))
-            passes = passes or (last and worst_violation(point) is None)
-            if passes and trial.theta <= theta / 2 and point.has_derivatives():
-                mu = 0.1 * min(trial.theta, 0.1) * view.unit_f if len(trial.gap) else 0.0
-                self.schedule.hold(max(self.schedule.mu, mu))
-                self._begin_at(point, trial)
-                return True
-            if last and violation(point) < self._least_violation and point.has_derivatives():
-                self.least, self._least_violation = point, violation(point)
+            passes = trial.theta <= theta / 2 and (passes or (last and not worst_violation(point)))
+            if (
+                passes or (last and violation(point) < violation(self.point))
+            ) and point.is_usable():
+                self._begin_again(point, trial)
+                return passes
         return False

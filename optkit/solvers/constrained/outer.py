@@ -4,30 +4,41 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from copy import copy
 from typing import Any, ClassVar
 
 import numpy as np
 
-from optkit.core.audit import worst_violation
+from optkit.arrays import TINY, Array
 from optkit.core.build import inner_solver, step_inner
-from optkit.core.kkt import kkt_residuals
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import lookup
-from optkit.core.report import violation
 from optkit.core.solver import Solver
-from optkit.core.stopping import constrained_level
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import dot, max_norm
-from optkit.problem.derivatives.check import check_point
+from optkit.linalg.vectors import dot, largest, max_norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
-from optkit.solvers.constrained.base import NonlinearSolver
+from optkit.solvers.constrained.base import (
+    ConstrainedFamily,
+    ConstrainedSolver,
+    fall_back,
+    move_aside,
+)
 from optkit.steps.penalty.merit import Curvature, Merit
 from optkit.steps.penalty.polish import bound_multipliers, free_slope, onto_rows, refitted
-from optkit.steps.qp.linearisation import NUDGES, Linearisation
+from optkit.termination.criterion import FEASIBLE, Comparison, Measures, within
+from optkit.termination.feasibility import TOLERATED, worst_violation
+from optkit.termination.recovery import REMEDIES, restart
+from optkit.termination.run import Remedy
 
 HEAVIEST = 1e14  # the largest weight, in natural units
+# Subproblems are solved to a relative slope that falls from the first of these; below the second
+# they are solved in full, to this share of rtol, since the violation shows only squared in them.
+_FIRST_ACCURACY, _EXACT, _INNER_SHARE = 1e-2, 1e-7, 1e-4
+_SOFTEST = 1e3  # without a model, the curvature is taken to be this many times below f's scale
+_ALIKE = 30.0  # scales within this factor of the largest are likely an accident of the start
+_OUTGROWN = 1e3  # the scales are learnt again once that of f or of a row is this far out
 
 
 def registered_name(name: str, value: Any) -> str:
@@ -35,26 +46,36 @@ def registered_name(name: str, value: Any) -> str:
     return lookup(str(value)).name
 
 
-class OuterSolver(NonlinearSolver):
+class OuterSolver(ConstrainedFamily, ConstrainedSolver):
     """A method whose step minimises a merit function with another method, from the last point.
 
     A subclass writes `merit` and `update`. Everything is in natural units, in which the slope of
-    f and of each row is about 1, unless the caller sets the `weight` in theirs.
+    f and of each row is about 1, unless the caller sets the `weight` or turns safeguards off.
 
     Attributes
     ----------
     weight : float
         The μ of the method.
-    unit : float
+    slope : float
         The natural unit of f.
     squares : ndarray
         For each row, what turns its squared violation into units of f.
+    inner_evidence : Comparison or None
+        What ended the last subproblem, if it was solved in full.
     """
 
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
     first_weight: ClassVar[float] = 10.0
+    patience: ClassVar[int] = 5
+    # A restart would only lead back to the least infeasible point, so that is dealt with first.
+    remedies: ClassVar[Sequence[Remedy]] = (
+        *REMEDIES[: REMEDIES.index(restart)],
+        move_aside,
+        fall_back,
+        *REMEDIES[REMEDIES.index(restart) :],
+    )
 
-    class Options(NonlinearSolver.Options):
+    class Options(ConstrainedSolver.Options):
         inner: str | None = option(None, "The method that solves the subproblems.", registered_name)
         weight: float | None = option(
             None, "The first μ, in the problem's own units; by default from its slopes.", positive
@@ -83,119 +104,124 @@ class OuterSolver(NonlinearSolver):
     def feasibility_tolerance(self) -> float:
         return self.options.gtol or 0.0
 
-    def start(self) -> None:
-        super().start()
-        point = self.point
-        self.stack = Linearisation(self.problem)
-        self.stack.measure(point)
-        self.span = self.stack.scaled_gradient(point)
-        self._take_units()
-        self.weight = self.options.weight or self.first_weight
-        self.least, self.violations = point, self.problem.constraints.violations(point.c)
-        self.accuracy, self.settled, self.steady = 1e-2, False, True
-        self.curvature = Curvature(point, self.stack.units, self.unit)
-        self._nudges = self._failures = 0
-
-    def _take_units(self) -> None:
-        self.unit = max(self.stack.scaled_gradient(self.point), 1e-3 * self.span) or 1.0
-        self.squares = self.unit * self.stack.weights**2
-        if self.options.weight:
-            self.squares = np.ones(len(self.v))
-
-    def distance(self) -> float:
-        """The largest violation, in natural units."""
-        return max_norm(self.violations * self.stack.weights)
-
     def fields(self) -> dict[str, Any]:
         return super().fields() | {"weight": self.weight}
 
-    # Stopping
+    def start(self) -> None:
+        options = self.options
+        self.natural = options.safeguards and options.weight is None
+        self.initial_weight = options.weight or self.first_weight
+        super().start()
+        self.by_default = options.gtol is None
+        self.begin(1.0)
 
-    def converged(self) -> bool:
-        gtol = self.options.gtol
-        if gtol is not None:
-            worst = max(self.residuals()[1:])
-            return self.meets("The largest KKT residual", worst, "gtol", gtol)
-        return self.nit > 0 and self._near(1.0) and not self.in_a_ripple()
+    def rescale(self) -> None:
+        super().rescale()
+        scales = self.problem.scales
+        self.metric = np.minimum(_ALIKE * scales.typical, largest(scales.typical))
+        self.slope = self._slope() or 1.0
+        self.squares = self.slope / self.row_scale**2 if self.natural else np.ones(len(self.v))
+        if self.natural and scales.metric() is not None:
+            self.interventions["rescaling"] += 1
 
-    def _near(self, k: float) -> bool:
-        """The default test, with its tolerances multiplied by k."""
-        point, stack = self.point, self.stack
-        if not stack.holds(point, self.violations, min(1e-8 * k, 1e-7)):
-            return False
-        if not self.span and self.is_level():
-            return True
-        residuals = kkt_residuals(point, self.v, self.z)
-        sizes = np.maximum(self.gauge.sizes(point.x), 1e-2 * stack.units) * stack.movable
-        level = constrained_level(point.f, self.span, max_norm(point.g * sizes))
-        dual_infeasibility = max_norm(residuals.lagrangian_grad * sizes)
-        gap = max(residuals.complementarity, dot(np.abs(self.v), self.violations))
-        # Where f itself goes to zero, only the inner method's own test can say that x has settled.
-        floor = 1e-6 * self.span * self.settled * (abs(point.f) <= 1e-5 * self.span)
-        rests = (
-            self.settled and self.steady and dual_infeasibility <= max(1e-5 * k**0.3 * level, floor)
-        )
-        if gap > 1e-8 * k * max(level, floor) or not (
-            rests or dual_infeasibility <= 1e-7 * k * level
-        ):
-            return False
-        # A distant start inflates both the level and the floor.
-        if k == 1 and gap > 1e-6 * max(abs(point.f), min(self.span, 1.0)):
-            return False
-        self.loop.evidence = (
-            f"The constraints hold, and the Lagrangian's slope over the size of x is"
-            f" {dual_infeasibility:.2g},"
-            f" beside {level:.2g} for the size of f.",
-            "",
-        )
-        return True
+    def _slope(self) -> float:
+        """The most that f changes over the scale of a variable, or a share of all that it has."""
+        box, g = self.problem.box, self.point.g
+        slope = max_norm(self.metric * (g if box is None else g * ~box.fixed))
+        return max(slope, 1e-3 * self.problem.scales.f_range)
 
-    def _lost_in_noise(self) -> bool:
-        """Whether what is left of the slope could gain no more than the error of f."""
-        point, stack, noise = self.point, self.stack, self.problem.precision.noise(self.point.f)
-        residuals = self.residuals()
-        dual_infeasibility = max_norm(
-            residuals.lagrangian_grad * self.problem.sizes(point.x) * stack.movable
-        )
-        self.loop.evidence = "The constraints hold, and the rest is lost in the error of f.", ""
-        return (
-            stack.holds(point, self.violations, 1e-7)
-            and residuals.complementarity <= 100 * noise
-            and dual_infeasibility * dual_infeasibility
-            <= 1e3 * noise * max(stack.scaled_gradient(point), abs(point.f - self.gauge.f0))
+    def reset(self) -> None:
+        self.begin(1e3)
+
+    def begin(self, heavier: float) -> None:
+        """Start afresh at the iterate, with the violation counting this much more than at first."""
+        self.weight, self.accuracy = heavier * self.initial_weight, _FIRST_ACCURACY
+        self.curvature = Curvature(self.point, self.metric, self.slope)
+        self.v = self.estimates = np.zeros(len(self.v))
+        self.target = math.inf  # what the violation must fall to, or else the weight grows
+        self.inner_evidence: Comparison | None = None
+        self.last_step = np.zeros(self.problem.n)
+
+    def distance(self, point: Point | None = None) -> float:
+        """The largest violation at the iterate or at another point, in natural units."""
+        rows = self.problem.constraints
+        return max_norm(
+            (self.violations if point is None else rows.violations(point.c)) / self.row_scale
         )
 
-    # Stepping
+    # The measures
 
-    def step(self) -> None:
-        before = self.distance()
-        while True:
+    def predicted_decrease(self) -> float:
+        """The duality gap, or what the subproblem leaves if that is more."""
+        if not max_norm(self.point.g):
+            return 0.0  # as for a constant f, where any feasible point will do
+        gap = dot(
+            np.abs(self.v), np.where(self.v, self.problem.constraints.distances(self.point.c), 0)
+        )
+        if self.inner_evidence is not None:
+            return max(gap, self.inner_evidence.value)
+        scales = self.problem.scales
+        slope = max_norm(self.dual_residual() * scales.x_scale(self.point.x))
+        return gap + _SOFTEST * slope * (
+            slope / (scales.f_scale(self.fun, slope=self.slope) + TINY)
+        )
+
+    def model_step(self) -> Array:
+        return np.zeros(self.problem.n)
+
+    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
+        measures, inner = super().measures(predicted, step, stalled), self.inner_evidence
+        rtol, scales = self.options.rtol, self.problem.scales
+        if inner is None or not (inner.test == "rtol" or abs(self.fun) <= rtol * scales.f_range):
+            return measures
+        # The inner test has judged the slope, and only its model has a scale for a vanishing f.
+        rtol *= _INNER_SHARE if inner.test == "rtol" else 1.0
+        f_scale = max(measures.f_scale, inner.threshold / rtol if rtol else 0.0)
+        return measures._replace(last_decrease=0.0, scaled_gradient=0.0, f_scale=f_scale)
+
+    def requested_test(self) -> Comparison | None:
+        if (gtol := self.options.gtol) is None:
+            return None
+        return within("The largest KKT residual", max(self.residuals()[1:]), "gtol", gtol)
+
+    # The step
+
+    def advance(self) -> bool:
+        old, before, weight = self.point, self.distance(), self.weight
+        if self.is_exact() and self.problem.refine_differences():
+            self.adopt(old.redone())  # the inner method takes the gradient to be exact
+        while self.heaviness() < HEAVIEST:
             merit = self.merit()
             inner = self.solve(merit)
-            point = merit.point_at(inner.point.x)
-            if self._usable(inner, point):
+            if self._is_usable(inner, point := merit.point_at(inner.point.x)):
                 break
-            self._too_light()
-        rested = self.settled
+            if not self.options.safeguards:
+                return False
+            self.interventions["restart"] += 1
+            self.weigh_more(100)
+        else:
+            return False
+        exact = self.is_exact()
         self.arrive(merit, point, inner)
-        if (self._failures or not self._moved) and self.adapt_to_noise():
-            return
-        if rested and self.settled and self.stack.holds(point, self.violations, 1e-7):
-            # Twice at rest and still no solution: the estimate of the curvature may be to blame.
-            self.curvature = Curvature(point, self.stack.units, self.unit)
-        if self._at_the_limit(before):
-            self._end_or_nudge()
-            return
         self.update(before)
-        self.accuracy = min(self.accuracy / 10, max(self.distance(), 1e-12))
+        self.accuracy = min(self.accuracy / 10, self.distance() + TINY)
+        if self.natural and self._has_outgrown_scales():
+            self.rescale()
+        return not (exact and weight == self.weight and np.array_equal(old.x, self.point.x))
+
+    def is_exact(self) -> bool:
+        """Whether the next subproblem is solved in full."""
+        return self.accuracy < _EXACT or not self.natural or not len(self.v)
 
     def subproblem(self, merit: Merit, name: str) -> Problem:
         """The problem that the inner method of this name gets."""
         x0, bounds = merit.start(self.point)
-        if "hess" in lookup(name).solver.supports and len(x0) == self.problem.n:
-            merit.curvature = self.curvature
-        hess = merit.hessian if merit.curvature else None
-        return Problem(merit.value, x0, jac=merit.gradient, hess=hess, bounds=bounds)
+        if "hess" not in lookup(name).solver.supports or len(x0) != self.problem.n:
+            return Problem(merit.value, x0, jac=merit.gradient, bounds=bounds)
+        merit.curvature = self.curvature
+        problem = Problem(merit.value, x0, jac=merit.gradient, hess=merit.hessian, bounds=bounds)
+        problem.hessian.exact = self.curvature.source.exact
+        return problem
 
     def solve(self, merit: Merit) -> Solver:
         """Run the inner method: loosely at first, and to its own default test at the end."""
@@ -206,58 +232,48 @@ class OuterSolver(NonlinearSolver):
             if feature not in lookup(name).solver.supports:
                 raise ValueError(f"The option inner must support {feature} here; {name} does not.")
         problem.precision = copy(self.problem.precision)
-        self._exact = self.accuracy < 1e-7 or bool(self.options.weight) or not len(self.v)
-        slope = max(self.stack.scaled_gradient(self.point), 1e-3 * self.unit) / max_norm(
-            self.stack.units
-        )
-        enough = 0.0 if self._exact else self.accuracy * slope
-        self._floor = self.point.f - 1e12 * (self.unit + abs(self.point.f))
+        problem.scales.f_range = self.problem.scales.f_range
+        enough = 0.0 if self.is_exact() else self.accuracy * self._slope() / largest(self.metric)
+        self._floor = self.point.f - 1e12 * (self.slope + abs(self.point.f))
+        options = {"rtol": _INNER_SHARE * self.options.rtol, "safeguards": self.options.safeguards}
         try:
-            inner = inner_solver(name, problem, {"maxiter": 1000 + min(problem.n, 2000)})
-            if merit.curvature is not None and not merit.curvature.source.exact:
-                inner.exact_model = False  # type: ignore[attr-defined]
+            inner = inner_solver(name, problem, options | {"maxiter": 1000 + min(problem.n, 2000)})
             while step_inner(inner, self.problem) and inner.point.f > self._floor:
                 if enough and "jac" in inner.supports and free_slope(inner.point) <= enough:
                     break
             if merit.interruption is not None:
                 raise merit.interruption
         except BaseException:
-            if merit.lowest is not None and self._is_near_enough(merit.lowest):
-                self.point = merit.lowest  # the work so far is not lost
-                self.violations = self.problem.constraints.violations(self.point.c)
+            if merit.lowest is not None and self.is_near_enough(merit.lowest):
+                self.adopt(merit.lowest)  # the work so far is not lost
+                self.inner_evidence = None
             raise
         self.inner_iterations = inner.nit
+        self.interventions += inner.interventions
         return inner
 
-    def _is_near_enough(self, point: Point) -> bool:
-        violations = self.problem.constraints.violations(point.c)
-        return max_norm(violations * self.stack.weights) <= 100 * max(self.distance(), 1.0)
+    def is_near_enough(self, point: Point) -> bool:
+        """Whether a subproblem's answer has kept near the constraints."""
+        return self.distance(point) <= 100 * max(self.distance(), 1.0)
 
-    def _usable(self, inner: Solver, point: Point) -> bool:
+    def _is_usable(self, inner: Solver, point: Point) -> bool:
         """False if the subproblem ran away from the constraints because the weight is too small."""
-        verdict = inner.loop.verdict
         if not point.is_usable():
             return False
-        if inner.point.f <= self._floor or (verdict and verdict.reason == "unbounded"):
-            if worst_violation(point) is None and point.f < self.point.f:
-                self.point = point
-                raise SolverStopped(
-                    "unbounded", "f falls without limit where the constraints hold."
-                )
+        if inner.point.f <= self._floor or inner.result().reason == "unbounded":
+            # A barrier alone can draw x along a flat valley, until it has been made slight.
+            certain = point.f <= self._floor or self.heaviness() > math.sqrt(HEAVIEST)
+            if certain and worst_violation(point) is None and point.f < self.point.f:
+                self.adopt(point)
+                message = "f falls without limit where the constraints hold; add bounds."
+                raise SolverStopped("unbounded", message)
             return False
         # A barrier can drive x far out for nothing, to where all slacks are large.
-        adrift = max_norm(point.x) > 1e4 * max_norm(self.problem.sizes(self.point.x))
+        adrift = max_norm(point.x - self.point.x) > 1e4 * largest(
+            self.problem.scales.x_scale(self.point.x)
+        )
         pointless = adrift and point.f > self.point.f and not self.distance()
-        return self._is_near_enough(point) and not pointless
-
-    def _too_light(self) -> None:
-        if self.heaviness() >= HEAVIEST and not self.feasible_point_known():
-            raise self.infeasible(self.least)
-        if self.heaviness() >= HEAVIEST:
-            raise SolverStopped(
-                "stalled", "The subproblem has no minimum however heavy the weight."
-            )
-        self.weigh_more(100)
+        return self.is_near_enough(point) and not pointless
 
     def weigh_more(self, factor: float) -> None:
         """Count the violation for more."""
@@ -267,89 +283,26 @@ class OuterSolver(NonlinearSolver):
         """The weight in natural units, or else against the one that the caller began with."""
         return self.weight / (self.options.weight or 1.0)
 
-    def keep_if_least(self, point: Point) -> None:
-        """Remember the least infeasible point."""
-        self.least = min(point, self.least, key=violation) if math.isfinite(point.f) else self.least
-
-    def feasible_point_known(self) -> bool:
-        """Whether any point so far has met the constraints."""
-        violations = self.problem.constraints.violations(self.least.c)
-        return worst_violation(self.least) is None and self.stack.holds(
-            self.least, violations, 1e-4
-        )
-
     def arrive(self, merit: Merit, point: Point, inner: Solver) -> None:
         """Move to a subproblem's answer, and take the multipliers that it implies."""
-        reason = inner.loop.verdict.reason if inner.loop.verdict else None
-        self._moved = not np.array_equal(point.x, self.point.x)
-        before = self.distance()
-        self.point, self.violations = point, self.problem.constraints.violations(point.c)
-        self.v = merit.multipliers(inner, point)
-        if self._exact and before / 4 < self.distance() < 1e-6:
-            point = self._close_the_gap()
-        if self._exact and self.stack.holds(point, self.violations, 1e-7):
-            self.v = refitted(point, self.v, self.problem.sizes(point.x))
+        before, v = self.distance(), merit.multipliers(inner, point)
+        self.last_step = point.x - self.point.x
+        self.adopt(point)
+        self.inner_evidence = inner.evidence if self.is_exact() and inner.converged() else None
+        too_slight = self.is_exact() and before / 4 < self.distance() < TOLERATED
+        if too_slight and self.options.safeguards and self.relative_violation() > FEASIBLE / 10:
+            # The merit function cannot show this violation, so a projection removes it.
+            nearer = self.problem.at(onto_rows(point, v != 0, 1 / self.row_scale))
+            if nearer.is_usable() and self.distance(nearer) < self.distance():
+                self.adopt(point := nearer)
+                self.inner_evidence = None
+        if self.is_exact() and self.is_nearly_feasible():
+            v = refitted(point, v, self.problem.scales.x_scale(point.x))
+        self.v = v if max_norm(point.g) or not self.is_nearly_feasible() else 0 * v
         self.z = bound_multipliers(point, self.v)
-        self.settled = self._exact and reason == "converged"
-        self._failures = self._failures + 1 if self._exact and not self.settled else 0
-        self.span = max(self.span, abs(point.f - self.gauge.f0))
-        self.keep_if_least(point)
-        if self._exact and self.problem.refine_differences():
-            self.point, self.settled = point.redone(), False
-        # A start at zero says nothing of the units, but the first answer does.
-        if not self.gauge.x0.any() and not self.nit and 0 < max_norm(point.x) < 1e-3:
-            self.stack.measure(point)
-            self.span = max(self.stack.scaled_gradient(point), abs(point.f - self.gauge.f0))
-            self.begin_again()
-            self.weight = self.options.weight or self.first_weight
-        outgrown = not 1e-3 < self.stack.scaled_gradient(point) / self.unit < 1e3
-        if not self.options.weight and (self.stack.outgrown(point) or outgrown):
-            self._take_units()
 
-    def _close_the_gap(self) -> Point:
-        """Remove a last violation that is too slight for the merit function to show."""
-        if not self.stack.holds(self.point, self.violations, 1e-8):
-            nearer = self.problem.at(onto_rows(self.point, self.v != 0, self.stack.weights))
-            violations = self.problem.constraints.violations(nearer.c)
-            if nearer.is_usable() and max_norm(violations * self.stack.weights) < self.distance():
-                self.point, self.violations = nearer, violations
-        return self.point
-
-    def _at_the_limit(self, before: float) -> bool:
-        stuck = self.distance() > 1e-6 and self.distance() > 0.999 * before and self.settled
-        heavy = self.heaviness() >= 1e-7 * HEAVIEST
-        return (
-            self.heaviness() >= HEAVIEST
-            or (stuck and heavy)
-            or self._failures >= 4 + 4 * (self.distance() > 1e-6)
+    def _has_outgrown_scales(self) -> bool:
+        ratios = np.append(
+            self.measure_rows() / self.row_scale, (self._slope() or 1.0) / self.slope
         )
-
-    def _end_or_nudge(self) -> None:
-        problem = self.problem
-        if self._near(1e3) or self._lost_in_noise():
-            raise SolverStopped("converged", self.loop.evidence[0], "rounding")
-        if not (report := check_point(self.point, most=100)).ok:
-            raise SolverStopped("bad-derivative", f"No step makes progress. {report}")
-        if self.feasible_point_known():
-            self.point = self.least if worst_violation(self.point) else self.point
-            when, value = problem.objective.last_nonfinite
-            if when and not self._moved:
-                raise SolverStopped(
-                    "nonfinite", f"f is {value} just beyond this point; add bounds."
-                )
-            raise SolverStopped("stalled", "The subproblems no longer make progress; try sqp.")
-        if self._nudges == len(NUDGES) or problem.constraints.all_linear:
-            raise self.infeasible(self.least)
-        trial = problem.at(self.stack.aside(self.point.x, NUDGES[self._nudges]))
-        self._nudges += 1
-        if trial.is_usable():
-            self.point, self.violations = trial, problem.constraints.violations(trial.c)
-            self.stack.measure(trial)
-            self.begin_again()
-
-    def begin_again(self) -> None:
-        """Start afresh at the current point, with a heavier weight than the first."""
-        self._take_units()
-        self.curvature = Curvature(self.point, self.stack.units, self.unit)
-        self.weight = 1e3 * (self.options.weight or self.first_weight)
-        self.v, self.accuracy, self.settled, self._failures = 0 * self.v, 1e-3, False, 0
+        return max_norm(np.log(ratios)) > math.log(_OUTGROWN)

@@ -19,6 +19,7 @@ from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.solvers.constrained.outer import HEAVIEST, OuterSolver
 from optkit.steps.penalty.merit import BarrierMerit, DepartureMerit, Merit, SlackMerit
+from optkit.termination.feasibility import TOLERATED
 
 
 @register("quadratic-penalty")
@@ -37,7 +38,7 @@ class QuadraticPenalty(OuterSolver):
         return Merit(self.point, 0 * self.v, self.weight * self.squares)
 
     def update(self, before: float) -> None:
-        self.weigh_more(100 if self.inner_iterations <= 5 and not self.options.weight else 10)
+        self.weigh_more(100 if self.inner_iterations <= 5 and self.natural else 10)
 
 
 @register("augmented-lagrangian")
@@ -52,26 +53,17 @@ class AugmentedLagrangian(OuterSolver):
             one_of("unconstrained", "bound-constrained"),
         )
 
-    def start(self) -> None:
-        super().start()
-        self.estimates, self.target = self.v, math.inf
-
-    def begin_again(self) -> None:
-        super().begin_again()
-        self.estimates, self.target = self.v, math.inf
-
     def merit(self) -> Merit:
         weights = self.weight * self.squares
         if self.options.form == "unconstrained":
             return Merit(self.point, self.estimates, weights)
-        units = 1 / self.stack.weights / max_norm(self.stack.units)
-        return SlackMerit(self.point, self.estimates, weights, units)
+        return SlackMerit(
+            self.point, self.estimates, weights, self.row_scale / max_norm(self.metric)
+        )
 
     def update(self, before: float) -> None:
         # The change of the multipliers measures violation and complementarity at once.
-        error = max_norm(
-            (self.v - self.estimates) / (self.weight * self.squares) * self.stack.weights
-        )
+        error = max_norm((self.v - self.estimates) / (self.weight * self.squares) / self.row_scale)
         if self.options.form == "unconstrained":
             self.estimates = self.v
             if error > max(self.target, 1e-11):
@@ -96,6 +88,13 @@ class LinearlyConstrainedLagrangian(OuterSolver):
     def default_inner(self) -> str:
         return "sqp" if self.problem.n <= 300 else "interior-point"
 
+    def is_exact(self) -> bool:
+        return True  # the outer iteration converges fast only on exact subproblems
+
+    def predicted_decrease(self) -> float:
+        # The inner method's answer rests on the linearisation, which is right only if x is at rest.
+        return super().predicted_decrease() + abs(dot(self.dual_residual(), self.last_step)) / 2
+
     def merit(self) -> Merit:
         self.relaxed_to: Array | None = None
         return DepartureMerit(self.point, self.v, self.weight * self.squares)
@@ -117,15 +116,14 @@ class LinearlyConstrainedLagrangian(OuterSolver):
         )
 
     def solve(self, merit: Merit) -> Solver:
-        self.accuracy = 0.0  # the outer iteration converges fast only on exact subproblems
         inner = super().solve(merit)
-        if inner.loop.verdict and inner.loop.verdict.reason == "infeasible":
+        if inner.result().reason == "infeasible":
             # Give way as far as the least infeasible point needs, and no further.
             self.relaxed_to = inner.point.x
             inner = super().solve(merit)
         x = self.point.x
         for _ in range(3):
-            if self._is_near_enough(merit.point_at(inner.point.x)):
+            if self.is_near_enough(merit.point_at(inner.point.x)):
                 break
             # Rows that all but conflict meet far away, whatever the weight: ask less of them.
             self.relaxed_to = x + (inner.point.x - x) / 10
@@ -133,13 +131,10 @@ class LinearlyConstrainedLagrangian(OuterSolver):
         return inner
 
     def arrive(self, merit: Merit, point: Point, inner: Solver) -> None:
-        v, previous = self.v, self.point
+        v = self.v
         super().arrive(merit, point, inner)
         if self.relaxed_to is not None:
             self.v = v
-        # The answer rests on the linearisation, which is right only if x has stopped moving.
-        if not self.problem.constraints.all_linear:
-            self.steady = max_norm((point.x - previous.x) / self.problem.sizes(point.x)) <= 1e-5
 
     def update(self, before: float) -> None:
         # The weight only keeps steps where the linearisation holds; near the end it is a brake.
@@ -170,14 +165,9 @@ class LogBarrier(OuterSolver):
             problem.confine(problem.constraints.has_inside)
         return super().first_point()
 
-    def start(self) -> None:
-        super().start()
-        self.stiffness, self.estimates, self.target = 100.0, self.v, math.inf
-
-    def begin_again(self) -> None:
-        super().begin_again()
-        self.weight = self.options.weight or self.first_weight
-        self.stiffness, self.estimates, self.target = 1e4, self.v, math.inf
+    def begin(self, heavier: float) -> None:
+        super().begin(1.0)
+        self.stiffness = 100.0 * heavier  # the weight of the equalities
 
     def heaviness(self) -> float:
         return max(self.stiffness, 1e-3 * (self.options.weight or 1.0) / self.weight)
@@ -187,36 +177,36 @@ class LogBarrier(OuterSolver):
         self.weight /= factor**0.5
 
     def merit(self) -> Merit:
-        mu = self.weight * (1.0 if self.options.weight else self.unit)
-        weights = self.stiffness * self.unit * self.stack.weights**2
+        mu = self.weight * (self.slope if self.natural else 1.0)
+        weights = self.stiffness * self.squares
         return BarrierMerit(self.point, self.estimates, weights, mu)
 
-    def step(self) -> None:
-        if not self.problem.constraints.has_inside(self.point.x):
-            self._find_interior()
-        super().step()
+    def advance(self) -> bool:
+        inside = self.problem.constraints.has_inside(self.point.x) or self._find_interior()
+        return inside and super().advance()
 
-    def _find_interior(self) -> None:
+    def _find_interior(self) -> bool:
         """Phase one: push every inequality inside by a margin, with no regard for f."""
         problem, x, is_inside = self.problem, self.point.x, self.problem.constraints.has_inside
-        for margin, nudge in ((0.1, 0), (1e-3, 0), (1e-6, 0), (0.1, 0.01), (1e-3, 0.5), (1e-9, 0)):
-            shortfall = _Shortfall(problem, self.stack.weights, margin)
-            x = self.stack.aside(x, nudge)
+        for margin in (0.1, 1e-3, 1e-6, 1e-9):
+            shortfall = _Shortfall(problem, margin * self.row_scale)
             search = inner_solver("L-BFGS-B", Problem(shortfall, x, jac=True, bounds=problem.box))
             while step_inner(search, problem):
                 if search.fun < 1e-2 and is_inside(search.point.x):
                     break
-            x = search.point.x
-            if is_inside(x):
+            if inside := is_inside(x := search.point.x):
                 problem.confine(is_inside)
-                if (point := problem.at(x)).is_usable():
-                    self.point, self.violations = point, problem.constraints.violations(point.c)
-                    return
-        self.keep_if_least(problem.at(x))
-        if self.feasible_point_known():
-            message = "The inequalities leave no interior, which a barrier needs; try sqp."
-            raise SolverStopped("stalled", message)
-        raise self.infeasible(self.least)
+                break
+        if not (point := problem.at(x)).is_usable():
+            return False
+        self.adopt(point)
+        unmet = (self.violations / self.row_scale)[~problem.constraints.equality]
+        if not inside and max_norm(unmet) <= TOLERATED:
+            raise SolverStopped(
+                "stalled",
+                "The inequalities leave no interior, which a barrier needs; try interior-point.",
+            )
+        return inside
 
     def update(self, before: float) -> None:
         self.estimates = self.v * self.problem.constraints.equality
@@ -229,9 +219,9 @@ class LogBarrier(OuterSolver):
 class _Shortfall:
     """Half the sum of squares by which the inequalities fall short of a margin, in margins."""
 
-    def __init__(self, problem: Problem, weights: Array, margin: float) -> None:
+    def __init__(self, problem: Problem, margins: Array) -> None:
         self.rows = rows = problem.constraints
-        self.margins = np.minimum(margin / weights, (rows.upper - rows.lower) / 4)
+        self.margins = np.minimum(margins, (rows.upper - rows.lower) / 4)
 
     def __call__(self, x: Array) -> tuple[float, Any]:
         rows, margins = self.rows, self.margins

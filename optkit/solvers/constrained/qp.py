@@ -16,6 +16,10 @@ from optkit.problem.bounds import Box
 from optkit.problem.structured import Quadratic
 from optkit.solvers.constrained.base import ConstrainedSolver
 from optkit.steps.qp.convexity import convexified
+from optkit.termination.criterion import LOOSE, Comparison, within
+from optkit.termination.feasibility import worst_violation
+
+ACCEPTABLE = LOOSE * 1e-9  # the error at which a run that has stalled is still a success
 
 
 class QPSolver(ConstrainedSolver):
@@ -31,6 +35,7 @@ class QPSolver(ConstrainedSolver):
 
     needs: ClassVar[frozenset[str]] = frozenset({"Quadratic"})
     tolerances: ClassVar[tuple[str, ...]] = ("rtol",)
+    movable: ClassVar[bool] = False
     general_method: ClassVar[str]  # the one to advise for a problem that is no convex QP
 
     def start(self) -> None:
@@ -60,6 +65,20 @@ class QPSolver(ConstrainedSolver):
                 OptimizeWarning,
             )
 
+    def converged(self) -> bool:
+        return self.evidence is not None
+
+    def judge(self, error: float, stalled: bool = False) -> bool:
+        """Accept the iterate if its relative KKT error is within rtol, or near it in a stall."""
+        what = "The relative KKT error"
+        evidence = within(what, error, "rtol", self.options.rtol)
+        if evidence is None and stalled and error <= ACCEPTABLE:
+            evidence = Comparison(what, error, "what rounding allows", ACCEPTABLE, "rounding")
+        if evidence is not None and worst_violation(self.point) is None:
+            self._check_shift()
+            self.evidence = evidence
+        return self.converged()
+
     def along_a_ray(self, d: Array) -> SolverStopped:
         """The stop for a direction in which f has no lower bound."""
         return SolverStopped(
@@ -67,7 +86,7 @@ class QPSolver(ConstrainedSolver):
             f"f falls without limit along a ray, on which x[{np.abs(d).argmax()}] moves most.",
         )
 
-    def check_shift(self) -> None:
+    def _check_shift(self) -> None:
         """Raise `SolverStopped` if only the shift keeps the solution from running off."""
         x = self.point.x
         unbounded = x * np.isinf(np.where(x > 0, self.box.upper, self.box.lower))

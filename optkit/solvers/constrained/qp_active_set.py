@@ -9,14 +9,15 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from optkit.arrays import EPS, Array, as_dense, as_vector
-from optkit.core.audit import worst_violation
 from optkit.core.options import CommonOptions, nonnegative, option
 from optkit.core.registry import register
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, max_norm
+from optkit.problem.limits import learn_constrained_scales
 from optkit.solvers.constrained.qp import QPSolver
 from optkit.steps.qp.active_set import DualActiveSet, Limits, Solution
 from optkit.steps.qp.linearisation import Linearisation
+from optkit.termination.feasibility import worst_violation
 
 
 @register("qp-active-set")
@@ -48,7 +49,10 @@ class QPActiveSet(QPSolver):
         super().start()
         self.stack = Linearisation(self.problem)
         self.Q = as_dense(self.Q) * self.stack.movable * self.stack.movable[:, None]
-        self.stack.measure(self.point)
+        self.point = point = learn_constrained_scales(self.point)
+        scales, distances = self.problem.scales, self.problem.constraints.distances(point.c)
+        self.row_scale = scales.row_scale(point.x, point.J, distances)
+        self.stack.set_scales(scales.typical, self.row_scale)
         self.sides = self._first_sides()
         self.damping, self.error = 0.0, math.inf
         self.method: DualActiveSet | None = None
@@ -62,18 +66,14 @@ class QPActiveSet(QPSolver):
 
     def _factorised(self) -> DualActiveSet:
         """The method for Q plus the proximal term, which is as small as Cholesky allows."""
-        sizes = np.maximum(np.abs(self.point.x), self.stack.units)
-        linear = (max_norm(self.point.g * sizes) or 1.0) / sizes**2
+        x_scale = self.problem.scales.x_scale(self.point.x)
+        linear = (max_norm(self.point.g * x_scale) or 1.0) / x_scale**2
         while True:
             H = self.Q + np.diag(self.damping * linear + 1e-13 * self.Q.diagonal())
             factor, info = dpotrf(H, lower=True)
             if info == 0 and (self.damping or (factor.diagonal() ** 2 > 1e-9 * H.diagonal()).all()):
                 return DualActiveSet(factor, as_dense(self.point.J), self.sides)
             self.damping = 100 * self.damping or 1e-4
-
-    def converged(self) -> bool:
-        met = self.meets("The relative residual", self.error, "rtol", self.options.rtol)
-        return met and worst_violation(self.point) is None
 
     def step(self) -> None:
         point, n = self.point, self.problem.n
@@ -89,15 +89,11 @@ class QPActiveSet(QPSolver):
         self.sides, before, self.error = solution.sides, self.error, self._error()
         if self.error > self.options.rtol and self._is_ray(solution.d, limits):
             raise self.along_a_ray(solution.d)
-        if self.error <= max(self.options.rtol, 1e-7):
-            self.check_shift()
         if self.error <= before / 10 or not self.damping:
             self.method = method
         else:  # the proximal term holds the steps back
             self.damping = max(self.damping / 10, 1e-9)
-        if before / 2 <= self.error <= 1e-7 and self.point.f >= point.f:
-            message = f"The relative residual, {self.error:.2g}, is as low as rounding lets it go."
-            raise SolverStopped("converged", message, "rounding")
+        self.judge(self.error, stalled=self.error >= before / 2 and self.point.f >= point.f)
 
     def _exactly_on_bounds(self, solution: Solution) -> Array:
         box, sides = self.stack.box, solution.sides[: self.problem.n]
@@ -107,10 +103,10 @@ class QPActiveSet(QPSolver):
     def _error(self) -> float:
         """The residual of stationarity, against the terms that must cancel in it."""
         point, q = self.point, self.q
-        sizes = np.maximum(np.abs(point.x), self.stack.units) * self.stack.movable
-        terms = np.abs(self.Q) @ np.maximum(np.abs(point.x), 1e-6 * sizes) + np.abs(q)
-        residual = max_norm((self.residuals().lagrangian_grad + self.shift * point.x) * sizes)
-        return residual / max_norm(terms * sizes) if residual and terms.any() else 0.0
+        x_scale = self.problem.scales.x_scale(point.x) * self.stack.movable
+        terms = np.abs(self.Q) @ np.maximum(np.abs(point.x), 1e-6 * x_scale) + np.abs(q)
+        residual = max_norm((self.residuals().lagrangian_grad + self.shift * point.x) * x_scale)
+        return residual / max_norm(terms * x_scale) if residual and terms.any() else 0.0
 
     def _is_ray(self, d: Array, limits: Limits) -> bool:
         """Whether the step can be repeated for ever, gaining as much each time."""
@@ -124,9 +120,11 @@ class QPActiveSet(QPSolver):
     def _no_feasible_point(self, limits: Limits) -> SolverStopped:
         """Find the least sum of violations, by proximal steps on the elastic problem."""
         stack, point, n = self.stack, self.point, self.problem.n
-        for reach in (1e2, 1e4, 1e6):
-            method = DualActiveSet(np.diag(1 / stack.units / reach**0.5), limits.A)
-            elastic = stack.elastic(stack.limits(point), stack.weights)
+        for distance in (1e2, 1e4, 1e6):
+            method = DualActiveSet(
+                np.diag(1 / self.problem.scales.typical / distance**0.5), limits.A
+            )
+            elastic = stack.limits(point, caps=stack.caps(1 / self.row_scale))
             d = method.solve(np.zeros(n), elastic, self.problem.budget.check).d
             point = self.problem.at(stack.box.project(point.x + d))
         self.v, self.z = np.zeros(len(self.v)), np.zeros(n)

@@ -5,10 +5,15 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
+from optkit.arrays import Array
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
-from optkit.linalg.vectors import norm
-from optkit.solvers.constrained.interior_point import CUSTOMARY_GTOL, InteriorPoint
+from optkit.linalg.vectors import max_norm, norm
+from optkit.solvers.constrained.interior_point import InteriorPoint
+from optkit.termination.criterion import Comparison, Measures, within
+
+CUSTOMARY_GTOL = 1e-8  # SciPy's default
+_STRICTER = 1e-3  # where that is not met, the default test asks for about one more iteration
 
 
 @register("trust-constr")
@@ -28,18 +33,31 @@ class TrustConstr(InteriorPoint):
     def default_maxiter(self) -> float:
         return 1000
 
-    def converged(self) -> bool:
-        return self.nit > 0 and super().converged()
+    def assess(self) -> None:
+        if self.nit:
+            super().assess()
 
-    def meets_tolerance(self) -> bool:
-        options = self.options
-        return super().meets_tolerance() or (
-            options.xtol is not None
-            and max(self.now.state.mean_product(), self.schedule.mu) < options.barrier_tol
-            and self.violation <= (CUSTOMARY_GTOL if options.gtol is None else options.gtol)
-            # SciPy's radius shrinks so far only after steps have failed; one short step is less.
-            and self.meets("The step", 100 * norm(self.affine_step().w), "xtol", options.xtol)
+    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
+        measures, rows = super().measures(predicted, step, stalled), self.problem.constraints
+        # Callers of SciPy's method count on its gtol, and some on inequalities that hold exactly.
+        customary = self.kkt_error() <= CUSTOMARY_GTOL and not self.violations[~rows.equality].any()
+        if customary or stalled or "rtol" in self.options.given:
+            return measures
+        return measures._replace(f_scale=_STRICTER * measures.f_scale)
+
+    def requested_test(self) -> Comparison | None:
+        options, comparison = self.options, super().requested_test()
+        if comparison or options.xtol is None:
+            return comparison
+        feasible = max_norm(self.violations) <= (
+            CUSTOMARY_GTOL if self.by_default else options.gtol
         )
+        if feasible and max(self.now.state.mean_product(), self.schedule.mu) < options.barrier_tol:
+            # SciPy's radius shrinks so far only after steps have failed; one short step is less.
+            return within(
+                "100 times the step", 100 * norm(self.affine_step().w), "xtol", options.xtol
+            )
+        return None
 
     def step(self) -> None:
         if self.nit:

@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from optkit.arrays import EPS, Array
 from optkit.linalg.vectors import dot, max_norm, norm
 from optkit.problem.point import Point
@@ -58,7 +56,7 @@ class FilterSearch:
         self.view = view
         self.filter = Filter()
         self.small_theta, self.largest_theta = 1e-4 * max(theta, 1.0), 1e3 * max(theta, 1.0)
-        self.mu = 0.0
+        self.mu = self.noise = 0.0
 
     def begin(self, point: Point, here: Trial, state: PrimalDual, mu: float) -> None:
         """Take the iterate to search from. A new μ empties the filter."""
@@ -84,16 +82,24 @@ class FilterSearch:
         """Backtrack along a step; `solve` gives the step for another constraint residual."""
         slope, theta = self.slope(step), self.here.theta
         dx = step.w[: self.view.n]
-        reach = max_norm(dx / (np.abs(self.point.x) + self.view.units[: len(dx)])) or 1.0
-        length = min(longest_step(self.state.gap, step.gap, self.fraction), self.max_step / reach)
+        relative_step = (
+            max_norm(
+                dx
+                / (self.view.problem.scales.magnitudes(self.point.x) + self.view.w_scale[: len(dx)])
+            )
+            or 1.0
+        )
+        length = min(
+            longest_step(self.state.gap, step.gap, self.fraction), self.max_step / relative_step
+        )
         length = first = min(length, radius / (norm(dx) or 1.0))
-        shortest = self._shortest(slope) / max(reach, 1.0)
+        shortest = self._shortest(slope) / max(relative_step, 1.0)
         for _ in range(60):
             trial = self.view.trial(self.state, step, length)
             # Cut short enough, any step would pass within the noise, however wrong it was.
             point, rise = self._judge(trial, length, slope, self.noise * (length > first / 100))
             if point is not None:
-                self._adjust_max_step(length * reach, trial.theta)
+                self._adjust_max_step(length * relative_step, trial.theta)
                 return Found(point, trial, step, length)
             if length == first and theta <= trial.theta < math.inf and self._curved(trial):
                 found = self._correct(trial, length, slope, solve)
@@ -104,11 +110,11 @@ class FilterSearch:
                 break
         return None
 
-    def _adjust_max_step(self, reach: float, theta: float) -> None:
+    def _adjust_max_step(self, relative_step: float, theta: float) -> None:
         """Shorten the steps of an estimated Hessian after one has strayed from the constraints."""
         if self.estimated and theta > 2 * self.here.theta + 0.1:
-            self.max_step = max(min(self.max_step, reach) / 2, 0.1)
-        elif reach > 0.99 * self.max_step:
+            self.max_step = max(min(self.max_step, relative_step) / 2, 0.1)
+        elif relative_step > 0.99 * self.max_step:
             self.max_step = min(2 * self.max_step, _FARTHEST)
 
     def _curved(self, trial: Trial) -> bool:
@@ -116,7 +122,7 @@ class FilterSearch:
 
     def _shortest(self, slope: float) -> float:
         """The length below which no test of `_judge` can be met to first order."""
-        theta, fall = self.here.theta, -slope / self.view.unit_f
+        theta, fall = self.here.theta, -slope / self.view.f_scale
         return max(
             0.05 * min(_THETA_MARGIN, _PHI_MARGIN * theta / fall if fall > 0 else 1.0), 1e-14
         )
@@ -124,7 +130,7 @@ class FilterSearch:
     def _correct(
         self, trial: Trial, first: float, slope: float, solve: Callable[[Array], PrimalDual]
     ) -> Found | None:
-        """Bend a rejected step back toward the constraints."""
+        """Turn a rejected step back toward the constraints."""
         residual, length = self.here.residual, first
         for _ in range(_CORRECTIONS):
             residual, theta = length * residual + trial.residual, trial.theta
@@ -142,7 +148,7 @@ class FilterSearch:
         self, trial: Trial, length: float, slope: float, noise: float
     ) -> tuple[Point | None, float]:
         """The point if it is acceptable when φ may be off by `noise`, and the change in φ."""
-        theta, unit = self.here.theta, self.view.unit_f
+        theta, unit = self.here.theta, self.view.f_scale
         if trial.theta > self.largest_theta:
             return None, math.inf
         point = self.view.problem.at(trial.x)

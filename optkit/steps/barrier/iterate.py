@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
-from optkit.arrays import Array, Matrix
+from optkit.arrays import EPS, Array, Mask, Matrix
 from optkit.errors import SolverStopped
 from optkit.linalg.kkt.system import LowRank
 from optkit.linalg.vectors import dot, is_finite, max_norm, scattered
@@ -40,24 +41,35 @@ class Iterate:
         self.dual = self.gradient - signed
         self.dual[limits.pinned] = 0.0
 
+    @cached_property
+    def active(self) -> Mask:
+        """The entries of w that are pinned, or whose gap is less than its multiplier."""
+        view, (_, gap, _, z) = self.view, self.state
+        scale = view.w_scale[view.limits.at]
+        return view.limits.pinned | (view.limits.spread(gap / scale < z * scale / view.f_scale) > 0)
+
     def dual_infeasibility(self, mu: float = 0.0) -> float:
         """The dual infeasibility, in natural units."""
         view = self.view
-        return max_norm((self.dual + mu * view.pull) * view.units) / view.unit_f
+        return max_norm((self.dual + mu * view.pull) * view.w_scale) / view.f_scale
 
-    def lag(self, mu: float = 0.0) -> float:
+    def infeasibility(self, mu: float = 0.0) -> float:
         """The larger of the primal and dual infeasibility, in natural units."""
         primal = max_norm(self.trial.residual * self.view.weights)
         return max(self.dual_infeasibility(mu) / self._allowance(), primal)
 
     def error(self, mu: float = 0.0) -> float:
         """How far the barrier problem for μ is from solved, in natural units."""
-        off_centre = max_norm(self.state.gap * self.state.z - mu) / self.view.unit_f
-        return max(self.lag(mu), off_centre / self._allowance())
+        off_centre = max_norm(self.state.gap * self.state.z - mu) / self.view.f_scale
+        return max(self.infeasibility(mu), off_centre / self._allowance())
+
+    def rounding(self) -> float:
+        """The change in f that the rounding of x causes, below which no gap·z has a meaning."""
+        return EPS * dot(np.abs(self.point.g), np.abs(self.point.x))
 
     def multiplier_size(self) -> float:
         """The largest multiplier of a row, in natural units."""
-        return max_norm(self.state.v * self.view.units[self.view.n :]) / self.view.unit_f
+        return max_norm(self.state.v * self.view.w_scale[self.view.n :]) / self.view.f_scale
 
     def _allowance(self) -> float:
         return min(max(1e-3 * self.multiplier_size(), 1.0), 100.0)
@@ -76,11 +88,11 @@ class NewtonSteps:
         self.view = view
         self.system = BarrierSystem(view.limits)
         self.kkt = self.system.kkt
-        self._blurred = False
+        self._nearly_dependent = False
 
     def linearise(self, now: Iterate, H: Matrix, low_rank: LowRank | None) -> None:
         """Factorise with the Hessian of the Lagrangian, shifted if need be, and find `affine`."""
-        kkt, scales = self.kkt, self.view.scales(self.view.unit_f)
+        kkt, scales = self.kkt, self.view.scales(self.view.f_scale)
         self.now, self.H = now, H
         d, e = self.system.diagonals(now.state)
         kkt.load(H, now.point.J, scales, low_rank)
@@ -88,16 +100,16 @@ class NewtonSteps:
         settled = (
             now.trial.theta > 1e-10 and now.dual_infeasibility() < 1e-11 and now.error() < 1e-3
         )
-        settled = settled and now.state.mean_product() < 1e-11 * self.view.unit_f
-        if not kkt.factor_convex(d, e, _FLOOR, 1e-6 * settled, self._blurred):
+        settled = settled and now.state.mean_product() < 1e-11 * self.view.f_scale
+        if not kkt.factor_convex(d, e, _FLOOR, 1e-6 * settled, self._nearly_dependent):
             kkt.load(None, now.point.J, scales)  # a Hessian that is not finite is no guide
             if not kkt.factor_convex(d, e, _FLOOR, least_shift=1.0):
                 raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x.")
         self.affine = self.solve(0.0, 0.0, now.trial.residual)
         if not kkt.error < 1e-4:  # singular, though rounding gave its pivots the right signs
             kkt.factor_convex(d, e, _FLOOR, max(10 * kkt.shift, 1e-6), dependent=True)
-        elif not self._blurred and self._rests_on_errors():
-            self._blurred = True
+        elif not self._nearly_dependent and self._rests_on_errors():
+            self._nearly_dependent = True
             kkt.factor_convex(d, e, _FLOOR, dependent=True)
         else:
             return
@@ -106,8 +118,12 @@ class NewtonSteps:
     def _rests_on_errors(self) -> bool:
         """Whether the step takes dependent rows for independent, as differences make them look."""
         view, equations = self.view, self.view.limits.pinned[self.view.n :]
-        blur = view.blur(self.now.point, equations * (self.now.state.v + self.affine.v))
-        return blur is not None and max_norm(blur * view.units[: view.n]) > 1e-5 * view.unit_f
+        errors = view.difference_error(
+            self.now.point, equations * (self.now.state.v + self.affine.v)
+        )
+        return (
+            errors is not None and max_norm(errors * view.w_scale[: view.n]) > 1e-5 * view.f_scale
+        )
 
     def solve(self, mu: float, target: Array | float, residual: Array) -> PrimalDual:
         """The step that aims gap·z at `target`, and removes `residual` from the constraints."""
@@ -118,7 +134,7 @@ class NewtonSteps:
         if not self.kkt.dependent:
             return step
         # What dependent rows cannot meet ends up in dv, over the floor. Ask only for the rest.
-        unmet = _FLOOR / view.unit_f * view.units[view.n :] ** 2 * step.v
+        unmet = _FLOOR / view.f_scale * view.w_scale[view.n :] ** 2 * step.v
         return self.system.step(gradient, residual - unmet, target)
 
     def corrected_target(self, mu: float) -> Array:
@@ -148,28 +164,28 @@ class NewtonSteps:
         view, n, equations = self.view, self.view.n, self.view.limits.pinned[self.view.n :]
         if self.view.problem.constraints.all_linear or not np.count_nonzero(equations):
             return now  # these multipliers do not enter the Hessian, so any will do
-        self.kkt.load(None, now.point.J, view.scales(view.unit_f))
+        self.kkt.load(None, now.point.J, view.scales(view.f_scale))
         without = now.dual[:n] - (now.state.v * equations) @ now.point.J
         for floor in (_FLOOR, 1e-4):  # the second serves where rows are nearly dependent
-            self.kkt.factor(0.0, ~equations * view.units[n:] ** 2 / view.unit_f, 1.0, floor)
+            self.kkt.factor(0.0, ~equations * view.w_scale[n:] ** 2 / view.f_scale, 1.0, floor)
             _, v = self.kkt.solve(-without, np.zeros(len(equations)), 1e-4)
-            if is_finite(v) and max_norm(v * view.units[n:]) <= 1e3 * view.unit_f:
+            if is_finite(v) and max_norm(v * view.w_scale[n:]) <= 1e3 * view.f_scale:
                 new = Iterate(view, now.point, now.trial, v, now.state.z)
                 return new if new.dual_infeasibility() <= 10 * now.dual_infeasibility() else now
         return now
 
-    def negative_curvature(self) -> tuple[PrimalDual, float] | None:
-        """A step along the constraints on which the model curves down, with that curvature."""
+    def negative_curvature(self) -> Array | None:
+        """A direction along the constraints in which the model curves down, or None."""
         if self.kkt.shift == 0:
             return None
         view, n, nothing = self.view, self.view.n, np.zeros(self.kkt.m)
-        units, p = view.units[:n], scattered(n)
+        x_scale, p = view.w_scale[:n], scattered(n)
         for _ in range(20):  # inverse iteration, with the shifted factors
-            step = self.system.step(np.append(-view.unit_f * p / units, nothing), nothing, 0.0)
-            size = max_norm(step.w[:n] / units)
+            step = self.system.step(np.append(-view.f_scale * p / x_scale, nothing), nothing, 0.0)
+            size = max_norm(step.w[:n] / x_scale)
             if not 0 < size < math.inf:
                 return None
-            p = step.w[:n] / units / size
+            p = step.w[:n] / x_scale / size
         step, state = step._replace(w=step.w / size, gap=step.gap / size), self.now.state
         curvature = dot(step.w[:n], self.H @ step.w[:n]) + dot(state.z / state.gap, step.gap**2)
-        return (step, curvature) if curvature < -1e-6 * view.unit_f else None
+        return step.w[:n] if curvature < -1e-6 * view.f_scale else None

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from optkit.arrays import EPS
-from optkit.linalg.vectors import max_norm
+import math
+
 from optkit.steps.barrier.filter import Filter
 from optkit.steps.barrier.iterate import Iterate
 from optkit.steps.barrier.primal_dual import PrimalDual, centring, longest_step
@@ -29,18 +29,24 @@ class Schedule:
         self.mu, self.largest = mu, 1e3 * mu
         self.free = True
         self.progress = Filter()
+        self._last = math.inf, math.inf, math.inf
 
     def hold(self, mu: float) -> None:
         """Stay at a μ until its barrier problem is solved."""
         self.mu, self.free = mu, False
 
-    def update(self, now: Iterate, affine: PrimalDual, stuck: bool) -> None:
-        """Choose μ for the next step; `stuck` says that the last ones changed nothing."""
+    def update(self, now: Iterate, affine: PrimalDual, noise: float) -> None:
+        """Choose μ for the next step; f is known to within `noise`."""
+        # A barrier problem on which a step has changed nothing is solved as well as it can be.
+        (f, theta, error), self._last = self._last, (now.point.f, now.trial.theta, math.inf)
+        stuck = abs(now.point.f - f) <= 10 * noise and now.trial.theta >= 0.99 * theta
+        if stuck:
+            self._last = now.point.f, now.trial.theta, now.error(self.mu)
+            stuck = self._last[2] >= 0.7 * error
         view, count = now.view, len(now.state.z)
-        unit = view.unit_f
+        unit = view.f_scale
         # Any lower, and active gaps would be lost in the rounding of x.
-        lowest = 1e-13 * view.scaled_gradient(now.point) / count + 1e-30 * unit
-        lowest = max(lowest, min(EPS * max_norm(now.state.z * view.limits.value), 1e-12 * unit))
+        lowest = (1e-13 * view.scaled_gradient(now.point) + now.rounding()) / count + 1e-30 * unit
         progressed = self.progress.accepts(now.trial.theta, now.point.f)
         if self.free and not progressed:
             self.hold(max(min(0.8 * now.state.mean_product(), self.largest), lowest))
@@ -52,11 +58,11 @@ class Schedule:
             self.mu, stuck = max(self.mu * min(0.2, (self.mu / unit) ** 0.5), lowest), False
 
     def _solved(self, now: Iterate) -> bool:
-        return now.error(self.mu) <= 10 * self.mu / now.view.unit_f
+        return now.error(self.mu) <= 10 * self.mu / now.view.f_scale
 
     def _pick(self, now: Iterate, affine: PrimalDual) -> float:
-        unit, theta = now.view.unit_f, now.trial.theta
-        mean, lag = now.state.mean_product(), now.lag()
+        unit, theta = now.view.f_scale, now.trial.theta
+        mean, lag = now.state.mean_product(), now.infeasibility()
         margin = 1e-5 * min(max(lag, mean / unit), 1.0)
         self.progress.add(max(theta - margin, 0.99 * theta), now.point.f - margin * unit)
         lengths = longest_step(now.state.gap, affine.gap), longest_step(now.state.z, affine.z)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import Array, Matrix
-from optkit.linalg.vectors import dot, is_finite, scattered
+from optkit.linalg.vectors import dot, is_finite
 from optkit.problem.point import Point
 from optkit.steps.barrier.primal_dual import BarrierSystem, PrimalDual, longest_step
 from optkit.steps.barrier.slacks import BarrierProblem, Trial
@@ -18,27 +18,17 @@ _BARRIER_SHARE = 1e-2  # of ψ, for all limits together
 _MOST_STEPS = 300
 
 
-def restorations(
+def restoration(
     view: BarrierProblem, system: BarrierSystem, point: Point
 ) -> Iterator[tuple[Trial, bool]]:
-    """Ever less infeasible points, each with whether it is the last of its descent.
-
-    A descent may end at a saddle or a maximum of the violation, so two more begin nearby.
-    """
-    problem, n = view.problem, view.n
-    sizes = np.maximum(np.abs(point.x), view.units[:n])
-    for nudge in (0.0,) if problem.constraints.all_linear else (0.0, 1e-2, 0.5):
-        x = view.inside(point.x + nudge * scattered(n) * sizes, point.c, 1e-2)[:n]
-        start = Point(problem, x, np.nan) if nudge else point
-        if not (is_finite(start.c) and view.keeps(start.c)):
-            continue
-        descent = Restoration(view, system, start)
-        for _ in range(_MOST_STEPS):
-            problem.budget.check()
-            if not descent.advance():
-                break
-            yield descent.here, False
-        yield descent.here, True
+    """Ever less infeasible points, each with whether it is the last."""
+    descent = Restoration(view, system, point)
+    for _ in range(_MOST_STEPS):
+        view.problem.budget.check()
+        if not descent.advance():
+            break
+        yield descent.here, False
+    yield descent.here, True
 
 
 class Restoration:
@@ -93,7 +83,7 @@ class Restoration:
         kkt.load(self._curvature(state.v), self.point.J, view.scales(1.0))
         # With less damping the barrier would drive variables far out where no row holds them.
         damping = max(self.damping, min(self.mu, 1e-4) if len(state.z) else 0.0)
-        return kkt.factor_convex(d, e + view.units[view.n :] ** 2, least_shift=damping)
+        return kkt.factor_convex(d, e + view.w_scale[view.n :] ** 2, least_shift=damping)
 
     def _curvature(self, v: Array) -> Matrix:
         terms = self.view.problem.constraints.hessians(self.point.x, v)

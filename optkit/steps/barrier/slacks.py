@@ -1,4 +1,4 @@
-"""A nonlinear problem as the interior-point method sees it: with slacks, units and a barrier."""
+"""A nonlinear problem as the interior-point method sees it: with slacks, scales and a barrier."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optkit.arrays import EPS, Array, row_maxima
+from optkit.arrays import EPS, Array
 from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.problem.blocks import NonlinearBlock
 from optkit.problem.point import Point
@@ -15,6 +15,8 @@ from optkit.problem.problem import Problem
 from optkit.steps.barrier.primal_dual import Limits, PrimalDual
 
 _DAMPING = 1e-5  # the slope that keeps the barrier from pushing a variable away for ever
+_ORDINARY = 10.0  # a scale within this factor of 1 is taken for 1, and others move by as much
+_FAR = 1e3  # sizes that differ by this factor cannot share a scale
 
 
 class Trial(NamedTuple):
@@ -38,102 +40,88 @@ class Trial(NamedTuple):
 class BarrierProblem:
     """Minimise f - μ·Σ log(gap) subject to c(x) = s.
 
-    Everything is kept in the caller's units, so the natural ones may change during a run.
+    Everything is kept in the caller's units, so the scales may change during a run. Divided by
+    its scale, a quantity is in natural units.
 
     Attributes
     ----------
-    units : ndarray
-        The natural unit of each entry of w.
-    unit_f : float
-        That of f.
+    w_scale : ndarray
+        The scale of each entry of w.
+    f_scale : float
+        That of f, which follows its slope.
     weights : ndarray
-        The reciprocal unit of each row; zero for one that has no limits.
+        The reciprocal scale of each row; zero for one that has no limits.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.n = problem, problem.n
-        self.limits = limits = Limits(problem)
-        rows = problem.constraints
-        self._kept = np.flatnonzero(rows.keep_feasible)
-        self._has_slacks = bool(np.count_nonzero(limits.at >= self.n))
-        self.unit_f = 1.0
-        self.units = np.ones(self.n + rows.m)
-        self._size_variables(problem.typical)
+        self.problem, self.n, self.limits = problem, problem.n, Limits(problem)
+        self._any_kept = bool(np.count_nonzero(problem.constraints.keep_feasible))
+        self._has_slacks = bool(np.count_nonzero(self.limits.at >= self.n))
+        self.f_scale = 1.0
+        # Until f has told the scales, a large variable may be an offset.
+        rows = np.ones(problem.constraints.m)
+        self.set_scales(np.ones(self.n), rows, problem.constraints.values(problem.x0))
+        self._sizes[: self.n] = np.minimum(problem.scales.typical, _ORDINARY)
 
-    def _size_variables(self, sizes: Array) -> None:
+    def set_scales(self, x_scale: Array, row_scale: Array, c: Array) -> None:
+        """Take the scales of the variables and of the rows, whose values are c."""
         n, limits = self.n, self.limits
-        width = limits.upper[:n] - limits.lower[:n]
-        self.units[:n] = _unit(np.where(width > 0, np.minimum(sizes, width), sizes))
-
-    def measure(self, point: Point) -> None:
-        """Take the units of the variables and the rows from a point."""
-        n, limits = self.n, self.limits
-        self.problem.learn_sizes(point)
-        self._size_variables(self.problem.typical)
-        slopes = row_maxima(point.J, self.units[:n] * limits.in_play[:n])
-        if np.count_nonzero(slopes) < len(slopes):  # some rows may hold only fixed variables
-            slopes = np.where(slopes > 0, slopes, row_maxima(point.J, self.units[:n]))
-        self.units[n:] = _unit(self.problem.constraints.units(point.c, slopes))
-        self.weights = limits.in_play[n:] / self.units[n:]
-        self._damping = _DAMPING * limits.lone / self.units[limits.at]
+        self._sizes = sizes = np.concatenate((x_scale, row_scale))
+        self.w_scale = sizes / np.minimum(np.maximum(sizes, 1 / _ORDINARY), _ORDINARY)
+        self.weights = limits.in_play[n:] / self.w_scale[n:]
+        # The gap to a limit that stands for none, such as 1e30, must not swamp the barrier.
+        gaps = limits.gaps(np.concatenate((self.problem.x0, c)))
+        self._damping = _DAMPING * limits.lone / np.maximum(self.w_scale[limits.at], gaps / _FAR)
         self.pull = limits.spread(limits.sign * self._damping)
 
-    def outgrown(self, point: Point) -> bool:
-        """Measure again, and keep the new units only if some differ greatly; say if they did."""
-        before = self.units.copy(), self.weights, self._damping, self.pull
-        self.measure(point)
-        if max_norm(np.log10(self.units / before[0])) > 2:
-            return True
-        self.units, self.weights, self._damping, self.pull = before
-        return False
+    def is_outgrown(self, magnitudes: Array, row_scale: Array) -> bool:
+        """Whether a variable has grown far beyond its scale, or a row's is far from what it was."""
+        sizes = np.concatenate((np.maximum(magnitudes, self._sizes[: self.n]), row_scale))
+        return max_norm(np.log(sizes / self._sizes)) > math.log(_FAR)
+
+    def follow(self, f_scale: float) -> None:
+        """Move the scale of f by a decade toward another that is far from it."""
+        if 1e-100 < f_scale < 1e-2 * self.f_scale:
+            self.f_scale /= 10
+        elif f_scale > _FAR * self.f_scale:
+            self.f_scale *= 10
 
     def scaled_gradient(self, point: Point) -> float:
-        """The most that f changes, to first order, over the unit of one free variable."""
-        return max_norm(point.g * self.units[: self.n] * self.limits.in_play[: self.n])
+        """The most that f changes, to first order, over the scale of one free variable."""
+        return max_norm(point.g * self.w_scale[: self.n] * self.limits.in_play[: self.n])
 
-    def scales(self, unit_f: float) -> Array:
-        """What brings the KKT matrix of an objective with this unit to natural units."""
-        root, n = math.sqrt(unit_f), self.n
+    def scales(self, f_scale: float) -> Array:
+        """What brings the KKT matrix of an objective with this scale to natural units."""
+        root, n = math.sqrt(f_scale), self.n
         return np.concatenate(
-            (self.units[:n] * self.limits.in_play[:n] / root, self.weights * root)
+            (self.w_scale[:n] * self.limits.in_play[:n] / root, self.weights * root)
         )
 
     def fraction(self, mu: float) -> float:
         """The share of the way to a limit that a step may go."""
-        return max(0.99, 1 - max(mu / self.unit_f, 1e-8))
+        return max(0.99, 1 - max(mu / self.f_scale, 1e-8))
 
-    def first_x(self) -> Array:
-        """x0, moved off its bounds as far as the `keep_feasible` rows allow."""
-        problem, n = self.problem, self.n
-        if not self.keeps(c := problem.constraints.values(problem.x0)):
-            row = self._kept[problem.constraints.violations(c)[self._kept].argmax()]
-            raise ValueError(
-                f"`x0` is infeasible with respect to {problem.constraints.name(row)}, which has"
-                " keep_feasible=True; start where it holds."
-            )
-        for share in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10):
-            x = self.inside(problem.x0, c, share)[:n]
-            if not len(self._kept) or self.keeps(problem.constraints.values(x)):
-                return x
-        return problem.x0
+    def off_bounds(self, x: Array, share: float) -> Array:
+        """x, moved off its bounds by a share of its scale, or as far as `keep_feasible` allows."""
+        if self.problem.box is None:
+            return x
+        rows = self.problem.constraints
+        for part in (1.0, 1e-2, 1e-4, 1e-6, 1e-8):
+            moved = self._inside(x, np.zeros(rows.m), part * share)[: self.n]
+            if not self._any_kept or rows.keeps(moved):
+                return moved
+        return x
 
-    def inside(self, x: Array, c: Array, share: float) -> Array:
-        """(x, c), moved inside the limits by a share of its size."""
+    def _inside(self, x: Array, c: Array, share: float) -> Array:
         w = np.minimum(np.maximum(np.concatenate((x, c)), self.limits.lower), self.limits.upper)
-        return self.limits.inside(w, share * np.maximum(np.abs(w), self.units), share)
+        return self.limits.inside(w, share * self._sizes, share)
 
     def with_slacks(self, point: Point, share: float) -> Trial:
         """The point, with slacks that lie a share of their size inside their limits."""
-        w = self.inside(point.x, point.c, share)
+        w = self._inside(point.x, point.c, share)
         w[: self.n] = point.x
-        floor = EPS * np.maximum(np.abs(self.limits.value), 1e-10 * self.units[self.limits.at])
+        floor = EPS * np.maximum(np.abs(self.limits.value), 1e-10 * self.w_scale[self.limits.at])
         return self._measured(point.x, w, np.maximum(self.limits.gaps(w), floor), point.c)
-
-    def keeps(self, c: Array) -> bool:
-        """Whether no row marked `keep_feasible` is violated."""
-        return not (
-            len(self._kept) and self.problem.constraints.violations(c)[self._kept].max() > 0
-        )
 
     def trial(self, state: PrimalDual, step: PrimalDual, length: float) -> Trial:
         """Evaluate the constraints some way along a step."""
@@ -157,7 +145,8 @@ class BarrierProblem:
     def _measured(self, x: Array, w: Array, gap: Array, c: Array) -> Trial:
         residual = c - w[self.n :]
         theta = dot(np.abs(residual), self.weights)
-        usable = math.isfinite(theta) and self.keeps(c) and is_finite(x)
+        usable = math.isfinite(theta) and is_finite(x)
+        usable = usable and (not self._any_kept or self.problem.constraints.keeps(x))
         return Trial(x, w, gap, residual, theta if usable else math.inf)
 
     def barrier(self, gap: Array) -> float:
@@ -168,17 +157,7 @@ class BarrierProblem:
         """Its derivative along a change of the gaps."""
         return dot(self._damping - 1 / gap, change)
 
-    def holds(self, point: Point, tolerance: float) -> bool:
-        """Whether the constraints hold to a tolerance in natural units, or else to rounding."""
-        violations = self.problem.constraints.violations(point.c)
-        worst = max_norm(violations * self.weights)
-        if worst <= tolerance or worst > 1e-3:
-            return worst <= tolerance
-        return (
-            max_norm(np.maximum(violations - self._rounding(point), 0) * self.weights) <= tolerance
-        )
-
-    def blur(self, point: Point, v: Array) -> Array | None:
+    def difference_error(self, point: Point, v: Array) -> Array | None:
         """The error that differenced rows put into Jᵀv; None if there are no such rows."""
         rows, errors = self.problem.constraints, None
         for block, span in zip(rows.blocks, rows.slices, strict=True):
@@ -186,12 +165,3 @@ class BarrierProblem:
                 errors = np.zeros(len(v)) if errors is None else errors
                 errors[span] = block.differences.error()
         return None if errors is None else (errors * np.abs(v)) @ abs(point.J)
-
-    def _rounding(self, point: Point) -> Array:
-        """For each row, the residual that rounding alone can leave."""
-        return 10 * EPS * (abs(point.J) @ np.abs(point.x) + np.abs(point.c))
-
-
-def _unit(sizes: Array) -> Array:
-    """1 for a size between 0.1 and 10, else the least change that brings it there."""
-    return sizes / np.minimum(np.maximum(sizes, 0.1), 10.0)

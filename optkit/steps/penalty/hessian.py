@@ -10,10 +10,10 @@ from optkit.linalg.kkt.system import LowRank
 
 
 class PenalisedHessian(LinearOperator):
-    """H + low rank + J'·diag(bends)·J.
+    """H + low rank + J'·diag(curvatures)·J.
 
-    The sum is as ill conditioned as the bends are large. The augmented system [H J'; J -1/bends]
-    gives the same Newton step and is not.
+    The sum is as ill conditioned as the curvatures are large. The augmented system
+    [H J'; J -1/curvatures] gives the same Newton step and is not.
     """
 
     def __init__(self, H: Matrix, low_rank: LowRank | None, J: Matrix, curvatures: Array) -> None:

@@ -21,9 +21,9 @@ from optkit.steps.penalty.hessian import PenalisedHessian
 class Curvature:
     """The Lagrangian's Hessian, given or estimated, carried from one subproblem to the next."""
 
-    def __init__(self, point: Point, units: Array, unit_f: float) -> None:
+    def __init__(self, point: Point, x_scale: Array, f_scale: float) -> None:
         self.source, self.last = LagrangianHessian(point.problem), point
-        self.source.restart(units, unit_f)
+        self.source.restart(x_scale, f_scale)
 
     def at(self, point: Point, v: Array) -> Any:
         """The Hessian as `LagrangianHessian` gives it, after learning from the way here."""
@@ -143,32 +143,32 @@ class DepartureMerit(Merit):
 class SlackMerit(Merit):
     """The augmented Lagrangian with the inequalities' slacks as bounded variables of their own.
 
-    A slack is held in units that give it the size of x, so that one step length suits both.
+    A slack is kept in units that give it the size of x, so that one step length suits both.
     """
 
-    def __init__(self, start: Point, estimates: Array, weights: Array, units: Array) -> None:
+    def __init__(self, start: Point, estimates: Array, weights: Array, scales: Array) -> None:
         super().__init__(start, estimates, weights)
         self.loose = ~self.rows.equality
-        self.units = units[self.loose]
+        self.scales = scales[self.loose]
 
     def start(self, point: Point) -> tuple[Array, Box | None]:
         box, loose = self.problem.box or Box.everywhere(self.problem.n), self.loose
         slacks = point.c - super().gaps(point.x, point.c)
 
         def stacked(own: Array, rows: Array) -> Array:
-            return np.concatenate((own, rows[loose] / self.units))
+            return np.concatenate((own, rows[loose] / self.scales))
 
         limits = Box(stacked(box.lower, self.rows.lower), stacked(box.upper, self.rows.upper))
         return stacked(point.x, slacks), limits
 
     def gaps(self, w: Array, c: Array) -> Array:
         slacks = self.rows.lower.copy()
-        slacks[self.loose] = w[self.problem.n :] * self.units
+        slacks[self.loose] = w[self.problem.n :] * self.scales
         return c - slacks
 
     def gradient(self, w: Array) -> Array:
         slopes = self.terms(w, self.point_at(w).c)[1]
-        return np.concatenate((super().gradient(w), -slopes[self.loose] * self.units))
+        return np.concatenate((super().gradient(w), -slopes[self.loose] * self.scales))
 
     def multipliers(self, inner: Any, point: Point) -> Array:
         return Merit(point, self.estimates, self.weights).multipliers(inner, point)

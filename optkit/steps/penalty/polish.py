@@ -23,11 +23,11 @@ def _least_squares(A: LinearOperator, b: Array) -> Array:
     return lsmr(A, b, atol=1e-12, btol=1e-12, maxiter=100)[0]
 
 
-def refitted(point: Point, v: Array, sizes: Array) -> Array:
+def refitted(point: Point, v: Array, x_scale: Array) -> Array:
     """Multipliers refitted by least squares: a huge weight times a tiny gap has few digits."""
     if not v.any():
         return v
-    scales, size = sizes * (bound_multipliers(point, v) == 0), np.abs(v)
+    scales, size = x_scale * (bound_multipliers(point, v) == 0), np.abs(v)
     # In units of each multiplier's own size, so that those of inactive rows stay at zero.
     shares = _least_squares(_scaled(point.J, size, scales).T, -scales * (point.g + v @ point.J))
     return v + size * shares if max_norm(shares) < 0.5 else v
@@ -36,7 +36,7 @@ def refitted(point: Point, v: Array, sizes: Array) -> Array:
 def onto_rows(point: Point, active: Mask, weights: Array) -> Array:
     """x after the shortest step that meets the violated rows and leaves the active ones alone."""
     problem, x = point.problem, point.x
-    rows, box, scales = problem.constraints, problem.box, problem.sizes(x)
+    rows, box, scales = problem.constraints, problem.box, problem.scales.x_scale(x)
     if box is not None:
         scales *= (box.lower < x) & (x < box.upper)
     misses = np.clip(point.c, rows.lower, rows.upper) - point.c

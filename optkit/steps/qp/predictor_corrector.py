@@ -24,7 +24,7 @@ _TOLERANCE = 1e-4
 
 
 def equilibrate(Q: Matrix, q: Array, A: Matrix, in_play: Array) -> tuple[Array, float]:
-    """Units for w = (x, Ax) and for f in which each row of [Q Aᵀ; A 0] peaks near 1."""
+    """Scales for w = (x, Ax) and for f in which each row of [Q Aᵀ; A 0] peaks near 1."""
     n, scales = len(q), in_play.astype(float)
     AT = A.T.tocsr() if sp.issparse(A) else A.T
     for left in reversed(range(_PASSES + 1)):
@@ -55,19 +55,19 @@ class PredictorCorrector:
     def __init__(self, Q: Matrix, q: Array, A: Matrix, limits: Limits, soft: bool = False) -> None:
         self.Q, self.q, self.A, self.AT, self.limits = Q, q, A, A.T, limits
         self.n = n = limits.n
-        self.units, self.cost = equilibrate(Q, q, A, limits.in_play)
-        self._give = self.units[n:] ** 2 / self.cost if soft else 0.0
+        self.w_scale, self.cost = equilibrate(Q, q, A, limits.in_play)
+        self._give = self.w_scale[n:] ** 2 / self.cost if soft else 0.0
         self._boost = 1.0
         self.system, root = BarrierSystem(limits), math.sqrt(self.cost)
-        scales = np.concatenate((self.units[:n] / root, root / self.units[n:]))
+        scales = np.concatenate((self.w_scale[:n] / root, root / self.w_scale[n:]))
         self.system.kkt.load(Q, A, limits.in_play * scales)
         self._take(self._first_state())
         self.first_gap = dot(self.state.gap, self.state.z)
-        self.first_size = max_norm(self.state.w / self.units)
+        self.first_size = max_norm(self.state.w / self.w_scale)
 
     def _first_state(self) -> PrimalDual:
         """A least-squares solution, with the gaps and multipliers then made positive and alike."""
-        limits, u = self.limits, self.units[self.limits.at]
+        limits, u = self.limits, self.w_scale[self.limits.at]
         w = np.minimum(np.maximum(limits.lower, 0.0), limits.upper)
         self._take(PrimalDual(w, u, np.zeros(len(w) - self.n), self.cost / u))
         self._factor()
@@ -78,13 +78,13 @@ class PredictorCorrector:
             gap += max(-1.5 * gap.min(), 0.0)
             z += max(-1.5 * z.min(), 0.0)
             # A limit that is far beyond the others must not set the size of all the products.
-            horizon = 1e3 * (max(max_norm(w / self.units), gap.min()) or 1.0)
-            near = np.minimum(gap, horizon)
+            far = 1e3 * (max(max_norm(w / self.w_scale), gap.min()) or 1.0)
+            near = np.minimum(gap, far)
             if (product := dot(near, z) / 2) > 1e-12 * near.sum() * z.max():
                 gap, z = gap + product / z.sum(), z + product / near.sum()
             else:
-                gap, z = gap + horizon / 1e3, z + (z.max() or 1.0)
-            z *= np.minimum(horizon / gap, 1.0)
+                gap, z = gap + far / 1e3, z + (z.max() or 1.0)
+            z *= np.minimum(far / gap, 1.0)
         return PrimalDual(w, gap * u, step.v, z * self.cost / u)
 
     def _take(self, state: PrimalDual) -> None:
@@ -148,14 +148,14 @@ class PredictorCorrector:
 
     def infeasibilities(self) -> tuple[float, float]:
         """The primal and the dual residual, each relative to the terms that make it up."""
-        units, n = self.units, self.n
+        w_scale, n = self.w_scale, self.n
         primal = max(
-            max_norm(self.residual / units[n:]), max_norm(self.drift / units[self.limits.at])
+            max_norm(self.residual / w_scale[n:]), max_norm(self.drift / w_scale[self.limits.at])
         )
-        size = max(max_norm(self.state.w / units), 1e-6 * self.first_size) or 1.0
-        slope = max(max_norm(term * units[:n]) for term in (self.Qx, self.q, self.pull))
+        size = max(max_norm(self.state.w / w_scale), 1e-6 * self.first_size) or 1.0
+        slope = max(max_norm(term * w_scale[:n]) for term in (self.Qx, self.q, self.pull))
         slope = max(slope, 1e-6 * self.cost * min(self.first_size or 1.0, 1.0))
-        return primal / size, max_norm(self.dual * units) / slope
+        return primal / size, max_norm(self.dual * w_scale) / slope
 
     def uncertainty(self) -> float:
         """A first-order bound on how far f is from its minimum."""
@@ -165,14 +165,14 @@ class PredictorCorrector:
 
     def found_ray(self) -> bool:
         """Whether f falls without end along the last step, which no limit blocks."""
-        limits, units, n = self.limits, self.units, self.n
+        limits, w_scale, n = self.limits, self.w_scale, self.n
         d = self.last.w[:n]
-        fall, size = -dot(self.q, d), max_norm(d / units[:n])
-        if not fall > 1e-6 * size * max_norm(self.q * units[:n]):
+        fall, size = -dot(self.q, d), max_norm(d / w_scale[:n])
+        if not fall > 1e-6 * size * max_norm(self.q * w_scale[:n]):
             return False
-        dw = np.concatenate((d, self.A @ d)) / units
+        dw = np.concatenate((d, self.A @ d)) / w_scale
         blocked = max(max_norm(dw * limits.pinned), -(limits.sign * dw[limits.at]).min(initial=0))
         curved = dot(d, self.Q @ d) > 1e-14 * size * size * max_norm(
-            self.Q.diagonal() * units[:n] ** 2
+            self.Q.diagonal() * w_scale[:n] ** 2
         )
         return blocked <= 1e-9 * size and not curved
