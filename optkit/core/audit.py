@@ -76,7 +76,7 @@ class Horizon:
         size, plunged = max_norm(point.x), point.f < -1e9 * max(abs(self.f0), 1.0)
         if plunged and solver.optimality() * size > abs(point.f) / 2:
             return True  # far out, x has no digits left to follow the slope
-        faded = size > 10 * self.size and 0 < solver.fun < 1e-40 * self.f0
+        faded = size > 10 * self.size and 0 < solver.fun < 1e-15 * self.f0
         if problem.constrained or problem.prox is not None or not (plunged or faded):
             return False
         # It may be a pole, or the tail of an exponential.
@@ -88,8 +88,6 @@ class Horizon:
         """Raise `SolverStopped` if the solver's point is past the horizon."""
         point = solver.point
         if not self.passed(point):
-            if 0 < solver.fun < 1e-40 * self.f0 and self.has_run_off(solver):
-                raise SolverStopped(*_run_off(point))
             return
         where = f"f = {point.f:.3g} with |x| = {max_norm(point.x):.3g}"
         if "constraints" in solver.supports and solver.problem.constrained:

@@ -59,6 +59,10 @@ def _doubted_curvatures(point: Point, guess: Array) -> Array | None:
 def _nudged(point: Point, guess: Array, group: Mask) -> Array:
     """How fast each slope in a group changes when all its variables move a little."""
     problem, x, g, f = point.problem, point.x, point.g, abs(point.f)
+    if problem.box is not None:
+        group = group & ~problem.box.fixed
+    if not group.any():
+        return np.full(len(x), np.nan)
     direction = np.where(group, np.copysign(guess * scattered(len(x)), -g), 0.0)
     change = abs(dot(g, direction))
     share = _NUDGE * (max(f / change, 1e-7) if change > f > 0 else 1.0)

@@ -23,7 +23,7 @@ from optkit.problem.objective import Objective
 from optkit.problem.point import Point
 from optkit.problem.probes import needed_growth
 from optkit.problem.returns import DomainErrors
-from optkit.problem.scales import Scales, first_sizes, typical_sizes
+from optkit.problem.scales import Scales, typical_sizes
 from optkit.problem.squares import ResidualObjective
 from optkit.problem.structured import Structured
 from optkit.problem.workers import read_workers
@@ -251,7 +251,9 @@ class Problem:
         `wide` also counts as noise a ripple that is smooth over the very shortest distances.
         """
         x = point.x
-        direction = scattered(self.n) * np.maximum(np.abs(x), 1e-3 * self.scales.typical)
+        direction = scattered(self.n) * np.maximum(
+            self.scales.magnitudes(x), 1e-3 * self.scales.typical
+        )
         if self.objective.allows is not None and not self.objective.allows(x + 1e-6 * direction):
             direction = -direction
         direction = (forward_targets(x, 1e-2 * direction, self.domain) - x) * 1e2
@@ -273,8 +275,6 @@ class Problem:
         differenced = self.objective.differences is not None
         if spoilt := self.measure_noise(point, wide=differenced) and differenced:
             self.refine_differences()
-            # Whatever was learnt of the curvature was learnt of the noise.
-            self.scales.origin, self.scales.typical = None, first_sizes(point.x)
             if isinstance(self.objective.differences, DifferencedGradient):
                 self.objective.differences.recalibrate()
         return spoilt

@@ -12,11 +12,15 @@ from optkit.linalg.vectors import max_norm, smallest
 ALIKE = 100.0  # sizes within this factor of each other are taken to share one unit
 _ALIKE_IF_MEASURED = 3.0  # a guess may be far off by accident, but the curvature is not
 # A variable that ends at zero has no size of its own there, so it keeps this share of its first.
+# It keeps no more than 1, as a very distant start looks just the same.
 _VANISHED = 1e-2
 # An f that ends at zero has none either. It is given a share of the model's rise over the size of
 # x, which at the default rtol leaves five digits of x, or a share of its fall, which leaves six.
 _OF_RISE, _OF_FALL = 0.1, 1e-3
-# That is if f itself is about as small beside this scale as the decrease that may be left.
+# At a singular minimum x has no such digits to give, so the scale is at least this share of the
+# fall. A steep start must not make that large: here a fall counts for no more than 1.
+_LEAST = 1e-9
+# All that is if f itself is about as small beside this scale as the decrease that may be left.
 _ZERO = 1e-8
 
 
@@ -56,8 +60,10 @@ class Scales:
     # The variables
 
     def magnitudes(self, x: Array) -> Array:
-        """|x| without its offsets, as a new array."""
-        return np.abs(x if self.origin is None else x - self.origin)
+        """|x| as a new array, with its scale in place of any offset."""
+        if self.origin is None:
+            return np.abs(x)
+        return np.maximum(np.abs(x - self.origin), self.typical * (self.origin != 0))
 
     def x_scale(self, x: Array) -> Array:
         """The length against which a change of each variable counts as large or small."""
@@ -66,7 +72,9 @@ class Scales:
 
     def relative_step(self, x: Array, step: Array) -> float:
         """The largest entry of a step, relative to its variable as it is now."""
-        return max_norm(step / np.maximum(self.magnitudes(x), _VANISHED * self.typical))
+        return max_norm(
+            step / np.maximum(self.magnitudes(x), np.minimum(_VANISHED * self.typical, 1.0))
+        )
 
     def difference_steps(self, x: Array, ratio: float) -> Array:
         """A share of the scale of x, and more where an offset takes up its leading digits."""
@@ -111,7 +119,8 @@ class Scales:
         bound = self.largest_f_scale(f)
         rise = predicted / relative_step / relative_step if relative_step else 0.0
         size = max(abs(f), min(_OF_RISE * slope, bound))
-        if size <= _ZERO * (floor := min(_OF_RISE * rise, _OF_FALL * self.f_range)):
+        floor = max(min(_OF_RISE * rise, _OF_FALL * self.f_range), _LEAST * min(self.f_range, 1.0))
+        if size <= _ZERO * floor:
             return floor
         return min(size, max(self.f_range, rise, slope))
 

@@ -18,13 +18,21 @@ from optkit.linalg.vectors import largest, max_norm, smallest
 from optkit.problem.point import Point
 from optkit.termination.criterion import Measures
 from optkit.termination.curvature import check_hessian, check_unexplored, secant_pairs
-from optkit.termination.recovery import adapt_to_noise, newton_search, refine_differences
+from optkit.termination.recovery import (
+    adapt_to_noise,
+    ask_newton,
+    newton_search,
+    refine_differences,
+)
 from optkit.termination.run import Action, Outcome, Run
 
 Check: TypeAlias = Callable[[Any, Measures | None], Outcome]
 
 # Differences that find f bending this much more than it has fallen have likely met noise.
 _SHARP = 1e7
+# A model that remembers more steps than this has met the directions that matter. A smaller problem
+# never does, but there the true curvature costs little.
+_MATURE = 15
 # A valley leads to infinity if x has grown by this factor, and its last quadrupling has lowered f
 # by less than this share of its scale.
 _FAR, _SLIGHT = 1e3, 1e-2
@@ -83,6 +91,16 @@ def check_newton(run: Run, measures: Measures | None) -> Outcome:
     return Action.RETRY
 
 
+def check_young_model(run: Run, measures: Measures | None) -> Outcome:
+    """Ask the true curvature, if the model has failed before and has seen little since."""
+    monitor = run.monitor
+    young = monitor.restarted and len(monitor.recent) <= _MATURE
+    if measures is None or not young or run.exact_model:
+        return None
+    outcome = ask_newton(run)
+    return outcome if isinstance(outcome, Point) else None
+
+
 def check_divergence(run: Run, measures: Measures | None) -> Outcome:
     """Refuse a success at the far end of a valley that leads to infinity."""
     if measures is None or not run.monitor.milestones:
@@ -106,5 +124,6 @@ CHECKS: tuple[Check, ...] = (
     check_hessian,
     check_newton,
     check_unexplored,
+    check_young_model,
     check_divergence,
 )

@@ -11,8 +11,8 @@ from typing import NamedTuple
 SURPRISE = 10.0
 # A model sees nothing to gain where it takes the curvature for too high, so the slope must be
 # small too: this many times what would gain the allowed decrease on a curvature of f's scale. At
-# the default rtol that is 3e-6 of f's scale, or 2e-4 where the error of f blurs the slope.
-SLOPE, BLURRED_SLOPE = 0.1, 6.0
+# the default rtol that is 2e-4 of f's scale, or 3e-6 where the slope is sharp.
+SLOPE, SHARP_SLOPE = 6.0, 0.1
 # Eight digits are what a row with differenced slopes can be met to in one more step.
 FEASIBLE = 1e-8
 # When no step is possible, a point may be this many times further from the tolerances.
@@ -38,6 +38,8 @@ class Measures(NamedTuple):
         The size of f; see `Scales.f_scale`, which takes the relative step into account.
     noise : float
         The error of f, if that is what limits the run, and otherwise 0.
+    sharp : bool
+        Whether more digits of the slope come cheaply: it is exact, and f has not vanished.
     """
 
     predicted_decrease: float
@@ -46,6 +48,7 @@ class Measures(NamedTuple):
     violation: float
     f_scale: float
     noise: float
+    sharp: bool = False
 
 
 class Comparison(NamedTuple):
@@ -75,10 +78,10 @@ def allowed_decrease(f_scale: float, noise: float, rtol: float) -> float:
 
 def default_test(measures: Measures, rtol: float, loose: bool = False) -> Comparison | None:
     """The comparison that makes a point a solution, or None."""
-    predicted, last, gradient, violation, f_scale, noise = measures
+    predicted, last, gradient, violation, f_scale, noise, sharp = measures
     factor = LOOSE if loose else 1.0
     allowed = allowed_decrease(f_scale, noise, factor * rtol)
-    slope = (BLURRED_SLOPE if noise else SLOPE) * factor**0.25
+    slope = (SHARP_SLOPE if sharp else SLOPE) * factor**0.25
     if not (
         predicted <= allowed
         and math.sqrt(predicted) * math.sqrt(last) <= SURPRISE * allowed

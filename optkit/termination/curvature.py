@@ -55,9 +55,14 @@ def _gradient(point: Point, v: Array | None) -> Array:
     return point.g if v is None else point.g + v @ point.J
 
 
+def _knows_hessian(run: Run) -> bool:
+    source = run.problem.hessian
+    return run.exact_model or (source.given and source.exact)
+
+
 def check_hessian(run: Run, measures: Measures | None) -> Outcome:
     """Leave a saddle that the exact Hessian shows, where there are no constraints."""
-    if not run.exact_model or run.multipliers() is not None:
+    if not _knows_hessian(run) or run.multipliers() is not None:
         return None
     x_scale = run.problem.scales.x_scale(run.point.x)
     direction = negative_curvature_at(run.point, run.active_bounds(), x_scale)
@@ -66,7 +71,8 @@ def check_hessian(run: Run, measures: Measures | None) -> Outcome:
 
 def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
     """Probe the directions that the run has not explored, and only those."""
-    if run.exact_model or run.dual_residual() is None:
+    known = run.exact_model if run.multipliers() is not None else _knows_hessian(run)
+    if known or run.dual_residual() is None:
         return None
     symmetric = _breaking_of_symmetry(run)
     if symmetric is None and measures is None:
@@ -205,7 +211,7 @@ class Probe:
             falls = rise < lowest - self.noise
             if falls:
                 best, lowest = trial, rise
-            if lowest < -self.matters or not (falls or t < 0.9):
+            if t >= 0.9 and (lowest < -self.matters or not falls):
                 break
             t = 10 * t if t < 0.09 or t > 0.5 else 0.9
         return self._accepted(best, lowest, "saddle escape")

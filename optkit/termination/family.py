@@ -71,13 +71,8 @@ class Family(Run):
 
     def _review(self) -> None:
         """Every so many moves, see whether the run still gains more than its errors."""
-        f_scale, negligible = (
-            self.problem.scales.f_scale(self.fun),
-            self.problem.precision.noise(self.fun),
-        )
-        if self.by_default and self.options.safeguards:
-            negligible += self.options.rtol * f_scale
-        gain = self.monitor.review(negligible, self.optimality(), self.relative_violation())
+        f_scale = self.problem.scales.f_scale(self.fun)
+        gain = self.monitor.review(self.idle_change(), self.optimality(), self.relative_violation())
         if gain < hidden_decrease(self, f_scale) and refine_differences(self):
             self.monitor.stalled = False
 

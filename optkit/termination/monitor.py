@@ -28,6 +28,8 @@ class Monitor:
         The change of the objective in the last move.
     stalled : bool
         Whether the last `patience` moves brought no progress.
+    restarted : bool
+        Whether the method's model has failed before, and been dropped.
     pending : Point or None
         A lower point that the certificate has found, which the next step moves to.
     beaten : float
@@ -46,7 +48,7 @@ class Monitor:
         problem = start.problem
         cheap = problem.n <= _MOST_VARIABLES or problem.objective.differences is not None
         self.recent = deque([start], min(problem.n + 3, _MOST_POINTS) if cheap else 1)
-        self.last_decrease, self.stalled = 0.0, False
+        self.last_decrease, self.stalled, self.restarted = 0.0, False, False
         self.pending: Point | None = None
         self.beaten = self.reset_at = math.inf
         self.lowest: tuple[float, Point, float] | None = None

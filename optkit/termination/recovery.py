@@ -11,8 +11,10 @@ from optkit.problem.point import Point
 from optkit.steps.hessian.second_order import newton_step
 from optkit.steps.line_search.lines import line_through
 from optkit.steps.line_search.searches import Rule, strong_wolfe
-from optkit.termination.criterion import RESOLVED, default_test
+from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, default_test
 from optkit.termination.run import Action, Outcome, Remedy, Run
+
+_VANISHED = 1e-15  # about the rounding error of the first value
 
 
 def accept(run: Run, loose: bool = False) -> Outcome:
@@ -51,9 +53,7 @@ def _redo_derivatives(run: Run) -> Outcome:
 def restart(run: Run) -> Outcome:
     """Drop the model and learn the scales again, once at each level of f."""
     monitor, f = run.monitor, run.fun
-    same_level = abs(f - monitor.reset_at) <= max(
-        RESOLVED * run.noise(), run.options.rtol * run.problem.scales.f_scale(f)
-    )
+    same_level = abs(f - monitor.reset_at) <= RESOLVED * run.noise() + run.idle_change()
     if same_level or not run.options.safeguards:
         return None
     run.begin_afresh()
@@ -88,6 +88,16 @@ def newton_search(run: Run) -> Outcome:
     return default_test(measures, run.options.rtol, loose=True)
 
 
+def accept_zero(run: Run) -> Outcome:
+    """Accept an f that has vanished at a singular minimum, where differences cannot pin x down."""
+    limit = _VANISHED * run.problem.scales.f_range
+    if run.problem.objective.differences is None or run.relative_violation() > FEASIBLE:
+        return None
+    if not 0 <= run.fun <= limit:
+        return None
+    return Comparison("What is left of f", run.fun, f"{_VANISHED:g} of its fall", limit, "rounding")
+
+
 REMEDIES: tuple[Remedy, ...] = (
     accept,
     refine_differences,
@@ -95,4 +105,5 @@ REMEDIES: tuple[Remedy, ...] = (
     accept_loosely,
     restart,
     ask_newton,
+    accept_zero,
 )

@@ -19,6 +19,8 @@ from optkit.termination.monitor import Monitor
 # A model fitted over a long step may be far too stiff, and its own step far too short. That step is
 # taken for no less than this share of the last.
 _SHRINK = 1e-2
+_VANISHED = 1e3  # only an f that has vanished is given a scale this far above its value
+_FAIR_RATE = 1e-3  # in a dozen iterations; at a lower one the default maxiter would not halve f
 
 
 class Action(Enum):
@@ -90,6 +92,7 @@ class Run(ABC):
         self.reset()
         self.monitor.record(self.point, self.fun)
         self.monitor.forget_points()
+        self.monitor.restarted = True
 
     def requested_test(self) -> Comparison | None:
         """A tolerance that the caller has set and that is met; see `within`."""
@@ -146,10 +149,9 @@ class Run(ABC):
         if not believed and len(recent := self.monitor.recent) > 1:
             relative_step = max(relative_step, _SHRINK * scales.relative_step(x, x - recent[-2].x))
         f_scale = scales.f_scale(self.fun, predicted, relative_step, slope)
-        # The slope can reveal nothing if the model is exact, or if f has vanished.
-        blind = not (
-            residual is None or self.exact_model or (f_scale > 1e3 * abs(self.fun) and not slope)
-        )
+        # The slope reveals nothing to an exact model, and differences cannot follow f to zero.
+        vanished = f_scale > _VANISHED * abs(self.fun) and not slope
+        blind = not (residual is None or self.exact_model or (vanished and limited))
         return Measures(
             predicted,
             0.0 if believed else self.monitor.last_decrease,
@@ -157,7 +159,18 @@ class Run(ABC):
             self.relative_violation(),
             f_scale,
             self.noise() if limited else 0.0,
+            not (limited or vanished),
         )
+
+    def idle_change(self) -> float:
+        """A change of f over many iterations that does not count as progress."""
+        f, scales = self.fun, self.problem.scales
+        noise = self.problem.precision.noise(f)
+        if not (self.by_default and self.options.safeguards):
+            return noise
+        # An f that is lost in the rounding of its own fall has to shrink at a fair rate.
+        vanished = min(_FAIR_RATE * abs(f), EPS * scales.f_range)
+        return noise + self.options.rtol * scales.f_scale(f) + vanished
 
     def negligible(self, measures: Measures) -> float:
         """A decrease that is no reason to go on."""

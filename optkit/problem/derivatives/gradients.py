@@ -27,6 +27,7 @@ _FORWARD_SIGNAL = 50  # a forward difference below this many times the noise is 
 _FORWARD_ERROR = 1e-5  # if its error, over the scale of x, is also this share of the fall of f
 _CENTRAL_SIGNAL = 300  # central steps grow until the second difference is this far above it
 _CALIBRATION_ROUNDS = 8
+_FINEST = 100 * EPS  # of |x|: a shorter step would be mostly rounding
 # The first steps are this share of x: long enough for the curvature to show through any noise
 # below 1e-6 of f, and short enough for six digits of the slope.
 _FIRST = 1e-3
@@ -176,7 +177,7 @@ class DifferencedGradient:
                 box = Box(np.where(x == 0, 0.0, -np.inf), np.full(len(x), np.inf))
         elif self.central_steps is None or not self.adaptive:
             self.central_steps = np.abs(self._steps(x, self.precision.relative ** (1 / 3)))
-        steps = np.maximum(self.central_steps, 1e4 * EPS * np.abs(x))
+        steps = np.maximum(self.central_steps, _FINEST * np.abs(x))
         slopes, curvatures, pending = np.full(len(x), np.nan), np.zeros(len(x)), self.free
         for _ in range(_CALIBRATION_ROUNDS):
             slope, curvature = self._pair(evaluate, x, f, steps, box, pending)
@@ -219,7 +220,7 @@ class DifferencedGradient:
         if not (np.count_nonzero(bent) or np.count_nonzero(unseen)):
             return used
         shorter = np.maximum(
-            _FIRST * used * np.sqrt(abs(f) / bending), 1e4 * EPS * np.abs(x[variables])
+            _FIRST * used * np.sqrt(abs(f) / bending), _FINEST * np.abs(x[variables])
         )
         longer = np.maximum(used, np.minimum(np.maximum(1e3 * used, np.sqrt(1e-6 * used)), _FIRST))
         return np.where(bent, np.minimum(shorter, used), np.where(unseen, longer, used))
@@ -234,7 +235,7 @@ class DifferencedGradient:
         A variable far from zero may bend f over much less than |x|, which then takes its place.
         That step vanishes with x, so it is kept long enough for the change to show above noise.
         """
-        size, slope = np.abs(x[variables]), np.abs(slope)
+        size, slope = self.scales.magnitudes(x)[variables], np.abs(slope)
         noise = self.precision.noise(f) + TINY
         curvature = np.maximum(np.abs(curvature), noise / used**2)
         level = max(abs(f), self.precision.first_value)
@@ -249,9 +250,10 @@ class DifferencedGradient:
         best = np.where(unseen, np.maximum(100 * used, np.sqrt(1e-10 * used)), best)
         typical = self.scales.typical[variables]
         shortest = np.maximum(self.precision.relative**0.75 * size, 1e-18 * typical)
+        shortest = np.maximum(shortest, _FINEST * np.abs(x[variables]))
         longest = 0.05 * np.maximum(np.maximum(size, typical), 1.0)
         best = np.clip(best, shortest, longest)
         # A second difference that is all noise asks for only about ten times the step.
         tolerated = 4 if self.precision.coarseness() > 1e4 * self.precision.relative else 20
-        bent = (best < used / 20) & (curvature * used**2 > _BENT * level)
+        bent = (best < used / 20) & (curvature * used**2 > _BENT * abs(f))
         return np.where(bent | (best > tolerated * used), best, used)

@@ -241,7 +241,9 @@ class LineSearchSolver(SmoothSolver):
             t = longest
             self.interventions["step limit"] += 1
         if self.search(line, t, self.rule):
-            return line.kept if is_finite(line.kept.g) else None
+            # Differenced slopes cannot overrule the values that they were made from.
+            idle = self.search is by_values and self.by_default and line.kept.f >= self.point.f
+            return line.kept if not idle and is_finite(line.kept.g) else None
         if "maxls" in self.options.given and not line.spent and self.monitor.reset_at == self.fun:
             message = f"A fresh search found no step in maxls = {self.rule.trials} trials."
             raise SolverStopped("stalled", message)

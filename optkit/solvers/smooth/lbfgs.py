@@ -5,16 +5,22 @@ from __future__ import annotations
 from copy import deepcopy
 from typing import Any
 
+import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 
 from optkit.arrays import Array
 from optkit.core.options import count, nonnegative, option
 from optkit.core.registry import register
+from optkit.linalg.vectors import largest
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.solvers.smooth.descent import Descent, LineSearchSolver
 from optkit.steps.hessian.limited_memory import LimitedMemory, limited_memory
 from optkit.termination.criterion import Comparison, within
+
+# A run has its metric checked after this many iterations, and each time that their number doubles.
+_SLOW = 50
+_OFF = 4.0  # the spread between deciles of the variables' factors that is worth a fresh memory
 
 
 class LimitedMemoryDescent(Descent):
@@ -79,6 +85,31 @@ class LBFGSB(LineSearchSolver):
 
     def default_maxiter(self) -> float:
         return 15_000
+
+    def start(self) -> None:
+        super().start()
+        self._rebalance_at = _SLOW if self.options.safeguards else -1
+
+    def assess(self) -> None:
+        super().assess()
+        if self.nit == self._rebalance_at and self.evidence is None:
+            self._rebalance_at *= 2
+            self._rebalance()
+
+    def _rebalance(self) -> None:
+        """Take the metric from the pairs if it is far off, as a few pairs cannot make up for it."""
+        factors = self.descent.memory.balancing_factors()
+        known = np.isfinite(factors) & (factors > 0)
+        if not known.any():
+            return
+        low, middle, high = np.quantile(factors[known], (0.1, 0.5, 0.9))
+        if high > _OFF * low:
+            metric = np.where(known, factors, middle) * (
+                1.0 if self.metric is None else self.metric
+            )
+            self.metric = metric / largest(metric)
+            self.reset()
+            self.interventions["rescaling"] += 1
 
     def requested_test(self) -> Comparison | None:
         met, ftol, f = super().requested_test(), self.options.ftol, self.point.f

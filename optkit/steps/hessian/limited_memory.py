@@ -100,6 +100,13 @@ class LimitedMemory(ABC):
         self._next = (k + 1) % self.m
         self._take_in(k, s, y, sy, beta, gradients)
 
+    def balancing_factors(self) -> Array:
+        """For each variable, the factor that would make its share of the s and of the y alike."""
+        S, Y, weights = self.S[: self.pairs], self.Y[: self.pairs], 1 / self.D[: self.pairs]
+        ratios = np.einsum("i,ij,ij->j", weights, S, S)
+        ratios /= np.einsum("i,ij,ij->j", weights, Y, Y)
+        return np.sqrt(np.sqrt(ratios, out=ratios), out=ratios)
+
     def in_order(self) -> tuple[Array, Array]:
         """Copies of S and Y, oldest pair first."""
         order = np.arange(self._next - self.pairs, self._next) % self.m

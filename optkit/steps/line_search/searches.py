@@ -118,7 +118,7 @@ def by_values(line: Line, t: float, rule: Rule) -> bool:
     For a gradient that costs n values, a value or two that save a gradient are well spent.
     """
     slope0 = line.slope0
-    if -t * slope0 < 1e3 * line.noise:
+    if -t * slope0 < 10 * line.noise:  # only slopes can tell
         return strong_wolfe(line, t, rule)
     best = best_value = 0.0
     other, other_value, high = 0.0, 0.0, math.inf
