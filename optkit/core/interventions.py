@@ -14,11 +14,12 @@ INTERVENTIONS = {
     "step limit": "A trial step was cut to a few times the longest so far.",
     "newton step": "A step came from the true curvature, not from the method.",
     "saddle escape": "A step followed negative curvature, or crossed a plateau.",
+    "spectral step": "A step along the gradient had Barzilai and Borwein's length.",
     "proximal step": "The subgradient method took the prox of h in place of a subgradient.",
 }
 
 # Those that borrow another method's step or change the metric, and so bear on a comparison.
-NOTABLE = frozenset({"rescaling", "newton step", "saddle escape", "proximal step"})
+NOTABLE = frozenset({"rescaling", "newton step", "saddle escape", "spectral step", "proximal step"})
 
 
 class Counts(dict[str, int]):

@@ -81,6 +81,7 @@ class ProjectedGradient(ProximalSolver):
         self.recent.append(self.fun)
         if (new := self.backtrack(old, self.spectral, max(self.recent))) is None:
             return None
+        self.interventions["spectral step"] += 1
         s = new.x - old.x
         sy = dot(s, new.g - old.g)
         self.spectral = min(dot(s, s / self.metric) / sy, 1e6 * self.t) if sy > 0 else 4 * self.t

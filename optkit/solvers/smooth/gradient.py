@@ -21,7 +21,10 @@ _PATIENT_MAXITER = 100_000
 
 
 class SteepestDescent(Descent):
-    """-g, tried with the step that would have been exact last time (Barzilai and Borwein)."""
+    """-g, tried with the step that would have been exact last time (Barzilai and Borwein).
+
+    That step makes another and far faster method, so it counts among the safeguards.
+    """
 
     well_scaled = False
 
@@ -44,7 +47,13 @@ class SteepestDescent(Descent):
         if self.Q is not None and (curvature := dot(line.direction, self.Q @ line.direction)) > 0:
             line.longest = 0.0  # a quadratic is defined everywhere
             return -line.slope0 / curvature
-        return super().opening(at, line)
+        if not self.informed or at.options.line_search == "exact":
+            return super().opening(at, line)
+        if at.options.safeguards:
+            at.interventions["spectral step"] += 1
+        elif at.gain > 0:  # the step that would gain as much as the last
+            return 2 * at.gain / -line.slope0
+        return self.guess
 
     def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:
         curvature = curvature_along(at, s, old)
