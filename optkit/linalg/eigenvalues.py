@@ -97,7 +97,8 @@ def eig(
     if name in ("qr", "qr-iteration"):
         need_entries(matrix, name, dense=True)
     if name == "qr":  # LAPACK's: Hessenberg form, double shifts and deflation
-        return _from_schur(matrix, *scipy.linalg.schur(matrix, check_finite=False), k, shift)
+        T, Z = scipy.linalg.schur(matrix, check_finite=False)
+        return _from_schur(matrix, T, Z, k, shift)
     x, limit = unit_start(x0, n, "x0"), read_count(maxiter, "maxiter", math.inf)
     shift = 0.0 if shift is None and name == "inverse" else shift
     if name != "power" and (shift is not None or name == "rayleigh"):

@@ -97,7 +97,8 @@ class Subgradient(CompositeSolver):
             square = dot(point.g, self.metric * point.g)
             if self.h.present:  # h has a slope too, which a trial step shows
                 through = (point.x - self._destination(point, self.t)) / self.t
-                square = max(square * self.options.safeguards, dot(through, through))
+                # A prox may cancel most of g, and the step that fits the rest is far too long.
+                square = max(square if self.options.safeguards else 0.0, dot(through, through))
             gap = self.walker_value - self.options.f_min
             return gap / square if square and gap > 0 else self.t
         t = self.t / (math.sqrt(self.nit + 1) if self.rule == "diminishing" else 1.0)

@@ -54,7 +54,7 @@ class LeastSquares:
         otherwise = at.problem.scales.typical / (math.sqrt(2 * at.point.f) or 1.0)
         at.metric = np.where(self.norms > 0, 1 / self.norms, otherwise)
 
-    def model(self, at: SmoothSolver, rtol: float = ROUGH) -> GaussNewtonModel:
+    def model(self, at: Any, rtol: float = ROUGH) -> GaussNewtonModel:
         """The model at the iterate, in the variables x / metric."""
         self._follow_columns(at)
         x, box, metric = at.point.x, at.problem.box, at.metric
