@@ -6,12 +6,13 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 import scipy.optimize
 
 import optkit
 
-CALLS = 200
+CALLS = 20
 SCIPY = "import scipy.optimize"
 FIRST_USE = "{}.minimize(lambda x: x @ x, [1.0, 2.0])"
 
@@ -24,14 +25,18 @@ def fresh_milliseconds(setup, statement, repeats=5):
     return 1e3 * min(float(subprocess.check_output(command)) for _ in range(repeats))
 
 
-def call_microseconds(minimize_scalar, **keywords):
-    def calls():
-        for _ in range(CALLS):
-            result = minimize_scalar(lambda x: (x - 2) ** 2 + 1, **keywords)
-        return result
+def call_microseconds(libraries, repeats=40, **keywords):
+    """The least time and the nfev of each library; they take turns, so that load hits all alike."""
 
-    seconds, result = timed(calls, repeats=7)
-    return 1e6 * seconds / CALLS, result.nfev
+    def calls(library):
+        for _ in range(CALLS):
+            result = library.minimize_scalar(lambda x: (x - 2) ** 2 + 1, **keywords)
+        return result.nfev
+
+    rounds = [
+        [timed(partial(calls, each), repeats=1) for each in libraries] for _ in range(repeats)
+    ]
+    return [(1e6 * seconds / CALLS, nfev) for seconds, nfev in map(min, zip(*rounds, strict=True))]
 
 
 # An installed package has its bytecode, which a checkout may lack. The first repeat writes it.
@@ -54,8 +59,6 @@ cache.cleanup()
 print()
 header("minimize_scalar", "SciPy us", "optkit us", "speed-up", "SciPy nfev", "optkit nfev")
 for method, bounds in [("brent", None), ("bounded", (0, 5)), ("golden", None)]:
-    theirs, their_nfev = call_microseconds(
-        scipy.optimize.minimize_scalar, method=method, bounds=bounds
-    )
-    ours, our_nfev = call_microseconds(optkit.minimize_scalar, method=method, bounds=bounds)
+    timings = call_microseconds([scipy.optimize, optkit], method=method, bounds=bounds)
+    (theirs, their_nfev), (ours, our_nfev) = timings
     row(method, round(theirs), round(ours), theirs / ours, their_nfev, our_nfev)

@@ -91,7 +91,8 @@ def minimize_scalar(
         return scalar_verbatim_solver(method[len(PREFIX) :], call).run()
     else:
         entry = lookup(method, scalar=True)
-    return adapter_class(entry, ScalarAdapter)(entry).solver(call).run()
+    adapter: Any = adapter_class(entry, ScalarAdapter)
+    return adapter(entry).run(call)
 
 
 def _run_custom(method: Callable[..., Any], call: Call) -> Any:

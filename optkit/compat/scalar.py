@@ -3,49 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from contextvars import copy_context
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from optkit.arrays import Array, as_floats, describe
+from optkit.arrays import as_floats, describe
 from optkit.compat.adapter import NAN, SUCCESS, Adapter, SciPyAdapter, adapts
 from optkit.compat.bridge import PREFIX, Bridge, BridgeAdapter
 from optkit.compat.call import Call
+from optkit.core.interventions import Counts
 from optkit.core.options import CommonOptions, number
 from optkit.core.registry import Entry, key
 from optkit.core.report import Reporter, Verdict
 from optkit.core.solver import Solver
-from optkit.errors import Reason, suggestion, warn
+from optkit.errors import Reason, SolverStopped, suggestion, warn
 from optkit.originals import scipy_minimize_scalar
 from optkit.problem.problem import Problem
-from optkit.problem.scalar import ScalarProblem
-from optkit.solvers.scalar.values import Brent
+from optkit.problem.scalar import OfNumber, ScalarObjective
+from optkit.solvers.scalar.search import Search
+from optkit.solvers.scalar.values import Bounded, Brent, Golden
 from optkit.steps.line_search.brackets import GOLDEN
 
 _SCIPY_METHODS = ("brent", "bounded", "golden")
-
-
-class OfNumber:
-    """A function of a number, called with a vector of one entry.
-
-    Attributes
-    ----------
-    shape : tuple
-        The shape of what it returned, which SciPy gives to the result's `x` and `fun`.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self.shape: tuple[int, ...] = ()
-
-    def __call__(self, x: Array, *args: Any) -> Any:
-        returned = self.function(x[0], *args)
-        if type(returned) is np.ndarray:
-            self.shape = returned.shape
-        return returned
+_NEED_LOOP = frozenset({"history", "progress", "maxfev", "maxtime"})
+_CONVERGED = Verdict("converged", "")
 
 
 def read_interval(bounds: Any, finite: bool) -> tuple[float, float]:
@@ -99,17 +84,20 @@ def _unwrap(result: OptimizeResult, solver: Solver) -> OptimizeResult:
         result["jac"] = result.jac[0]
     if "history" in result:
         result["history"] = [OptimizeResult(record, x=record.x[0]) for record in result.history]
-    problem = solver.problem
-    if shape := getattr(problem.objective, "shape", getattr(problem.fun, "shape", ())):
-        return as_numbers(result, shape)
-    result["x"], result["fun"] = result["x"][0], np.float64(result["fun"])
-    return result
+    return as_numbers(result, getattr(solver.problem.fun, "shape", ()))
 
 
 class ScalarAdapter(Adapter):
     """Turns a call of `minimize_scalar`, whose `x0` holds the bracket, into a problem."""
 
-    def solver(self, call: Call) -> Solver:
+    def run(self, call: Call) -> OptimizeResult:
+        """Check the call and run the method on it."""
+        start, low, high = self.read_places(call)
+        bounds = None if call.bounds is None else [(low, high)]
+        return self.solver(call._replace(x0=start, bounds=bounds)).run()
+
+    def read_places(self, call: Call) -> tuple[float, float, float]:
+        """The first point and the bounds. A bracket goes among the options."""
         solver, low, high = self.entry.solver, -math.inf, math.inf
         if call.tol is not None and number("tol", call.tol) < 0:  # unlike SciPy's `minimize`
             raise ValueError(f"tol must not be negative; got {call.tol}.")
@@ -127,19 +115,13 @@ class ScalarAdapter(Adapter):
                 call.options["bracket"] = bracket
         elif "bracket" in call.options:
             raise TypeError("bracket is an argument of minimize_scalar, not one of its options.")
-        if issubclass(solver, Brent):
-            options = self.read_options(call)
-            both = (call.jac is not None or call.hess is not None) and self.usable(call).jac is True
-            return solver(
-                ScalarProblem(call.fun, start, call.args, both, (low, high), options.domain_errors),
-                options,
-                self,
-            )
-        fun, jac, hess = (
-            OfNumber(f) if callable(f) else f for f in (call.fun, call.jac, call.hess)
-        )
-        bounds = None if call.bounds is None else [(low, high)]
-        return super().solver(call._replace(fun=fun, x0=start, jac=jac, hess=hess, bounds=bounds))
+        return start, low, high
+
+    def read_problem(self, call: Call, options: CommonOptions) -> Problem:
+        errors, undefined = options.domain_errors, (math.nan,) * 2 if call.jac is True else math.nan
+        jac, hess = (OfNumber(f, errors) if callable(f) else f for f in (call.jac, call.hess))
+        fun = OfNumber(call.fun, errors, undefined)
+        return super().read_problem(call._replace(fun=fun, jac=jac, hess=hess), options)
 
     def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
         return _unwrap(super().result(solver, verdict), solver)
@@ -161,6 +143,60 @@ class BrentAdapter(ScalarAdapter, SciPyAdapter):
         "nonfinite": (2, NAN),
         "stalled": (3, "No minimum was found."),
     }
+
+    def run(self, call: Call) -> OptimizeResult:
+        """Without the shared loop if nothing needs it: that takes longer than a short search."""
+        solver = self.entry.solver
+        plain = call.jac is None and call.hess is None and _NEED_LOOP.isdisjoint(call.options)
+        if not (plain and solver in (Brent, Golden, Bounded)):
+            return super().run(call)
+        start, low, high = self.read_places(call)
+        options = self.read_options(call)
+        objective = ScalarObjective(call.fun, call.args, options.domain_errors)
+        search = solver.kind(objective.value, objective.precision, low, high, options)
+        search.best, nit = (start, math.nan), 0
+        maxiter = search.maxiter if options.maxiter is None else options.maxiter
+        try:
+            search.begin_with(search.first_bracket(start, objective.value(start)))
+            nit = search.first_nit
+            while not search.closed and nit < maxiter:
+                search.step()
+                nit += 1
+            verdict = _CONVERGED if search.closed else Verdict("maxiter", "")
+        except BaseException as error:
+            if not isinstance(error, SolverStopped) or error._delivered:
+                message = f"The run was interrupted by {type(error).__name__}."
+                saved = self._result(
+                    search, objective, nit, Verdict("callback", message, "unfinished")
+                )
+                with suppress(Exception):  # a frozen exception takes no attribute
+                    error.optkit_result = saved  # type: ignore[attr-defined]
+                raise
+            verdict = Verdict(error.reason, error.message)
+        result = self._result(search, objective, nit, verdict)
+        if options.disp:
+            self.announce(result)
+        return result
+
+    def _result(
+        self, search: Search, objective: ScalarObjective, nit: int, verdict: Verdict
+    ) -> OptimizeResult:
+        status, message = self.outcome(verdict)
+        result = OptimizeResult(
+            message=message,
+            success=verdict.reason == "converged",
+            status=status,
+            reason=verdict.reason,
+            solver=self.name,
+            fun=np.float64(search.best[1]),
+            x=np.float64(search.best[0]),
+            nit=nit,
+            interventions=Counts({"saddle escape": search.plateaus} if search.plateaus else ()),
+            optimality=math.nan,
+            constr_violation=0.0,
+            nfev=objective.budget.nfev,
+        )
+        return as_numbers(result, objective.shape) if objective.shape else result
 
 
 @adapts("bounded", scalar=True)

@@ -1,8 +1,4 @@
-"""A function of one variable, evaluated on floats.
-
-`minimize_scalar` often runs in a loop on a cheap function, where setting up vectors, differences
-and constraints would take longer than the search.
-"""
+"""A function of one variable, as the methods that work on floats or on vectors call it."""
 
 from __future__ import annotations
 
@@ -15,18 +11,13 @@ import numpy as np
 from optkit.arrays import Array
 from optkit.problem.budget import Budget
 from optkit.problem.objective import Objective
-from optkit.problem.point import Point
-from optkit.problem.problem import Problem
 from optkit.problem.returns import DomainErrors
-from optkit.problem.scales import Scales
 
-_NO_START = np.array(
-    (math.nan,)
-)  # the caller gives none, so the first point is a trial like any other
+_NO_START = np.array((math.nan,))  # the caller gives none, so the first point is a trial too
 
 
-class ScalarObjective(Objective):
-    """The caller's function of a number.
+class OfNumber:
+    """A function of a number, called with a vector of one entry.
 
     Attributes
     ----------
@@ -36,50 +27,49 @@ class ScalarObjective(Objective):
 
     shape: tuple[int, ...] = ()
 
-    def value(self, x: float) -> float:
-        """f at x. It gets a NumPy scalar, so that dividing by zero gives inf, as under SciPy."""
-        budget = self.budget
-        if budget.limited:
-            budget.check(1)
-        budget.nfev += 1
-        args, at = self.args, np.float64(x)
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        domain_errors: tuple[type[Exception], ...] = (),
+        undefined: Any = math.nan,
+    ) -> None:
+        self.function, self.domain_errors, self.undefined = function, domain_errors, undefined
+
+    def __call__(self, x: Array, *args: Any) -> Any:
         try:
-            f = budget.call(self.fun, at, *args) if args else budget.call(self.fun, at)
-        except Exception as error:
-            if not budget.domain_errors.cover(error, np.array((x,))):
-                raise
-            return math.nan
-        if isinstance(f, float):
-            return float(f)
-        if self.returns_gradient:
-            f = self._split(f)[0]
-        if type(f) is np.ndarray:
-            self.shape = f.shape
-        return self._scalar(f)
+            returned = self.function(x[0], *args)
+        except self.domain_errors:
+            return self.undefined
+        if type(returned) is np.ndarray:
+            self.shape = returned.shape
+        return returned
 
 
-class ScalarProblem(Problem):
-    """A problem for the methods that use nothing but values; they keep to `interval` themselves."""
+class ScalarObjective(Objective):
+    """A function of a number, called with a float and with no limits; `shape` is as above."""
 
-    n, constrained = 1, False
-    prox = bounds = box = domain = None
-    objective: ScalarObjective
+    shape: tuple[int, ...] = ()
 
     def __init__(
         self,
         fun: Callable[..., Any],
-        x0: float,
         args: tuple[Any, ...],
-        returns_gradient: bool,
-        interval: tuple[float, float],
         domain_errors: tuple[type[Exception], ...],
     ) -> None:
-        self.fun, self.x0, self.interval = fun, np.array((x0,)), interval
-        self.budget = Budget()
-        self.budget.domain_errors = DomainErrors(domain_errors, _NO_START)
-        self.objective = ScalarObjective(fun, returns_gradient, args, self.budget, None)
-        self.scales = Scales(self.x0)
-        self.precision = self.objective.precision
+        super().__init__(fun, None, args, Budget(), None)
+        self.domain_errors = domain_errors
 
-    def at(self, x: Array) -> Point:
-        return Point(self, x, self.objective.value(x.item()))
+    def value(self, x: float) -> float:
+        """f at x. It gets a NumPy scalar, so that dividing by zero gives inf, as under SciPy."""
+        self.budget.nfev += 1
+        try:
+            f = self.fun(np.float64(x), *self.args) if self.args else self.fun(np.float64(x))
+        except Exception as error:
+            if not DomainErrors(self.domain_errors, _NO_START).cover(error, np.array((x,))):
+                raise
+            return math.nan
+        if isinstance(f, float):
+            return float(f)
+        if type(f) is np.ndarray:
+            self.shape = f.shape
+        return self._scalar(f)

@@ -15,7 +15,6 @@ from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import max_norm, scattered
 from optkit.problem.point import Point
-from optkit.problem.scales import ALIKE
 from optkit.steps.direct_search.incumbent import Incumbent
 from optkit.steps.direct_search.offsets import learn_offsets
 from optkit.steps.direct_search.poll import Poll
@@ -32,16 +31,15 @@ from optkit.termination.family import Family
 from optkit.termination.run import Action, Outcome, Remedy
 
 FIRST_STEP = 0.05  # of x: SciPy's first simplex, and the longest steps of any restart
+_BEYOND = 10.0  # a restart takes steps this many times the move that a poll has just made
 _PROBE = 1e-3  # of x: a first guess at the length of a probe
 _SIGNAL = 1e-6  # of f's scale: what a probe changes f by, which makes its bias 1e-12 of that scale
-_OF_GAIN = 1e-2  # or of the last gain if that is more, which keeps noise out of the early polls
-_SMOOTH = 2.0  # the `surprise` of a poll beyond which f is not taken for a quadratic
-_ROUGH = 4.0  # and beyond which its model is not worth completing
+_OF_GAIN = 1e-3  # or of the last gain if that is more, which keeps noise out of the early polls
 _LOOKS = 3  # each sees a valley that is narrower by some orders of magnitude
-_LEVEL = 100.0  # a valley's floor must be this much more level than the default test asks
+_LEVEL = 20.0  # a valley's floor must be this much more level than the default test asks
 _FULL_MODEL = 3000  # n² up to which a poll may spend n²/2 evaluations, however short the run was
 _EXTENSION = 5  # of the default maxfev, for checking and mending a point where SciPy would stop
-_RUNAWAY = 1e5  # times the size of x0: a valley that is level this far out is an asymptote
+_RUNAWAY = 1e4  # times the size of x0: a valley that has no rim this far out is an asymptote
 _PLUNGE = 1e6  # times |f| at the start: only a fall this deep may be a pole
 
 
@@ -58,6 +56,8 @@ class DirectSolver(Family, Solver):
         Whether the method has no more to do by itself.
     requested : Comparison or None
         A tolerance of the caller's that the method has met.
+    left : float
+        The decrease that the last poll's step has left, or inf if that is not known.
     poll : Poll or None
         The poll that takes the next step, in place of the method.
     """
@@ -100,47 +100,40 @@ class DirectSolver(Family, Solver):
         if options.maxfev is None and options.maxiter in (None, math.inf):
             problem.budget.limit(self.allowance * problem.n, options.maxtime)
         self._may_extend = options.maxfev is None and options.maxiter is None
+        problem.refine_differences()  # or else the shared review would take a gradient to do so
+        self.free = np.arange(problem.n)
+        if problem.box is not None:
+            self.free = self.free[~problem.box.fixed]
+            self.loop.horizon.lowest = -1e300  # a steep fall may yet end on a bound
         self.incumbent = Incumbent(self.point)
-        self.free = (
-            np.arange(problem.n) if problem.box is None else np.flatnonzero(~problem.box.fixed)
-        )
-        self.resting = False
+        self.resting, self.failed_polls = False, 0
         self.requested: Comparison | None = None
         self.poll: Poll | None = None
-        self.failed_polls = 0
-        self._left, self._last_wall = math.inf if len(self.free) else 0.0, math.inf
+        self.left, self._last_wall = math.inf if len(self.free) else 0.0, math.inf
         self._step = 0 * problem.x0
 
-    def step(self) -> None:
+    def advance(self) -> bool:
+        self.left = math.inf
         try:
-            super().step()
+            if self.poll is not None:
+                self._take_newton_step(self.poll)
+            elif self.resting:
+                return False
+            else:
+                if (
+                    not self.nit
+                    and self.options.safeguards
+                    and learn_offsets(self.point, FIRST_STEP)
+                ):
+                    self.interventions["rescaling"] += 1
+                    self.lay_out()
+                self.iterate()
         finally:
             self.point = self.incumbent.best
-
-    def advance(self) -> bool:
-        self._left = math.inf
-        if self.poll is not None:
-            self._take_newton_step(self.poll)
-        elif self.resting:
-            return False
-        else:
-            if not self.nit and self.options.safeguards:
-                self._learn_offsets()
-            self.iterate()
         return True
 
-    def _learn_offsets(self) -> None:
-        point = self.point
-        if max_norm(point.x) > ALIKE and point.f < math.inf:
-            steps = FIRST_STEP * self.axes().sum(axis=0)
-            if (box := self.problem.box) is not None:
-                steps[box.upper - point.x < point.x - box.lower] *= -1
-            if learn_offsets(point, steps):
-                self.interventions["rescaling"] += 1
-                self.lay_out()
-
     def predicted_decrease(self) -> float:
-        return self._left
+        return self.left
 
     def model_step(self) -> Array:
         return self._step
@@ -187,6 +180,10 @@ class DirectSolver(Family, Solver):
         self.interventions["restart"] += 1
         self.restart(axes, min(distance, FIRST_STEP))
 
+    def _signal(self) -> float:
+        """What a probe should change f by. On a kink that is also what it may overlook."""
+        return min(_SIGNAL, LOOSE * self.options.rtol) * self.f_scale() + TINY
+
     # Polls that take the steps
 
     def begin_polling(self, axes: Array, gain: float) -> None:
@@ -197,57 +194,66 @@ class DirectSolver(Family, Solver):
     def _take_newton_step(self, poll: Poll) -> None:
         """Poll, estimate what that leaves, and hand back to the method if f is not a quadratic."""
         incumbent, before, last_gain = self.incumbent, self.incumbent.best, self._gain
-        poll.aim_at(max(_OF_GAIN * last_gain, _SIGNAL * self.f_scale(), TINY))
-        poll.look(tolerated=_ROUGH)
+        change = poll.newton_step(max(_OF_GAIN * last_gain, self._signal()))
         predicted, gain = poll.predicted_decrease, before.f - incumbent.lowest
-        self.interventions["newton step"] += 1
-        if poll.clear and poll.surprise <= _SMOOTH:
+        self.interventions["newton step"] += gain > 0
+        if change < math.inf:
             # Newton's step errs as much as the Hessian changes along it. That change is known for
             # the last move, and grows with the square root of the gain; the probes add their own.
-            change = min(max(poll.surprise, poll.coupling), 1.0)
             drift = change * (predicted + poll.signal) / 2
             error = min(abs(gain - predicted), predicted)
-            self._left = max(
+            self.left = max(
                 drift * (drift / max(last_gain, poll.signal)), error * (error / (predicted + TINY))
             )
-            self._step = (incumbent.best.x - before.x) * math.sqrt(self._left / (predicted + TINY))
-            if gain > predicted / 4:
+            self._step = (incumbent.best.x - before.x) * math.sqrt(self.left / (predicted + TINY))
+            if (
+                gain > predicted / 4
+            ):  # as in a trust region, the model is then good for another step
                 self._gain = gain
                 return
         self.poll, self.failed_polls = None, self.failed_polls + 1
-        if max(predicted, gain, last_gain * _OF_GAIN) <= LOOSE * self.allowed():
-            self.resting = True
-        else:
-            self.resume(poll.axes, 10 * self.relative(incumbent.best.x - self._polled_from.x))
+        moved = incumbent.best.x - self._polled_from.x
+        measures = self.measures(max(predicted, gain, _OF_GAIN * last_gain), moved)
+        self.resting = default_test(measures, self.options.rtol, loose=True) is not None
+        if not self.resting:
+            self.resume(poll.axes, _BEYOND * self.relative(moved))
 
     # Polls of a point at rest
 
     def probe(self) -> tuple[Poll, Comparison | None]:
         """Poll with care. The comparison says that what this gained was negligible."""
-        incumbent, before = self.incumbent, self.incumbent.best
-        poll = Poll(incumbent, _PROBE * self.axes(), max(_SIGNAL * self.f_scale(), TINY))
+        incumbent, before, rtol = self.incumbent, self.incumbent.best, self.options.rtol
+        poll = Poll(incumbent, _PROBE * self.axes(), self._signal())
         poll.measure_noise()
         incumbent.negligible = self.allowed() / LOOSE if self.by_default else 0.0
         coupled = len(poll.axes) ** 2 <= max(4 * self.problem.budget.nfev, _FULL_MODEL)
 
         def negligible(factor: float, slope: float = 0.0) -> Comparison | None:
             measures = self.measures(before.f - incumbent.lowest, incumbent.best.x - before.x)
-            return default_test(
-                measures._replace(scaled_gradient=slope), factor * self.options.rtol
-            )
+            return default_test(measures._replace(scaled_gradient=slope), factor * rtol)
 
-        poll.look(coupled)
+        poll.probe()
         # On a kink f falls in proportion to the distance, so the same digits of x leave more of it.
-        if coupled and negligible(LOOSE) and poll.look_for_kink():
-            poll.clear = False
+        if coupled and poll.look_for_kink():
             return poll, negligible(LOOSE)
+        if poll.kinked and not negligible(1.0):
+            return poll, None
+        poll.follow_model(coupled)
         factor = 1.0 if self.options.safeguards else LOOSE
+        x0 = self.problem.scales.x0
+        far = poll.valley_slope and max_norm(before.x[x0 != 0]) > _RUNAWAY * max(max_norm(x0), 1.0)
         for _ in range(_LOOKS - 1):
             # A straight step gains little in a valley that curves, however much the valley holds.
-            if not negligible(factor) or negligible(factor, _LEVEL * poll.valley_slope):
+            if not negligible(factor) or (
+                not far and negligible(factor, _LEVEL * poll.valley_slope)
+            ):
                 return poll, negligible(factor)
-            poll.look(coupled)
-        return poll, negligible(factor / LOOSE)
+            poll.probe()
+            poll.follow_model(coupled)
+        if far and negligible(factor) and max(map(self.relative, poll.axes)) > FIRST_STEP:
+            message = f"x has run off to {max_norm(before.x):.2g} along a valley that levels out"
+            raise SolverStopped("unbounded", f"{message}; add bounds or start elsewhere.")
+        return poll, negligible(factor if poll.clear else factor / LOOSE)
 
     def poll_at_rest(self) -> Outcome:
         """Accept the point, or go on from a lower one that a poll finds."""
@@ -274,10 +280,11 @@ class DirectSolver(Family, Solver):
             return self._slide_along_wall() if poll.at_slanted_wall() else comparison
         if not self.options.safeguards:
             return None
-        if poll.clear and self.by_default and poll.coupling < math.inf:
+        if self.by_default and poll.clear and poll.coupling < math.inf:
             self.begin_polling(poll.axes / math.sqrt(poll.signal), gain)
+            self._polled_from = before
         else:
-            self.start_afresh(poll.axes, 10 * self.relative(after.x - before.x))
+            self.start_afresh(poll.axes, _BEYOND * self.relative(after.x - before.x))
         return Action.MOVED
 
     def _slide_along_wall(self) -> Outcome:
@@ -301,13 +308,6 @@ class DirectSolver(Family, Solver):
         if poll.drowned and first - incumbent.lowest <= RESOLVED * incumbent.noise:
             message = f"f shows nothing but noise, of size {incumbent.noise:.2g}, near x."
             raise SolverStopped("stalled", message)
-        x0 = self.problem.scales.x0
-        if poll.in_valley and max_norm(x[x0 != 0]) > _RUNAWAY * max(max_norm(x0), 1.0):
-            raise SolverStopped(
-                "stalled",
-                f"x has run off to {max_norm(x):.3g} along a valley that levels out; add bounds"
-                " or start elsewhere.",
-            )
         if incumbent.lowest < -_PLUNGE * abs(first):
             # At a pole nearly all of the fall lies within a hair of the point.
             near = incumbent.value(x + scattered(len(x)) * x / _PLUNGE)

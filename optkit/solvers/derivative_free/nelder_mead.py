@@ -5,29 +5,32 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from collections import deque
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from optkit.arrays import EPS, Array, as_floats, describe
+from optkit.arrays import EPS, TINY, Array, as_floats, describe
 from optkit.core.options import flag, nonnegative, option
 from optkit.core.registry import register
 from optkit.linalg.vectors import max_norm
 from optkit.problem.point import Point
 from optkit.solvers.derivative_free.direct_search import FIRST_STEP, DirectSolver
 from optkit.steps.direct_search.regression import fit_bowl
-from optkit.termination.criterion import Comparison, Measures, default_test, within
+from optkit.termination.criterion import LOOSE, Comparison, Measures, default_test, within
 
 _CUSTOMARY = 1e-4  # SciPy's default for xatol and fatol
 _AT_ZERO = 0.00025  # and its first step along a variable that is zero
 _XTOL = 1e-3  # relative to x, the width at which the customary test is believed
 _STRICT = 1e-3  # the share of that width at which it is not needed
-_CRUDE = 30.0  # times rtol: the plane through a simplex of that width is no more level than this
+_CRUDE = 30.0  # times rtol: what a simplex of that width may leave, since SciPy's stops there
+_STIFF = 1e3  # times f's scale: the curvature that tilts its plane even at a minimum
 _FLAT = 1e-3  # a simplex this much thinner than it is long has collapsed
 _PATIENCE = 100  # evaluations for each variable, after which a simplex not yet at rest is crawling
 _FEW = 10  # in more variables than this even a sound simplex is slow, and a fit costs too much
 _REACH = 3.0  # widths: a simplex that takes in a point further off than this would be a needle
-_REFIT = 4.0  # the fall in the spread of the values after which a quadratic is fitted again
+_TEST_EVERY, _WATCH_EVERY = 64, 8  # iterations, when nothing hints that the end is near
+_REFIT = 8.0  # the fall in the spread of the values after which a quadratic is fitted again
 
 
 @register("Nelder-Mead")
@@ -48,7 +51,6 @@ class NelderMead(DirectSolver):
     allowance = 200
     follows_walls = True
     overruled_by = 10.0
-    patience = 64
     large_scale_method = "L-BFGS-B"
 
     class Options(DirectSolver.Options):
@@ -118,6 +120,7 @@ class NelderMead(DirectSolver):
             self._fit_below = spread / _REFIT ** (1 + self.failed_polls)
             if self._finds_bowl():
                 return
+            self.resting = self.by_default and spread <= self.allowed() / LOOSE
         elif not self.failed_polls and self._fit_below < spread / _REFIT < math.inf:
             self._fit_below = spread / _REFIT
         # The whole test costs more than an iteration, so it waits for a hint, or for its turn.
@@ -125,7 +128,7 @@ class NelderMead(DirectSolver):
             spread <= self.incumbent.noise
             or max_norm(vertices[order[-1]] - vertices[order[0]]) <= self._widest
         )
-        if hint or not (self.nit + 1) % self.patience:
+        if hint or not (self.nit + 1) % _TEST_EVERY:
             self._test(spread)
             if self._is_crawling():
                 self._seek_shortcut()
@@ -148,6 +151,7 @@ class NelderMead(DirectSolver):
             return False
         spread = self.values[-1] - self.values[0]
         point = incumbent.visit(x)
+        self.interventions["newton step"] += incumbent.best is point
         if best.f - point.f > bowl.decrease / 2:
             self.begin_polling(bowl.axes, max(bowl.decrease, spread))
             return True
@@ -162,7 +166,7 @@ class NelderMead(DirectSolver):
     def resume(self, axes: Array, distance: float) -> None:
         vertices, first = self.vertices, self.vertices[self.order[0]]
         width = self.relative(np.abs(vertices - first).max(axis=0))
-        if self.resting or self.relative(self.incumbent.best.x - first) > _REACH * width:
+        if self.relative(self.incumbent.best.x - first) > _REACH * width:
             self.start_afresh(axes, distance)
         else:
             self._take_in_best()
@@ -197,12 +201,17 @@ class NelderMead(DirectSolver):
     def _replace_worst(self) -> bool:
         """Move the worst vertex; or shrink, which leaves vertices to evaluate, and say False."""
         values, vertices, worst = self.values, self.vertices, self.order[-1]
-        visit, keep = self.incumbent.visit, self._recent.append
+        incumbent, keep = self.incumbent, self._recent.append
+        visit = self.problem.at if incumbent.box is None else incumbent.visit
         reflect, expand, contract_outside, contract_inside = self._moves
         new = reflected = visit(reflect[worst].dot(vertices))
         keep(reflected)
         if reflected.f < values[0]:
-            keep(expanded := visit(expand[worst].dot(vertices)))
+            try:
+                keep(expanded := visit(expand[worst].dot(vertices)))
+            except BaseException:  # a limit or an exception must not lose the lowest point
+                incumbent.settle(reflected)
+                raise
             new = expanded if expanded.f < reflected.f else reflected
         elif not reflected.f < values[-2]:
             outside = reflected.f < values[-1]
@@ -245,11 +254,16 @@ class NelderMead(DirectSolver):
         self._widest = max(self.xatol, _STRICT * max_norm(width) / (narrowness + EPS))
         if customary or narrowness <= 1e-1:
             self.extend_limits()
-        self.resting = narrowness <= _STRICT or spread <= self.incumbent.noise
+        self.resting |= narrowness <= _STRICT or spread <= self.incumbent.noise
         if customary and narrowness <= 1:
             self.resting |= self.options.safeguards
             self.requested = self._level_plane(edges[:, self.free], width[self.free], spread)
             self._sound = True
+
+    def assess(self) -> None:
+        # An iteration is too cheap to be watched every time.
+        if self.left < math.inf or self.requested or not self.nit % _WATCH_EVERY:
+            super().assess()
 
     def requested_test(self) -> Comparison | None:
         return self.requested if self._sound else None
@@ -263,8 +277,10 @@ class NelderMead(DirectSolver):
         # Over the size of an entry that is tiny by accident, any slope would look level.
         sizes = np.maximum(sizes, min(max_norm(sizes), 1.0))
         gradient = max_norm((np.abs(slopes) + self.incumbent.noise * len(width)) / width * sizes)
-        measures = Measures(spread, 0.0, gradient, 0.0, self.f_scale(), 0.0)
-        return default_test(measures, _CRUDE * self.options.rtol)
+        # So narrow a simplex leaves about its spread, unless a slope leads on along a valley.
+        f_scale = self.f_scale()
+        left = max(spread, gradient * (gradient / (_STIFF * f_scale + TINY)))
+        return default_test(Measures(left, 0.0, 0.0, 0.0, f_scale, 0.0), _CRUDE * self.options.rtol)
 
     def fields(self) -> dict[str, Any]:
         point, size = self.point, self.problem.n + 1
@@ -278,6 +294,7 @@ class NelderMead(DirectSolver):
         return {"final_simplex": (np.array(vertices), np.array(values))}
 
 
+@lru_cache(maxsize=32)
 def _weights(n: int, t: float) -> list[Array]:
     """For each row as the worst, the weights that give centroid + t·(centroid - worst)."""
     band = np.full(2 * n + 1, (1 + t) / max(n, 1))

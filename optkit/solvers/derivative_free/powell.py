@@ -125,12 +125,13 @@ class Powell(DirectSolver):
         """Minimise along one direction, and return the decrease."""
         incumbent, direction, step = self.incumbent, self.directions[i], self.steps[i]
         before = incumbent.lowest
-        if self.nit == 0 and incumbent.box is not None and self.options.safeguards:
+        if self.nit == 0 and incumbent.box is not None:
             self._look_across(direction, incumbent.box)
         # Along one direction f may fall for ever only because the other variables are still wrong.
         far = 1 / (self.relative(direction) + TINY) if self.options.safeguards else math.inf
         taken = incumbent.search(direction, step, self.accuracy, far)
         self._curvatures[i] = incumbent.curvature
+        self.interventions["step limit"] += abs(taken) > far and math.isnan(incumbent.curvature)
         self.steps[i] = taken if abs(taken) > 0.1 * abs(step) else 0.1 * step
         return before - incumbent.lowest if incumbent.lowest < before else 0.0
 
@@ -157,7 +158,8 @@ class Powell(DirectSolver):
             return self.requested is not None
         if f0 - f <= _CUSTOMARY * mean:
             self.extend_limits()
-        return f0 - f <= _SLOW * self.allowed()
+        allowed = self.allowed()
+        return f0 - f <= max(min(_SLOW * allowed, _CUSTOMARY * mean), allowed)
 
     def _renew_direction(self, origin: Point, f0: float, gains: list[float]) -> None:
         """Put the sweep's displacement in place of the direction that gained most.

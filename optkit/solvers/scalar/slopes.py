@@ -14,7 +14,8 @@ from optkit.core.registry import register
 from optkit.errors import SolverStopped
 from optkit.problem.derivatives.check import check_point
 from optkit.problem.point import Point
-from optkit.solvers.scalar.base import PLATEAU, BracketOptions, ScalarSolver
+from optkit.solvers.scalar.search import PLATEAU, BracketOptions, Search
+from optkit.solvers.scalar.values import ScalarSolver
 from optkit.steps.line_search.brackets import Bracket, Sample
 from optkit.steps.line_search.searches import cubic_minimiser
 
@@ -59,14 +60,12 @@ class SlopeSolver(ScalarSolver):
         """Where the method expects the minimum, or NaN."""
 
     def first_point(self) -> Point:
-        box = self.problem.box
-        self.low = -math.inf if box is None else box.lower.item()
-        self.high = math.inf if box is None else box.upper.item()
+        self.search = Search(self._value, self.problem.precision, *self.interval(), self.options)
         self.problem.refine_differences()  # the bias of forward ones would move the zero
         first = point = super().first_point()
         # The start is often 0 by default, where f or its slope may well be infinite.
         bracket = self.options.bracket or []
-        others = chain(bracket[1:], self.places_to_try(first.x.item()))
+        others = chain(bracket[1:], self.search.places_to_try(first.x.item()))
         places = iter([]) if len(bracket) == 3 else others
         while not (math.isfinite(point.f) and math.isfinite(point.g.item())):
             if (x := next(places, None)) is None:
@@ -74,19 +73,14 @@ class SlopeSolver(ScalarSolver):
             point = self.problem.at(np.array((x,)))
         return point
 
-    def visit(self, x: float) -> Point:
-        """`evaluate`, for the whole point."""
+    def _value(self, x: float) -> float:
         point = self.problem.at(np.array((x,)))
-        if point.f == -math.inf:
-            raise SolverStopped("unbounded", f"f is -inf at x = {x:.6g}.")
-        if point.f < self.point.f or math.isnan(self.point.f):
+        if point.f > -math.inf and not point.f >= self.point.f:
             self.point = point
-        self.seen[x] = point.f if point.f < math.inf else math.inf
-        return point
+        return point.f
 
-    def evaluate(self, x: float) -> float:
-        self.visit(x)
-        return self.seen[x]
+    def start(self) -> None:
+        self.begin_with(self.search.first_bracket(self.point.x.item(), self.point.f))
 
     def begin_with(self, bracket: Bracket) -> None:
         self._bracket, self.anchor = bracket, self.point
@@ -98,7 +92,7 @@ class SlopeSolver(ScalarSolver):
         self._last = self._before_last = 2 * (bracket.high - bracket.low)
 
     def step(self) -> None:
-        best, tol = self.best, self.tolerance(self.best.x)
+        best, tol = self.best, self.search.tolerance(self.best.x)
         span = self.end - best.x
         if abs(span) <= 2 * tol:
             self._confirm(tol)
@@ -113,13 +107,14 @@ class SlopeSolver(ScalarSolver):
         self._before_last, self._last = self._last, step
 
     def _take(self, x: float) -> None:
-        best, point = self.best, self.visit(x)
+        self.search.evaluate(x)
+        best, point = self.best, self.problem.at(np.array((x,)))  # which is cached
         new = _tangent(point) if point.f < math.inf else Tangent(x, math.inf, math.nan)
         if math.isfinite(new.slope):
             self.previous, self.latest = self.latest, new
         rises = new.slope * (x - best.x) >= 0
         # Where rounding hides which of two points round the zero is lower, the slopes decide.
-        margin = _MARGIN * self.noise()
+        margin = _MARGIN * self.search.noise()
         if rises and abs(new.slope) > abs(best.slope):
             margin = -margin
         if math.isnan(new.slope) or new.f > best.f + margin:
@@ -139,12 +134,12 @@ class SlopeSolver(ScalarSolver):
             return
         if not self._end_rises and not (report := check_point(self.anchor)).ok:
             raise SolverStopped("bad-derivative", str(report))
-        best, noise = self.best[:2], self.noise()
-        distance = max(_FIRST_LOOK * self.width, 4 * tol)
+        best, noise = self.best[:2], self.search.noise()
+        distance = max(_FIRST_LOOK * self.search.width, 4 * tol)
         while True:
             sides = self._either_side(distance)
             if (lower := min(sides, key=itemgetter(1)))[1] < best[1] - _MARGIN * noise:
-                self.begin_with(self.walk(best, lower))
+                self.begin_with(self.search.walk(best, lower))
                 return
             distance /= 100  # the first bracket may have been far wider than the valley
             if distance < 10 * tol or lower[1] <= best[1] + _TELLING * noise:
@@ -153,19 +148,30 @@ class SlopeSolver(ScalarSolver):
         if lower[1] == math.inf:
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")
         if lower[1] <= best[1] + noise:
-            wide = min(f for _, f in self._either_side(PLATEAU * self.width))
-            self.point = self.anchor
-            if wide <= best[1] + noise and self.leaves_plateau(best):
+            wide = min(f for _, f in self._either_side(PLATEAU * self.search.width))
+            if wide <= best[1] + noise and self._leaves_plateau(best):
                 return
-        if self.tightens(best, lower[1]):
+            self.point = self.anchor
+        if self.search.tightens(best, lower[1]):
             self._noise_measured = True  # so sharp a peak would pass for noise
         else:
             self.accept(abs(self.end - best[0]), 2 * tol)
 
+    def _leaves_plateau(self, best: Sample) -> bool:
+        try:
+            dip = self.search.leave_plateau(best)
+        finally:
+            if self.search.best is best:
+                self.point = self.anchor
+        if dip is not None:
+            self.interventions["saddle escape"] += 1
+            self.begin_with(dip)
+        return dip is not None
+
     def _either_side(self, distance: float) -> list[Sample]:
         x = self.best.x
-        sides = max(x - distance, self.low), min(x + distance, self.high)
-        return [self.sample(side) for side in sides if side != x] or [self.best[:2]]
+        sides = max(x - distance, self.search.low), min(x + distance, self.search.high)
+        return [self.search.sample(side) for side in sides if side != x] or [self.best[:2]]
 
     def _finds_noise(self) -> bool:
         """Whether values have contradicted differenced slopes because f is noisy. Asked once."""
@@ -205,7 +211,7 @@ class Cubic(SlopeSolver):
 
     def guess(self) -> float:
         a, b = self.previous, self.latest
-        if abs(a.f - b.f) <= _TELLING * self.noise():  # the values add nothing to the slopes
+        if abs(a.f - b.f) <= _TELLING * self.search.noise():  # the values add nothing to the slopes
             return _secant(a, b)
         return cubic_minimiser(*a, *b) if a.x != b.x else math.nan
 

@@ -3,65 +3,50 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
-from optkit.arrays import TINY
+from optkit.arrays import EPS, TINY
 from optkit.core.options import CommonOptions, nonnegative, option
 from optkit.core.registry import register
+from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.point import Point
-from optkit.problem.scalar import ScalarProblem
-from optkit.solvers.scalar.base import PLATEAU, XTOL, BracketOptions, ScalarSolver
+from optkit.solvers.scalar.search import MAXITER, PLATEAU, XTOL, BracketOptions, Search
 from optkit.steps.line_search.brackets import Bracket, Sample, search_plateau
+from optkit.termination.criterion import Comparison
 
 _SCIPY_XATOL = 1e-5  # the default accuracy between bounds is never worse than this...
 _SHARE_OF_BOUNDS = 1e-7  # ...nor than this share of their distance, whatever the units
 
 
-@register("brent")
-class Brent(ScalarSolver):
-    """Brent's method: parabolas through three values, guarded by golden sections."""
+class BrentSearch(Search):
+    """Brent's method on floats. `closed` says that it has ended with success."""
 
-    problem: ScalarProblem
-
-    class Options(BracketOptions):  # type: ignore[override]
-        pass
-
-    def start(self) -> None:
-        self.low, self.high = self.problem.interval
-        self._value = self.problem.objective.value
-        super().start()
-
-    def evaluate(self, x: float) -> float:
-        f = self._value(x)
-        if not f < math.inf:
-            f = math.inf
-        elif not f >= self.point.f:
-            if f == -math.inf:
-                raise SolverStopped("unbounded", f"f is -inf at x = {x:.6g}.")
-            self.point = Point(self.problem, np.array((x,)), f)
-        self.seen[x] = f
-        return f
+    maxiter, first_nit, closed = MAXITER, 0, False
 
     def begin_with(self, bracket: Bracket) -> None:
-        # As in Brent's own code, no parabola uses the ends.
+        """Prepare to narrow a bracket. As in Brent's own code, no parabola uses the ends."""
         self.bracket = Bracket(bracket.low, bracket.high, bracket.best)
         self.least_step = self.tolerance(bracket.best[0])
 
     def step(self) -> None:
+        """Narrow it with one evaluation."""
         bracket = self.bracket
         x = bracket.brent_trial(self.least_step)
         bracket.tell(x, self.evaluate(x))
-        # A step that rounding hides in f would say nothing.
+        bracket.fit()
         x, f = bracket.best
-        resolution = bracket.resolution(self.problem.precision.noise(f) + TINY)
-        self.least_step = max(self.tolerance(x), resolution)
+        self.least_step, noise = self.tolerance(x), self.precision.noise(f) + TINY
+        # A step that rounding hides in f would say nothing.
+        if (resolution := bracket.resolution(noise)) > self.least_step:
+            self.least_step = resolution
         if bracket.radius() <= 2 * self.least_step:
             self.close()
 
     def close(self) -> None:
-        """Accept a bracket that has closed, unless it lies on a plateau or f is steep within it."""
+        """Accept a narrow bracket, unless it lies on a plateau or f is steep within it."""
         bracket, seen = self.bracket, self.seen
         best, (x, beside) = bracket.best, bracket.third
         if seen.get(bracket.low) == seen.get(bracket.high) == math.inf:
@@ -70,40 +55,34 @@ class Brent(ScalarSolver):
             beside = bracket.second[1] if bracket.second[1] < math.inf else best[1]
         elif beside - best[1] <= self.noise():
             extent = max(abs(x - best[0]), abs(bracket.second[0] - best[0]))
-            if extent > PLATEAU * self.width and self.leaves_plateau(best):
+            if extent > PLATEAU * self.width and (dip := self.leave_plateau(best)):
+                self.begin_with(dip)
                 return
-        if bracket.radius() <= 2 * self.tolerance(best[0]) and self.tightens(best, beside):
+        elif self.tightens(best, beside):
             self.least_step = self.tolerance(best[0])
-        else:  # where rounding hides the change in f, that is the tolerance
-            self.accept(bracket.radius(), max(bracket.radius(), 2 * self.tolerance(best[0])))
+            return
+        self.closed = True
 
 
-@register("golden")
-class Golden(Brent):
-    """Golden section search: each evaluation shrinks the interval by 0.618."""
+class GoldenSearch(BrentSearch):
+    """Golden sections alone."""
 
-    def default_maxiter(self) -> float:
-        return 5000
+    maxiter = 10 * MAXITER
 
     def step(self) -> None:
         bracket = self.bracket
         x = bracket.golden_trial()
         bracket.tell(x, self.evaluate(x))
-        best, third = bracket.best, bracket.third
-        level = third[1] - best[1] <= self.problem.precision.noise(best[1]) and third is not best
-        if level or bracket.radius() <= 2 * self.tolerance(best[0]):
+        (x, f), third = bracket.best, bracket.third
+        level = third[1] - f <= self.precision.noise(f) and third is not bracket.best
+        if level or bracket.high - bracket.low <= 2 * self.tolerance(x):
             self.close()
 
 
-@register("bounded")
-class Bounded(Brent):
-    """Brent's method between two finite bounds, at which f is never evaluated."""
+class BoundedSearch(BrentSearch):
+    """Brent's method, with the bounds for its first bracket."""
 
-    supports = needs = frozenset({"bounds"})
-    tolerances = ("xatol",)
-
-    class Options(CommonOptions):  # type: ignore[override]
-        xatol: float | None = option(None, "Absolute accuracy of x.", nonnegative)
+    first_nit = 1  # as in SciPy, every evaluation is an iteration
 
     def enclose_minimum(self, first: Sample) -> Bracket:
         if first[1] == math.inf:
@@ -111,16 +90,93 @@ class Bounded(Brent):
             if found is None:
                 raise SolverStopped("nonfinite", "f is not finite anywhere that was tried.")
             first = found.best
-        self.nit = 1  # as in SciPy, every evaluation is an iteration
         return Bracket(self.low, self.high, first)
 
-    def tolerance_terms(self) -> tuple[float, float, float]:
-        xatol, width, looseness = self.options.xatol, self.width, self.looseness()
+    def set_tolerance(self, looseness: float) -> None:
+        xatol, width = self.options.xatol, self.width
+        self.by_default = xatol is None
         if xatol is None:
             xatol = looseness * min(_SCIPY_XATOL, _SHARE_OF_BOUNDS * width)
-        return XTOL * looseness, width, xatol / 3 + 1e-30 * width
+        self.relative, self.x_scale = XTOL * looseness, width
+        self.absolute = xatol / 3 + EPS * EPS * width
 
     def begin_with(self, bracket: Bracket) -> None:
         super().begin_with(bracket)
-        if bracket.radius() <= 2 * self.least_step:
-            self.accept(bracket.radius(), 2 * self.least_step)
+        self.closed = bracket.radius() <= 2 * self.least_step
+
+
+class ScalarSolver(Solver):
+    """A local method of `minimize_scalar`: it encloses a minimum, and narrows the bracket."""
+
+    scalar, movable, least_maxiter = True, False, MAXITER
+    supports: ClassVar[frozenset[str]] = frozenset()
+    tolerances: ClassVar[tuple[str, ...]] = ("xtol",)
+
+    def interval(self) -> tuple[float, float]:
+        """The bounds, which may be infinite."""
+        box = self.problem.box
+        return (-math.inf, math.inf) if box is None else (box.lower.item(), box.upper.item())
+
+    def accept(self, radius: float, limit: float) -> None:
+        """End the run with success."""
+        self.evidence = Comparison("The distance to a minimum", radius, "the tolerance", limit)
+
+    def converged(self) -> bool:
+        return self.evidence is not None
+
+
+@register("brent")
+class Brent(ScalarSolver):
+    """Brent's method: parabolas through three values, guarded by golden sections."""
+
+    kind: ClassVar[type[BrentSearch]] = BrentSearch
+
+    class Options(BracketOptions):  # type: ignore[override]
+        pass
+
+    def default_maxiter(self) -> float:
+        return self.kind.maxiter
+
+    def start(self) -> None:
+        self.search = self.kind(self._value, self.problem.precision, *self.interval(), self.options)
+        try:
+            self.search.begin_with(self.search.first_bracket(self.point.x.item(), self.point.f))
+            self.nit = self.kind.first_nit
+        finally:
+            self._follow_search()
+
+    def step(self) -> None:
+        try:
+            self.search.step()
+        finally:
+            self._follow_search()
+
+    def _value(self, x: float) -> float:
+        return self.problem.at(np.array((x,))).f
+
+    def _follow_search(self) -> None:
+        search = self.search
+        self.point = Point(self.problem, np.array(search.best[:1]), search.best[1])
+        self.interventions["saddle escape"] = search.plateaus
+        if search.closed:  # where rounding hides the change in f, that is the tolerance
+            radius = search.bracket.radius()
+            self.accept(radius, max(radius, 2 * search.tolerance(search.best[0])))
+
+
+@register("golden")
+class Golden(Brent):
+    """Golden section search: each evaluation shrinks the interval by 0.618."""
+
+    kind = GoldenSearch
+
+
+@register("bounded")
+class Bounded(Brent):
+    """Brent's method between two finite bounds, at which f is never evaluated."""
+
+    kind = BoundedSearch
+    supports = needs = frozenset({"bounds"})
+    tolerances = ("xatol",)
+
+    class Options(CommonOptions):  # type: ignore[override]
+        xatol: float | None = option(None, "Absolute accuracy of x.", nonnegative)

@@ -8,7 +8,7 @@ import numpy as np
 
 from optkit.arrays import EPS, TINY, Array
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import max_norm
+from optkit.linalg.vectors import largest, max_norm, smallest
 from optkit.problem.point import Point
 from optkit.steps.line_search.brackets import enclose, narrow
 
@@ -40,6 +40,8 @@ class Incumbent:
         self.box = start.problem.box
         self.first, self.curvature, self.negligible = math.inf, math.nan, 0.0
         self.farthest = _FARTHEST * max(1.0, max_norm(start.x))
+        if self.box is not None:
+            self._limits = np.array((self.box.lower, self.box.upper))
         self.settle(start)
 
     def settle(self, point: Point) -> None:
@@ -93,10 +95,11 @@ class Incumbent:
         far = self.farthest / max(max_norm(direction), 1e-280)
         if self.box is None:
             return -far, far
-        x, moving = self.best.x, direction != 0
-        back, ahead = (self.box.room(x, d)[moving].max() for d in (-direction, direction))
+        moving = direction.nonzero()[0]
+        multiples = ((self._limits - self.best.x) / direction).take(moving, 1).ravel()
         # A little too far, so that rounding cannot leave x just short of a bound.
-        return -min(float(back) * (1 + 4 * EPS), far), min(float(ahead) * (1 + 4 * EPS), far)
+        back, ahead = (1 + 4 * EPS) * smallest(multiples), (1 + 4 * EPS) * largest(multiples)
+        return max(back, -far), min(ahead, far)
 
     def search(self, direction: Array, step: float, rtol: float, far: float = math.inf) -> float:
         """Minimise along a direction, bending at the bounds, and return the multiple taken."""
@@ -111,11 +114,12 @@ class Incumbent:
             return 0.0
 
         def phi(t: float) -> float:
-            return self.value(origin + t * direction)
+            f = self.visit(origin + t * direction).f
+            return f if f < math.inf else math.inf
 
         bracket = enclose(phi, start, (step, phi(step)), low, high, self.noise + TINY, far)
         rounding = EPS * abs(origin.item(np.abs(direction).argmax())) / length
         atol = max(1e-2 * rtol * abs(step), rounding, TINY)
         narrow(phi, bracket, max(rtol, 4 * EPS), atol, max(self.noise, self.negligible))
-        self.curvature = bracket.curvature()
+        self.curvature = 2 * bracket.curvature
         return bracket.best[0] if self.best.x is not origin else 0.0

@@ -10,57 +10,69 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optkit.arrays import Array
-from optkit.linalg.vectors import is_finite, norm, scattered
+from optkit.arrays import EPS, Array
+from optkit.linalg.vectors import dot, is_finite, norm, scattered
 from optkit.steps.direct_search.incumbent import Incumbent
 
-_RADII = (1e3, 10.0)  # in probe steps: a wide look also allows for the kinks that lie just ahead
-_DIFFERENCE = 1e-5  # of the radius
+_NEAR = 10.0  # the radius of the samples, in probes
+_WIDER = 100.0  # a look this much wider also allows for the kinks that lie just ahead
+_DIFFERENCE = 1e-5  # of the radius: short enough to straddle no kink, unless noise forbids
+_ABOVE_NOISE = 100.0  # the least change over a difference, which leaves two digits of a slope
+_ASIDE = 100.0  # differences: how far a sample keeps from the kink, where they would mislead
+_ARMIJO = 0.7  # of the predicted decrease: a step that gains less soon crosses the kink
+_SHORT = 1e-4  # of a gradient: a vector in the hull that is this short counts as zero
 
 
-def leave_kink(incumbent: Incumbent, steps: Array, steepest: float) -> None:
-    """Move the incumbent along the kink at its best point, if that lowers f.
+def leave_kink(incumbent: Incumbent, steps: Array, change: float) -> bool:
+    """Whether the kink at the best point is shown to be a minimum; if not, try to move along it.
 
-    No row of `steps` changes f by more than about `steepest`.
+    No row of `steps` changes f by much more than `change`.
     """
-    lengths = np.abs(steps).max(axis=0)
-    price = np.divide(10 * steepest, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
+    centre, box, lengths = incumbent.best.x, incumbent.box, np.abs(steps).max(axis=0)
+    level = incumbent.lowest
+    slopes = np.divide(change, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
+    noise = incumbent.noise + EPS * dot(slopes, np.abs(centre))
+    radius = max(_NEAR, _ABOVE_NOISE * noise / change * _ASIDE * _NEAR)
 
     def value(x: Array) -> float:
         # With a penalty for leaving the box, a bound is just one more kink.
-        return incumbent.value(x) + (
-            0.0 if incumbent.box is None else price @ incumbent.box.violations(x)
-        )
+        return incumbent.value(x) + (0.0 if box is None else 10 * dot(slopes, box.violations(x)))
 
-    for radius in _RADII:
-        direction = _way_down(
-            value, incumbent.best.x, incumbent.lowest - 10 * incumbent.noise, radius * steps
-        )
-        if direction is not None:
-            incumbent.search(direction, 1.0, 1e-9)
-            return
+    def way_down(radius: float) -> Array | bool:
+        difference = max(_DIFFERENCE, _ABOVE_NOISE * noise / (radius * change))
+        return _way_down(value, centre, level - 10 * noise, radius * steps, difference)
+
+    if (near := way_down(radius)) is True:
+        return True
+    for found in (way_down(_WIDER * radius), near):
+        if not isinstance(found, bool):
+            incumbent.search(found, 1.0, _DIFFERENCE**2)
+            break
+    return False
 
 
 def _way_down(
-    value: Callable[[Array], float], centre: Array, goal: float, axes: Array
-) -> Array | None:
-    """Try the direction that the gradients so far suggest; if it fails, add the gradient there."""
+    value: Callable[[Array], float], centre: Array, goal: float, axes: Array, difference: float
+) -> Array | bool:
+    """A step that takes f below `goal`, or else whether the gradients show that there is none.
+
+    It tries the direction that the gradients so far suggest; if that fails, it adds the one there.
+    """
     size = len(axes)
     gradients, shortest = np.empty((0, size)), scattered(size)
-    for attempt in range(4 * size + 10):
-        direction = -(shortest / norm(shortest)) @ axes
-        if value(centre + direction) < goal:
+    for attempt in range(4 * size + 10):  # a hull round zero takes size + 1 of them
+        direction = -(shortest / norm(shortest)).dot(axes)
+        if attempt and value(centre + direction) < goal - _ARMIJO * norm(shortest) / difference:
             return direction
-        # A nudge keeps the sample off the kink itself, where differences would mislead.
-        x = centre + direction + 1e-3 * scattered(size + attempt)[attempt:] @ axes
+        x = centre + direction + _ASIDE * difference * scattered(size + attempt)[attempt:].dot(axes)
         f = value(x)
-        g = np.array([value(x + _DIFFERENCE * axis) - f for axis in axes])
+        g = np.array([value(y) - f for y in x + difference * axes])
         if not is_finite(g):
             break
-        gradients, shortest = shortest_in_hull(np.vstack([gradients, g]))
-        if norm(shortest) <= 1e-4 * norm(g):
-            break
-    return None
+        gradients, shortest = shortest_in_hull(np.concatenate([gradients, g[None]]))
+        if norm(shortest) <= _SHORT * norm(g):
+            return True
+    return False
 
 
 def shortest_in_hull(vectors: Array) -> tuple[Array, Array]:

@@ -8,7 +8,8 @@ smooth minimum its step is Newton's, which gains in two polls what a simplex doe
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg.lapack import dsyevd
@@ -19,8 +20,13 @@ from optkit.steps.direct_search.incumbent import Incumbent
 from optkit.steps.direct_search.kinks import leave_kink
 from optkit.steps.direct_search.regression import pairs
 
+Floats: TypeAlias = Sequence[float]
+
+_TELLING = 10.0  # times the noise: a lesser change of f says nothing
 _ABOVE_NOISE = 300.0  # the least change that a probe aims at, relative to the noise of f
-_RESIZINGS = 8  # each can make a step 1e3 times longer or 1e4 times shorter
+_RESIZINGS, _RESIZE = 8, 1e3  # rounds, and the most that one changes a probe by: 24 decades in all
+_NEAR_ENOUGH = 8.0  # a probe within this factor of the right length is not worth another round
+_SMOOTH = 4.0  # a curvature this many times off the last model's is not that of a quadratic
 _FINEST = 1e-11  # of |x|: a shorter step has only a few digits left after rounding
 _CLEAR = 1e-2  # a balanced Hessian with no eigenvalue below this hides no valley
 _SOFTEST = 1e-6  # and a smaller one than this is lost in the error of the differences
@@ -59,28 +65,26 @@ class Poll:
     Attributes
     ----------
     axes : ndarray
-        After `look`, conjugate steps along which the curvature is `signal`.
-    clear, in_valley : bool
-        Whether the last look saw f curve upward in every direction, and whether any did not.
-    surprise : float
-        The most by which the curvature along an axis differed from `signal`, relative to the less
-        of the two. On a kink or in noise it depends on the length of the probes, so this is large.
+        After a model, conjugate steps along which the curvature is `signal`.
+    clear : bool
+        Whether the last model saw f curve upward in every direction.
     coupling : float
         How far the axes were from being conjugate, from 0 to about 1.
     predicted_decrease : float
         What the last model's step was to gain.
     valley_slope : float
-        What f changes by, to first order, over the size of x along a direction that is not clear.
-    drowned : bool
-        Whether f is noisy and showed nothing but its noise.
+        What f changes by, to first order, over the size of x along a direction that is not clear;
+        0 only if there is none.
+    kinked, drowned : bool
+        Whether f was seen to have a kink, and whether it is noisy and showed nothing else.
     """
 
     def __init__(self, incumbent: Incumbent, axes: Array, signal: float) -> None:
         self.incumbent, self.axes, self.signal = incumbent, axes, signal
         self.centre = incumbent.best
         self.longest = np.maximum(incumbent.problem.scales.x_scale(self.centre.x), 1.0)
-        self.clear = self.in_valley = self.drowned = False
-        self.predicted_decrease = self.surprise = self.coupling = self.valley_slope = math.inf
+        self.clear = self.kinked = self.drowned = False
+        self.predicted_decrease = self.coupling = self.valley_slope = math.inf
         self.probes: list[Probe] = []
         self.walls: list[Probe] = []
 
@@ -95,39 +99,52 @@ class Poll:
         def values_along(distances: Array) -> Array:
             return np.array(incumbent.values(x + distances[:, None] * direction))
 
-        if abs(incumbent.value(x + 1e-13 * direction) - self.centre.f) > 10 * incumbent.noise:
+        if abs(incumbent.value(x + 1e-13 * direction) - self.centre.f) > _TELLING * incumbent.noise:
             problem.precision.measure(values_along, self.centre.f)
             incumbent.settle(incumbent.best)
         self.drowned = incumbent.noise > 1e3 * problem.precision.relative * abs(self.centre.f)
 
-    def aim_at(self, signal: float) -> None:
-        """Resize conjugate axes for another change of f."""
+    def _begin(self, signal: float) -> None:
+        """Centre on the best point, and resize conjugate axes for another change of f."""
+        self.centre, signal = self.incumbent.best, max(signal, _ABOVE_NOISE * self.incumbent.noise)
         self.axes, self.signal = self.axes * math.sqrt(signal / self.signal), signal
 
-    def look(self, coupled: bool = True, tolerated: float = math.inf) -> None:
-        """Fit a quadratic, separable unless `coupled`, and search where it points.
+    def newton_step(self, signal: float) -> float:
+        """Renew the model along axes that are about conjugate, and take its step.
 
-        It gives up after the first probes if their `surprise` is more than is `tolerated`.
+        Returns the relative change of the Hessian, or inf if f is no convex quadratic. On a kink
+        or in noise the curvature depends on the length of the probes, so the first ones tell.
         """
+        self._begin(signal)
+        axes, signal = self.axes, self.signal
+        rises = self._rises(np.concatenate([axes, -axes]))
+        sides = list(zip(rises[: len(axes)], rises[len(axes) :], strict=True))
+        curvatures = [up + down for up, down in sides]
+        least, most = min(curvatures) / signal, max(curvatures) / signal
+        if not 1 / _SMOOTH < least <= most < _SMOOTH:
+            self.predicted_decrease = 0.0
+            return math.inf
+        self.axes = self._follow(axes, [(up - down) / 2 for up, down in sides], curvatures, True)
+        return min(max(1 / least - 1, most - 1, self.coupling), 1.0) if self.clear else math.inf
+
+    def probe(self) -> None:
+        """Measure f along each axis."""
         incumbent = self.incumbent
-        self.centre, noise = incumbent.best, incumbent.noise
-        if self.signal < _ABOVE_NOISE * noise:
-            self.aim_at(_ABOVE_NOISE * noise)
-        self.probes = probes = self._probe(tolerated)
-        if self.surprise > tolerated:
-            self.clear, self.predicted_decrease = False, 0.0
-            return
+        self._begin(self.signal)
+        self.probes = probes = self._probes()
+        self.axes = np.array([probe.step for probe in probes])
         self.walls = [p for p in probes if p.sides < 2 and incumbent.allows(self.centre.x - p.step)]
-        telling = [abs(p.slope) + abs(p.curvature) > 10 * noise for p in probes]
+
+    def follow_model(self, coupled: bool) -> None:
+        """Fit a quadratic to the probes, separable unless `coupled`, and search where it points."""
+        incumbent, probes = self.incumbent, self.probes
+        telling = [abs(p.slope) + abs(p.curvature) > _TELLING * incumbent.noise for p in probes]
         self.drowned &= not any(telling)
-        free = [i for i, probe in enumerate(probes) if telling[i] and not probe.active]
         self.clear, self.predicted_decrease, self.valley_slope = True, 0.0, 0.0
-        if len(free) == len(probes):
-            self.axes = self._follow_model(probes, coupled)
-            return
-        self.axes, self.surprise = np.array([probe.step for probe in probes]), math.inf
-        if free:
-            self.axes[free] = self._follow_model([probes[i] for i in free], coupled)
+        if free := [i for i, probe in enumerate(probes) if telling[i] and not probe.active]:
+            slopes, curvatures = zip(*(probes[i][1:3] for i in free), strict=True)
+            self.axes[free] = self._follow(self.axes[free], slopes, curvatures, coupled)
+        self.clear &= len(free) == len(probes)
         for probe in probes:
             if probe.active and probe.sides and incumbent.span(-probe.step)[1] > 0:
                 incumbent.search(probe.step, -1.0, _SEARCH**2)
@@ -136,7 +153,7 @@ class Poll:
         f = self.centre.f
         return [value - f for value in self.incumbent.values(self.centre.x + steps)]
 
-    def _probe(self, tolerated: float) -> list[Probe]:
+    def _probes(self) -> list[Probe]:
         """Resize each axis until it changes f by about `signal`, and fit a parabola along it."""
         axes, sizes, signal = self.axes, np.abs(self.axes), self.signal
         longest = (1 / (sizes / self.longest).max(axis=1)).tolist()
@@ -144,7 +161,6 @@ class Poll:
         shortest = (_FINEST / (sizes / digits).max(axis=1)).tolist()
         pending = {i: min(max(1.0, low), longest[i]) for i, low in enumerate(shortest)}
         found: dict[int, tuple[Array, float, float]] = {}
-        self.surprise = 0.0
         for _ in range(_RESIZINGS):
             steps = np.array([t * axes[i] for i, t in pending.items()])
             rises, tried, pending = self._rises(np.concatenate([steps, -steps])), pending, {}
@@ -155,19 +171,12 @@ class Poll:
                         pending[i] = max(t / 30, shortest[i])
                     continue
                 found[i] = (steps[k], up, down) if up < math.inf else (-steps[k], down, up)
-                ratio = (up + down) / signal
-                self.surprise = max(
-                    self.surprise, max(ratio, 1 / ratio) - 1 if ratio > 0 else math.inf
-                )
-                change = max(
-                    abs(up) if up < math.inf else 0.0, abs(down) if down < math.inf else 0.0
-                )
-                factor = max(math.sqrt(signal / max(change, 1e-6 * signal)), 1e-4)
-                better = min(max(t * factor, shortest[i]), longest[i])
-                if not 0.1 < better / t < 5 and not 0.1 < ratio < 10:
+                change = max(abs(rise) for rise in (up, down) if rise < math.inf)
+                factor = math.sqrt(signal / (change + TINY))
+                better = t * min(max(factor, 1 / _RESIZE), _RESIZE)
+                better = min(max(better, shortest[i]), longest[i])
+                if not 1 / _NEAR_ENOUGH < better / t < _NEAR_ENOUGH:
                     pending[i] = better
-            if self.surprise > tolerated:
-                return []
             if not pending:
                 break
         return [
@@ -183,19 +192,19 @@ class Poll:
             return Probe(step, 0.0, 0.0, 0)
         return Probe(step, 4 * half - up, 4 * (up - 2 * half), 1)
 
-    def _follow_model(self, probes: list[Probe], coupled: bool) -> Array:
+    def _follow(self, steps: Array, gradient: Floats, diagonal: Floats, coupled: bool) -> Array:
         """Search along the Newton step and the softest direction; return the principal axes."""
         incumbent = self.incumbent
-        steps, slopes, curvatures = map(np.array, [*zip(*probes, strict=True)][:3])
-        balance = np.array([max(abs(p.curvature), _SOFTEST * abs(p.slope)) ** 0.5 for p in probes])
+        units = [
+            max(abs(c), _SOFTEST * abs(g)) ** -0.5 for g, c in zip(gradient, diagonal, strict=True)
+        ]
         if coupled:
-            H = self._hessian(steps, slopes, curvatures)
-            curvatures, vectors, _ = dsyevd(H / balance / balance[:, None], lower=1)
-            turn = vectors.T / balance
-            axes, slopes = turn.dot(steps), turn.dot(slopes)
+            curvatures, vectors, _ = dsyevd(self._hessian(steps, gradient, diagonal, units))
+            turn = vectors.T * np.array(units)
+            axes, slopes = turn.dot(steps), turn.dot(gradient)
         else:
-            curvatures, axes = curvatures / balance**2, steps / balance[:, None]
-            slopes = slopes / balance
+            axes, slopes = steps * np.array(units)[:, None], np.multiply(gradient, units)
+            curvatures = np.square(units) * diagonal
         softest = int(curvatures.argmin())
         self.clear = curvatures.item(softest) > _CLEAR
         self.coupling = max_norm(curvatures - 1) if coupled else math.inf
@@ -206,10 +215,9 @@ class Poll:
             self._step_to(self.centre.x - weights.dot(axes))
         for i in () if self.clear else np.flatnonzero(curvatures <= _CLEAR):
             slope = abs(slopes.item(i)) / max_norm(axes[i] / self.longest)
-            self.valley_slope = max(self.valley_slope, slope)
+            self.valley_slope = max(self.valley_slope, slope, TINY)
         axes *= np.sqrt(self.signal / np.maximum(stiffness, _CLEAR**2))[:, None]
         if not self.clear:
-            self.in_valley = True
             incumbent.search(axes[softest], 1.0, _SEARCH)
         return axes
 
@@ -224,30 +232,35 @@ class Poll:
                 return
         incumbent.search(step, t if incumbent.best is origin else t / 3, _SEARCH)
 
-    def _hessian(self, steps: Array, slopes: Array, curvatures: Array) -> Array:
-        """Its lower triangle, from f at the sums of two steps."""
-        H, rises = np.diag(curvatures), (slopes + curvatures / 2).tolist()
-        rows, columns = pairs(len(steps), -1)
+    def _hessian(self, steps: Array, slopes: Floats, curvatures: Floats, units: Floats) -> Array:
+        """Its upper triangle in these units, from f at the sums of two steps."""
+        size, rises = len(steps), [g + c / 2 for g, c in zip(slopes, curvatures, strict=True)]
+        H = np.zeros((size, size))
+        for i, unit in enumerate(units):
+            H[i, i] = curvatures[i] * unit * unit
+        rows, columns = pairs(size, -1)
         block = max(_BLOCK // steps.shape[1], 1)
         for first in range(0, len(rows), block):
             some, others = rows[first : first + block], columns[first : first + block]
             both = self._rises(steps.take(some, 0) + steps.take(others, 0))
             for i, j, rise in zip(some.tolist(), others.tolist(), both, strict=True):
-                H[i, j] = rise - rises[i] - rises[j] if rise < math.inf else 0.0
+                if rise < math.inf:
+                    H[j, i] = (rise - rises[i] - rises[j]) * units[i] * units[j]
         return H
 
     def look_for_kink(self) -> bool:
-        """Whether f has a kink here; if so, follow it downhill if that can be done."""
+        """Whether f has a kink here that is a minimum. Any other kink is followed downhill."""
         walls = [id(wall) for wall in self.walls]
         probes = [probe for probe in self.probes if probe.sides and id(probe) not in walls]
         inner = [probe for probe in probes if probe.sides == 2]
         bounded = [probe for probe in probes if probe.sides == 1]
-        if not (self._turns_sharply(inner) or self._rises_share_a_cause(bounded)):
+        self.kinked = self._turns_sharply(inner) or self._rises_share_a_cause(bounded)
+        if not self.kinked:
             return False
-        if len(probes) > 1:
-            steepest = max(abs(probe.slope) + abs(probe.curvature) for probe in probes)
-            leave_kink(self.incumbent, np.array([probe.step for probe in probes]), steepest)
-        return True
+        # Here f changes in proportion to the step, and not to its square.
+        changes = np.array([[abs(p.slope) + abs(p.curvature) + TINY] for p in probes])
+        steps = np.array([p.step for p in probes]) * np.minimum(self.signal / changes, 1.0)
+        return leave_kink(self.incumbent, steps, self.signal)
 
     def _turns_sharply(self, probes: list[Probe]) -> bool:
         if not probes:

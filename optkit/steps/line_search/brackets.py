@@ -32,22 +32,15 @@ def _fit(first: Sample, second: Sample, third: Sample) -> tuple[float, float]:
     return chord - curvature * (w - x), curvature
 
 
-def parabola(first: Sample, second: Sample, third: Sample) -> tuple[float, float]:
-    """The step from the first sample to the vertex of the parabola, and the decrease there.
-
-    Both are NaN unless the parabola through the samples opens upward.
-    """
-    slope, curvature = _fit(first, second, third)
-    if not 0 < curvature < math.inf:
-        return math.nan, math.nan
-    step = -slope / curvature / 2
-    return step, curvature * step * step
+def _vertex(slope: float, curvature: float) -> float:
+    """The step to the minimum of such a parabola, or NaN unless it opens upward."""
+    return -slope / curvature / 2 if 0 < curvature < math.inf else math.nan
 
 
 class Bracket:
     """An interval that holds a minimum, narrowed as in Brent's method or by golden sections.
 
-    The caller asks for a trial, evaluates it and passes it to `tell`.
+    The caller asks for a trial, evaluates it and passes it to `tell`; Brent's steps also `fit`.
 
     Attributes
     ----------
@@ -55,38 +48,41 @@ class Bracket:
         The ends. The best sample may be one of them.
     best, second, third : Sample
         The lowest samples, which the parabolas go through.
+    slope, curvature : float
+        Of the last such parabola, as from `_fit`.
     """
 
     def __init__(self, low: float, high: float, best: Sample, *others: Sample) -> None:
         self.low, self.high = low, high
         self.best = best
         self.second = self.third = best
+        self.slope = self.curvature = math.nan
         self._last = self._before_last = 0.0
         if others:
             self.second, self.third = others[::-1] if others[1][1] < others[0][1] else others
             self._last = self._before_last = high - low
+            self.fit()
 
     def radius(self) -> float:
         """How far from the best sample the minimum can be."""
-        x = self.best[0]
-        return max(x - self.low, self.high - x)
+        return abs(self._larger_part())
 
-    def curvature(self) -> float:
-        """The second derivative of the parabola through the lowest samples, or NaN."""
-        return 2 * _fit(self.best, self.second, self.third)[1]
+    def fit(self) -> None:
+        """Put the parabola through the lowest samples."""
+        self.slope, self.curvature = _fit(self.best, self.second, self.third)
 
     def resolution(self, noise: float) -> float:
         """The shortest step from the best sample that changes the value by more than `noise`."""
-        slope, curvature = _fit(self.best, self.second, self.third)
-        if not (noise and math.isfinite(slope)):
+        linear, square = abs(self.slope) / noise, math.sqrt(abs(self.curvature) / noise)
+        if not linear < math.inf:
             return 0.0
-        rate = max(abs(slope) / noise, math.sqrt(abs(curvature) / noise))
+        rate = linear if linear > square else square
         extent = abs(self.third[0] - self.best[0])  # the parabola says nothing beyond its samples
         return extent if rate * extent <= 1 else 1 / rate
 
     def _larger_part(self) -> float:
-        x = self.best[0]
-        return self.low - x if x - self.low >= self.high - x else self.high - x
+        back, ahead = self.low - self.best[0], self.high - self.best[0]
+        return back if back + ahead <= 0 else ahead
 
     def golden_trial(self) -> float:
         """The golden section of the larger part."""
@@ -98,10 +94,10 @@ class Bracket:
         It is trusted when it lies inside and the steps halve at least every other time.
         """
         x, part = self.best[0], self._larger_part()
-        step = parabola(self.best, self.second, self.third)[0]
+        step = _vertex(self.slope, self.curvature)
         allowed, self._before_last = abs(self._before_last), self._last
         if allowed > tol and abs(step) < allowed / 2 and self.low < x + step < self.high:
-            if min(x + step - self.low, self.high - x - step) < 2 * tol:
+            if not self.low + 2 * tol <= x + step <= self.high - 2 * tol:
                 step = math.copysign(tol, part)
         elif x in (self.low, self.high):
             step = math.copysign(tol, part)  # most likely the end is the minimum
@@ -126,7 +122,7 @@ class Bracket:
 
 def between(a: Sample, best: Sample, c: Sample) -> Bracket:
     """The bracket from a to c."""
-    return Bracket(min(a[0], c[0]), max(a[0], c[0]), best, a, c)
+    return Bracket(a[0], c[0], best, a, c) if a[0] < c[0] else Bracket(c[0], a[0], best, a, c)
 
 
 def enclose(
@@ -150,7 +146,8 @@ def enclose(
         stride = b[0] - a[0]
         leaping = leap / stride > _SHORTEST_LEAP
         factor = min(leap / stride, _LONGEST_LEAP) if leaping else _GROWTH
-        t = min(max(b[0] + factor * stride, low), high)
+        t = b[0] + factor * stride
+        t = low if t < low else high if t > high else t
         if t == b[0]:
             return Bracket(min(a[0], t), max(a[0], t), b, a, behind)
         c = t, phi(t)
@@ -159,8 +156,8 @@ def enclose(
         if abs(t) > far and abs(t - b[0]) > abs(stride) and b[1] - c[1] < a[1] - b[1] < math.inf:
             return Bracket(t, t, c)
         # After a leap to a vertex comes a plain step, which will most likely close the bracket.
-        leap = math.nan if leaping and factor < _LONGEST_LEAP else parabola(c, b, a)[0]
-        if min(b[0], t) < t + leap < max(b[0], t):
+        leap = math.nan if leaping and factor < _LONGEST_LEAP else _vertex(*_fit(c, b, a))
+        if b[0] < t + leap < t or t < t + leap < b[0]:
             inner = t + leap, phi(t + leap)
             if inner[1] < c[1]:
                 return between(b, inner, c)
@@ -211,9 +208,10 @@ def narrow(phi: Function, bracket: Bracket, rtol: float, atol: float, noise: flo
         tol = rtol * abs(t) + atol
         if bracket.radius() <= 2 * tol or not bracket.third[1] - value > noise:
             return
-        step, predicted_decrease = parabola(bracket.best, bracket.second, bracket.third)
-        if (predicted_decrease <= noise or abs(step) <= tol) and tried:
+        step = _vertex(bracket.slope, bracket.curvature)
+        if (bracket.curvature * step * step <= noise or abs(step) <= tol) and tried:
             return
         trial = bracket.brent_trial(tol)
         bracket.tell(trial, phi(trial))
+        bracket.fit()
         tried = True

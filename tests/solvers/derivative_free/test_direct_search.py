@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog, nnls, rosen
 
 from optkit import Bounds, OptimizeWarning, make_solver, minimize
+from optkit.problem.point import Point
 from optkit.steps.direct_search.kinks import shortest_in_hull
+from optkit.steps.direct_search.regression import fit_bowl
 
 both = pytest.mark.parametrize("name", ["Nelder-Mead", "Powell"])
 
@@ -183,11 +185,24 @@ def test_pole_is_unbounded(name):
     assert result.reason == "unbounded"
 
 
-def test_valley_that_levels_out_at_infinity_is_no_minimum():
+@both
+def test_valley_that_levels_out_at_infinity_is_no_minimum(name):
     def fun(x):
         return 1 + (x[0] - x[1]) ** 2 + 1 / (1 + (x[0] + x[1]) ** 2)
 
-    assert not minimize(fun, [1, 2], method="Powell").success
+    assert minimize(fun, [1, 2], method=name).reason == "unbounded"
+
+
+@both
+def test_far_end_of_the_valley_of_a_line_through_raw_dates(name):
+    dates = 2_459_000 + np.arange(30.0)
+
+    def misfit(p):
+        return 1 + np.sum((p[0] + p[1] * dates - 3 - (dates - dates[0]) / 2) ** 2)
+
+    result = minimize(misfit, [1, 1], method=name)
+    assert result.success
+    assert result.x[1] == pytest.approx(0.5, abs=1e-5)
 
 
 @both
@@ -214,6 +229,117 @@ def test_maxfev_is_used_up_exactly_and_keeps_the_best(name):
         result = minimize(recording(rosen, points), [-1, 2], method=name, options=options)
         assert (result.status, result.nfev, len(points)) == (1, maxfev, maxfev)
         assert result.fun == pytest.approx(min(map(rosen, points)), rel=1e-14)
+
+
+def likelihood(x):
+    """Smooth and no quadratic; its least value is 3, at (1, 2, 3)."""
+    d = x - [1, 2, 3]
+    return np.cosh([d[0] + d[1], d[1] - d[2], d[0] + 2 * d[2]]).sum()
+
+
+@both
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-9, 0), (1e12, 0), (1, 1e3)])
+def test_smooth_minimum_takes_fewer_calls_than_scipys(name, scale, offset):
+    theirs = scipy.optimize.minimize(likelihood, [2, 1, 4], method=name)
+    ours = minimize(lambda x: scale * likelihood(x) + offset, [2, 1, 4], method=name)
+    assert ours.success
+    assert likelihood(ours.x) - 3 < 1e-8
+    assert ours.nfev < 0.8 * theirs.nfev
+    assert ours.interventions["newton step"] > 0
+
+
+@both
+def test_rtol_bounds_the_decrease_that_is_left(name):
+    runs = {
+        rtol: minimize(lambda x: 3 + rosen(x), [0.5, 0.4, 0.3], method=name, options={"rtol": rtol})
+        for rtol in (1e-2, 1e-14)
+    }
+    assert all(run.success and run.fun - 3 <= 3 * rtol for rtol, run in runs.items())
+    assert runs[1e-2].nfev < runs[1e-14].nfev
+
+
+def test_simplex_without_safeguards_is_the_classic_one():
+    call = {"fun": likelihood, "x0": [2, 1, 4], "method": "Nelder-Mead"}
+    theirs = scipy.optimize.minimize(**call, options={"return_all": True})
+    ours = minimize(**call, options={"return_all": True, "safeguards": False})
+    assert (ours.success, ours.interventions) == (True, {})
+    assert_allclose(ours.allvecs[: theirs.nit], theirs.allvecs[: theirs.nit], rtol=1e-9)
+
+
+def test_without_safeguards_a_poll_judges_but_does_not_move():
+    def fun(x):
+        return 10 * abs(x[0] - x[1]) + abs(x[0] + x[1] - 2)
+
+    result = minimize(fun, [4, 4], method="Powell", options={"safeguards": False})
+    assert (result.reason, result.interventions) == ("stalled", {})
+    assert_allclose(result.x, [4, 4])
+
+
+@both
+@pytest.mark.parametrize(("day", "width"), [(59_543.6, 0.1), (2_459_144.7, 0.9), (1.7e9, 30)])
+def test_peak_at_a_date_is_not_leapt_over(name, day, width):
+    """The start is so high that no peak at all would fit better."""
+    t = day + width * np.linspace(-5, 5, 40)
+
+    def peak(p):
+        return p[0] * np.exp(-0.5 * ((t - p[1]) / p[2]) ** 2)
+
+    def misfit(p):
+        return 1 + np.sum((peak(p) - peak([5, day, width])) ** 2)
+
+    result = minimize(misfit, [13, day + width / 3, 2 * width], method=name)
+    assert result.success
+    assert_allclose((np.abs(result.x) - [5, day, width]) / [5, width, width], 0, atol=1e-4)
+    assert result.interventions["rescaling"] == 1
+
+
+def test_line_search_stops_short_of_an_asymptote():
+    """With the offset still wrong, the misfit falls for ever as the decay gets slower."""
+    t = np.linspace(0, 120, 40)
+
+    def misfit(p):
+        return 1 + np.sum((p[0] * np.exp(-t / p[1]) + p[2] - 4 * np.exp(-t / 30) - 2) ** 2)
+
+    result = minimize(misfit, [1.5, 17, 0.5], method="Powell")
+    assert_at(result, [4, 30, 2], atol=1e-2)
+    assert result.interventions["step limit"] > 0
+
+
+@both
+def test_polls_go_in_batches(name):
+    sizes = []
+
+    def fun(x):
+        sizes.append(x.size // 3)
+        return rosen(x)
+
+    plain = minimize(rosen, [0.5, 0.4, 0.3], method=name)
+    batched = minimize(fun, [0.5, 0.4, 0.3], method=name, options={"vectorized": True})
+    assert_allclose(batched.x, plain.x, atol=1e-7)
+    assert batched.nfev == sum(sizes)
+    assert sizes.count(6) > 1
+
+
+@settings(derandomize=True, deadline=None, max_examples=20)
+@given(seed=st.integers(0, 10**6), n=st.integers(1, 4))
+def test_fit_recovers_a_bowl_in_any_units_and_refuses_a_saddle(seed, n):
+    rng = np.random.default_rng(seed)
+    units, centre = 10 ** rng.uniform(-6, 6, n), rng.uniform(-0.5, 0.5, n)
+    xs, H = units * rng.normal(size=(40, n)), np.eye(n) + 0.3
+
+    def fit(sign):
+        points = [Point(None, x, sign * (d := x / units - centre) @ H @ d / 2) for x in xs]
+        return fit_bowl(points[0], points, np.arange(n))
+
+    bowl = fit(1)
+    assert_allclose((xs[0] + bowl.step) / units, centre, atol=1e-9)
+    assert_allclose((axes := bowl.axes / units) @ H @ axes.T, np.eye(n), atol=1e-9)
+    assert fit(-1) is None
+
+
+@both
+def test_steep_fall_onto_a_bound_is_a_minimum(name):
+    assert_at(minimize(lambda x: -np.exp(x[0]), [1], method=name, bounds=[(0, 200)]), [200])
 
 
 @both

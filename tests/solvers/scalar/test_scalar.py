@@ -185,11 +185,40 @@ def test_domain_errors_count_as_nan(name):
     def fun(x):
         return 10 * x - math.log(x)
 
-    bracket = (1, 0.9) if name in WITH_SLOPES else None
+    bracket = (1, 0.9)
     with pytest.raises(ValueError, match="domain") as caught:
         solve(name, fun, bracket=bracket)
     assert "domain_errors" in caught.value.__notes__[0]
-    assert_at(solve(name, fun, bracket=bracket, options={"domain_errors": ValueError}), 0.1)
+    for points in (bracket, None):  # by default the first point is 0
+        assert_at(solve(name, fun, bracket=points, options={"domain_errors": ValueError}), 0.1)
+
+
+@each(["brent", "golden", "bounded"])
+@pytest.mark.parametrize("options", [{}, {"maxiter": 3}, {"domain_errors": ValueError}], ids=str)
+@pytest.mark.parametrize(
+    "fun",
+    [
+        bowl,
+        np.abs,
+        np.negative,
+        lambda x: np.nan,
+        lambda x: np.float32([bowl(x)]),
+        lambda x: -max(0, x - 2) * (3 - x),
+        lambda x: x - math.log(x),
+    ],
+)
+def test_keeping_a_history_changes_nothing_else(name, fun, options):
+    """Only a run that something watches goes through the shared loop."""
+
+    def outcome(**more):
+        try:
+            return solve(name, fun, options=options | more)
+        except ValueError as error:
+            return error.optkit_result
+
+    watched = outcome(history=True)
+    watched.pop("history")
+    np.testing.assert_equal(dict(outcome()), dict(watched))
 
 
 @each(LOCAL)
@@ -381,7 +410,7 @@ def test_golden_section_shrinks_by_the_golden_ratio():
     class Watched(Golden):
         def step(self):
             super().step()
-            widths.append(self.bracket.high - self.bracket.low)
+            widths.append(self.search.bracket.high - self.search.bracket.low)
 
     result = minimize_scalar(bowl, (-1, -1 + (3 - 5**0.5) / 2 * 4, 3), method=Watched, tol=1e-5)
     assert_allclose(np.divide(widths[1:], widths[:-1]), (5**0.5 - 1) / 2, rtol=1e-8)

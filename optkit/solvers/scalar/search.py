@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, ClassVar
+from typing import Any
 
 from optkit.arrays import EPS, TINY
 from optkit.core.options import CommonOptions, nonnegative, option
-from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
+from optkit.problem.precision import Precision
 from optkit.steps.line_search.brackets import (
     GOLDEN,
     Bracket,
+    Function,
     Sample,
     between,
     enclose,
     search_plateau,
 )
-from optkit.termination.criterion import Comparison
 
 XTOL = 1.48e-8  # the square root of the precision: closer than this, values cannot tell x apart
 PLATEAU = 1e-2  # of the first bracket: rounding alone does not keep f level over so long a stretch
@@ -32,6 +31,7 @@ _PLUNGE = 1e4  # times |f| in the first bracket: only a fall this deep may be a 
 _FADED = 1e-12  # of the whole fall: f that nears a plateau so gently has a tail, and no minimum
 _FARTHEST = 1e22  # times the first points: past where a run counts as unbounded
 _PLACES = 20  # tried for a value that is finite, or not level; without bounds, decades on each side
+MAXITER = 500  # SciPy's default for Brent's method
 _NO_BRACKET = "The algorithm terminated without finding a valid bracket."
 
 
@@ -42,8 +42,8 @@ class BracketOptions(CommonOptions):
     bracket: Any = option(None, "Set by the argument of this name.")
 
 
-class ScalarSolver(Solver):
-    """A method that encloses a minimum, and then narrows the bracket. It works in floats.
+class Search:
+    """The values that one run has seen, and what follows from them. It works in floats.
 
     Attributes
     ----------
@@ -51,55 +51,63 @@ class ScalarSolver(Solver):
         The bounds, which may be infinite.
     seen : dict
         f at every x that was tried, with +inf for NaN.
+    best : Sample
+        The lowest so far, with NaN for f until one is finite.
     width, top : float
         The length of the first bracket, and the value from which the run's fall is counted.
     relative, x_scale, absolute : float
         The terms of `tolerance`.
+    plateaus : int
+        How many it has left.
     """
 
-    scalar, movable = True, False
-    supports: ClassVar[frozenset[str]] = frozenset()
-    tolerances: ClassVar[tuple[str, ...]] = ("xtol",)
-    low: float
-    high: float
+    best: Sample
+    seen: dict[float, float]
+    plateaus = 0
 
-    @abstractmethod
+    def __init__(
+        self, value: Function, precision: Precision, low: float, high: float, options: Any
+    ) -> None:
+        self.value, self.precision, self.options = value, precision, options
+        self.low, self.high = low, high
+
     def evaluate(self, x: float) -> float:
-        """f at x, with +inf for NaN, entered in `seen`; `point` stays the lowest so far."""
-
-    @abstractmethod
-    def begin_with(self, bracket: Bracket) -> None:
-        """Set the method up to narrow a bracket."""
-
-    def default_maxiter(self) -> float:
-        return 500
-
-    def converged(self) -> bool:
-        return self.evidence is not None
-
-    def start(self) -> None:
-        x, f = self.point.x.item(), self.point.f
-        if f == -math.inf:
-            raise SolverStopped("unbounded", "f is -inf at the first point.")
-        first = x, f if f < math.inf else math.inf
-        self.seen = {x: first[1]}
-        bracket = self.enclose_minimum(first)
-        self.width = bracket.high - bracket.low
-        outer = [f for _, f in (first, bracket.second) if f < math.inf] or [bracket.best[1]]
-        self.top, self._deepest = max(outer), -_PLUNGE * max(map(abs, outer))
-        self.relative, self.x_scale, self.absolute = self.tolerance_terms()
-        self.begin_with(bracket)
+        """f at x, with +inf for NaN."""
+        f = self.value(x)
+        if not f < math.inf:
+            f = math.inf
+        elif not f >= self.best[1]:
+            if f == -math.inf:
+                raise SolverStopped("unbounded", f"f is -inf at x = {x:.6g}.")
+            self.best = x, f
+        self.seen[x] = f
+        return f
 
     def sample(self, x: float) -> Sample:
         """x with its value."""
         return x, self.evaluate(x)
 
     def noise(self) -> float:
-        """The rounding error of f at `point`."""
-        f = self.point.f
-        return self.problem.precision.noise(f) + TINY if f < math.inf else 0.0
+        """The error of f at the best point."""
+        f = self.best[1]
+        return self.precision.noise(f) + TINY if f < math.inf else 0.0
 
     # Finding a bracket
+
+    def first_bracket(self, x: float, f: float) -> Bracket:
+        """Begin at x, where the value is f, and take the scales from the bracket that is found."""
+        self.best, first = (x, f), (x, f if f < math.inf else math.inf)
+        if f == -math.inf:
+            raise SolverStopped("unbounded", "f is -inf at the first point.")
+        self.seen = {x: first[1]}
+        bracket = self.enclose_minimum(first)
+        self.width, near = bracket.high - bracket.low, bracket.second[1]
+        near = near if near < math.inf else bracket.best[1]
+        f = f if f < math.inf else near
+        self.top, self._deepest = max(f, near), -_PLUNGE * max(abs(f), abs(near))
+        # rtol bounds the error of f, which goes as the square of that of x.
+        self.set_tolerance(math.sqrt(self.options.rtol / CommonOptions.rtol))
+        return bracket
 
     def enclose_minimum(self, first: Sample) -> Bracket:
         """The caller's bracket of three points, or one found by walking downhill."""
@@ -123,7 +131,7 @@ class ScalarSolver(Solver):
         far = _FARTHEST * max(1.0, abs(a[0]), abs(b[0]))
         bracket = enclose(self.evaluate, a, b, max(self.low, -far), min(self.high, far))
         if abs(bracket.best[0]) == far:
-            message = f"f falls without limit, to {self.fun:.3g} at x = {bracket.best[0]:.3g}."
+            message = f"f falls without limit, to {self.best[1]:.3g} at x = {bracket.best[0]:.3g}."
             raise SolverStopped("unbounded", f"{_NO_BRACKET} {message}")
         return bracket
 
@@ -131,12 +139,12 @@ class ScalarSolver(Solver):
         """Where to look for a value that is finite, or differs from the one at x."""
         low, high = self.low, self.high
         for k in range(_PLACES):
-            if high - low < math.inf:  # multiples of the golden section spread evenly
-                places: tuple[float, ...] = (high - (k + 1) * GOLDEN % 1 * (high - low),)
-            else:
-                stride = max(1.0, abs(x)) * 10.0**k
-                places = x + stride, x - stride
-            yield from (place for place in places if low < place < high and place != x)
+            stride = max(1.0, abs(x)) * 10.0**k
+            # Between bounds, multiples of the golden section spread evenly.
+            spread = high - (k + 1) * GOLDEN % 1 * (high - low)
+            for place in (spread,) if high - low < math.inf else (x + stride, x - stride):
+                if low < place < high and place != x:
+                    yield place
 
     def _second_sample(self, first: Sample) -> Sample:
         """The first place to try at which f differs from its value at the start."""
@@ -156,20 +164,17 @@ class ScalarSolver(Solver):
         scale = size if size < self.x_scale else self.x_scale
         return self.relative * scale + 2 * EPS * size + self.absolute
 
-    def tolerance_terms(self) -> tuple[float, float, float]:
-        """The accuracy relative to x, the most that x counts for in it, and the absolute one."""
+    def set_tolerance(self, looseness: float) -> None:
+        """The caller's, or else the default times `looseness`."""
         xtol, given = self.options.xtol, self.options.bracket
+        self.by_default = xtol is None
         if xtol is not None:
-            return xtol, math.inf, _SCIPY_FLOOR
+            self.relative, self.x_scale, self.absolute = xtol, math.inf, _SCIPY_FLOOR
+            return
         stride = 1.0 if given is None else abs(given[-1] - given[0])
-        if self.high - self.low < math.inf:
-            stride = self.width
-        x_scale = min(self.width, _STRIDES * stride)
-        return XTOL * self.looseness(), x_scale, _AT_ZERO * self.width + TINY
-
-    def looseness(self) -> float:
-        """What `rtol` multiplies the default tolerance by: f errs by the square of x's error."""
-        return math.sqrt(self.options.rtol / CommonOptions.rtol)
+        bounded = self.high - self.low < math.inf
+        self.x_scale = self.width if bounded else min(self.width, _STRIDES * stride)
+        self.relative, self.absolute = XTOL * looseness, _AT_ZERO * self.width + TINY
 
     def tightens(self, best: Sample, beside: float) -> bool:
         """Tighten the tolerance if f, by the value `beside` the best one, is still steep within it.
@@ -179,8 +184,7 @@ class ScalarSolver(Solver):
         """
         x, f = best
         plunged = f < self._deepest
-        by_default = self.options.given.isdisjoint(self.tolerances)
-        if not (beside - f > _STEEP * (self.top - f) > 0 and (plunged or by_default)):
+        if not (beside - f > _STEEP * (self.top - f) > 0 and (plunged or self.by_default)):
             return False
         if self.tolerance(x) > 4 * EPS * abs(x) + _AT_ZERO**2 * self.width:
             self.relative *= _STEEP
@@ -190,45 +194,30 @@ class ScalarSolver(Solver):
             raise SolverStopped("unbounded", f"f falls into a pole or off an edge, to {f:.3g}.")
         return False
 
-    def leaves_plateau(self, best: Sample) -> bool:
-        """Search the level stretch round the best point, and begin again if f dips below it."""
-        seen, level, point, margin = self.seen, best[1], self.point, 2 * self.noise()
+    def leave_plateau(self, best: Sample) -> Bracket | None:
+        """Search the level stretch round the best point for a dip, and enclose that."""
+        seen, level, margin = self.seen, best[1], 2 * self.noise()
         left, right = min(seen), max(seen)
-        is_level = [
-            f <= level + margin for f in (*islice(seen.values(), 2), seen[left], seen[right])
-        ]
-        open_left, open_right = (
-            is_level[-2] and self.low == -math.inf,
-            is_level[-1] and self.high == math.inf,
+        endless = (self.low == -math.inf and seen[left] <= level + margin) or (
+            self.high == math.inf and seen[right] <= level + margin
         )
-        lost = (open_left or open_right) and is_level[0] and is_level[1]  # f has never fallen
-        beyond = 0.0 if lost else 2 * (right - left)
-        ends = (
-            self.low if self.low > -math.inf else left - beyond,
-            self.high if self.high < math.inf else right + beyond,
-        )
-        bracket = search_plateau(self.evaluate, seen, ends, level, margin, thorough=lost)
-        if bracket is None:
-            self.point = point
-            faded = any(0 < f - level < _FADED * (self.top - level) for f in seen.values())
-            if lost or (faded and (open_left or open_right)):
-                message = f"f levels out at {level:.6g}, with no end in sight; try bounds."
-                raise SolverStopped("stalled", f"{_NO_BRACKET} {message}")
-            return False
-        if not self.options.safeguards:
-            self.point = point
-            raise SolverStopped(
-                "stalled", f"x is on a plateau; f is lower at {bracket.best[0]:.6g}."
-            )
-        if bracket.high == ends[1] < self.high or bracket.low == ends[0] > self.low:
-            bracket = self.walk(best, bracket.best)  # nothing is known beyond the dip
-        self.interventions["saddle escape"] += 1
-        self.begin_with(bracket)
-        return True
-
-    def accept(self, radius: float, limit: float) -> None:
-        """End the run with success."""
-        self.evidence = Comparison("The distance to a minimum", radius, "the tolerance", limit)
+        never_fell = endless and max(islice(seen.values(), 2)) <= level + margin
+        beyond = 0.0 if never_fell else 2 * (right - left)  # such a run has looked far already
+        low = self.low if self.low > -math.inf else left - beyond
+        high = self.high if self.high < math.inf else right + beyond
+        dip = search_plateau(self.evaluate, seen, (low, high), level, margin, never_fell)
+        if dip is not None and self.options.safeguards:
+            self.plateaus += 1
+            is_open = dip.high == high < self.high or dip.low == low > self.low
+            return self.walk(best, dip.best) if is_open else dip
+        self.best = best
+        if dip is not None:
+            raise SolverStopped("stalled", f"x is on a plateau; f is lower at {dip.best[0]:.6g}.")
+        faded = any(0 < f - level < _FADED * (self.top - level) for f in seen.values())
+        if never_fell or (faded and endless):
+            message = f"f levels out at {level:.6g}, with no end in sight; try bounds."
+            raise SolverStopped("stalled", f"{_NO_BRACKET} {message}")
+        return None
 
 
 def _checked(a: Sample, middle: Sample, c: Sample) -> Bracket:
