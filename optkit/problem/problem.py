@@ -276,7 +276,7 @@ class Problem:
         if spoilt := self.measure_noise(point, wide=differenced) and differenced:
             self.refine_differences()
             if isinstance(self.objective.differences, DifferencedGradient):
-                self.objective.differences.recalibrate()
+                self.objective.differences.adapt_to_noise()
         return spoilt
 
     def release(self) -> None:

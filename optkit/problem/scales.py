@@ -14,9 +14,11 @@ _ALIKE_IF_MEASURED = 3.0  # a guess may be far off by accident, but the curvatur
 # A variable that ends at zero has no size of its own there, so it keeps this share of its first.
 # It keeps no more than 1, as a very distant start looks just the same.
 _VANISHED = 1e-2
+# An f that active constraints hold near zero has this share of its slope over the size of x.
+_OF_SLOPE = 0.1
 # An f that ends at zero has none either. It is given a share of the model's rise over the size of
-# x, which at the default rtol leaves five digits of x, or a share of its fall, which leaves six.
-_OF_RISE, _OF_FALL = 0.1, 1e-3
+# x, which at the default rtol leaves x to 3e-6, or a share of its fall, which leaves it to 3e-7.
+_OF_RISE, _OF_FALL = 1e-2, 1e-4
 # At a singular minimum x has no such digits to give, so the scale is at least this share of the
 # fall. A steep start must not make that large: here a fall counts for no more than 1.
 _LEAST = 1e-9
@@ -118,7 +120,7 @@ class Scales:
         """
         bound = self.largest_f_scale(f)
         rise = predicted / relative_step / relative_step if relative_step else 0.0
-        size = max(abs(f), min(_OF_RISE * slope, bound))
+        size = max(abs(f), min(_OF_SLOPE * slope, bound))
         floor = max(min(_OF_RISE * rise, _OF_FALL * self.f_range), _LEAST * min(self.f_range, 1.0))
         if size <= _ZERO * floor:
             return floor

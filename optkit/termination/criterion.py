@@ -18,7 +18,7 @@ FEASIBLE = 1e-8
 # When no step is possible, a point may be this many times further from the tolerances.
 LOOSE = 1e3
 # Telling whether a step lowers f takes a decrease of several times its error.
-RESOLVED = 30.0
+RESOLVED = 3.0
 
 
 class Measures(NamedTuple):
@@ -80,7 +80,8 @@ def default_test(measures: Measures, rtol: float, loose: bool = False) -> Compar
     """The comparison that makes a point a solution, or None."""
     predicted, last, gradient, violation, f_scale, noise, sharp = measures
     factor = LOOSE if loose else 1.0
-    allowed = allowed_decrease(f_scale, noise, factor * rtol)
+    resolved = RESOLVED * factor ** (1 / 3)
+    allowed = max(factor * rtol * f_scale, resolved * noise)
     slope = (SHARP_SLOPE if sharp else SLOPE) * factor**0.25
     if not (
         predicted <= allowed
@@ -90,7 +91,7 @@ def default_test(measures: Measures, rtol: float, loose: bool = False) -> Compar
     ):
         return None
     if predicted > factor * rtol * f_scale:
-        limit, test = f"{RESOLVED:g} times the error of f", "rounding"
+        limit, test = f"{resolved:.0f} times the error of f", "rounding"
     else:
         limit, test = f"{factor * rtol:g} of f's scale", "rounding" if loose else "rtol"
     return Comparison("The predicted decrease", predicted, limit, allowed, test)

@@ -14,8 +14,8 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg.lapack import dsyevd
 
-from optkit.arrays import TINY, Array, Mask, as_dense
-from optkit.linalg.vectors import is_finite, max_norm, norm, scattered
+from optkit.arrays import EPS, TINY, Array, Mask, as_dense
+from optkit.linalg.vectors import is_finite, largest, max_norm, norm, scattered
 from optkit.problem.point import Point
 from optkit.steps.hessian.second_order import negative_curvature_at
 from optkit.steps.trust_region.truncated_cg import negative_curvature
@@ -31,9 +31,11 @@ _PROBE = 1e-3
 _FEW = 3
 # The products with the Hessian that are spent on a larger space in which symmetry has kept the run.
 _PRODUCTS = 8
-# Variables are tied if they agree to this; differences break a symmetry by about 1e-8 at each step.
-_TIED = 1e-5
-_LARGEST_BASIS = 300  # variables; beyond this an n-by-n factorisation costs more than the run
+# Variables are tied if their moves agree to this, as differences break a symmetry by about 1e-8 at
+# each step. Among many variables they must agree better, so that chance ties 1 run in 100.
+_TIED, _BY_CHANCE = 1e-5, 1e-2
+_IDLE = 1e-7  # of the longest move: no more than the error of differences
+_MOST_ENTRIES = 10**5  # in the gradients of the active rows, which are made dense
 
 
 def secant_pairs(run: Run) -> tuple[Array, Array]:
@@ -55,14 +57,17 @@ def _gradient(point: Point, v: Array | None) -> Array:
     return point.g if v is None else point.g + v @ point.J
 
 
-def _knows_hessian(run: Run) -> bool:
+def _asks_hessian(run: Run) -> bool:
+    """Whether the Hessian is at hand, or there is cause to pay for the products that it uses."""
     source = run.problem.hessian
-    return run.exact_model or (source.given and source.exact)
+    if run.exact_model or (source.given and source.exact):
+        return True
+    return "hessp" in run.supports and source.exact and _is_symmetric(run)
 
 
 def check_hessian(run: Run, measures: Measures | None) -> Outcome:
     """Leave a saddle that the exact Hessian shows, where there are no constraints."""
-    if not _knows_hessian(run) or run.multipliers() is not None:
+    if run.multipliers() is not None or not _asks_hessian(run):
         return None
     x_scale = run.problem.scales.x_scale(run.point.x)
     direction = negative_curvature_at(run.point, run.active_bounds(), x_scale)
@@ -71,59 +76,86 @@ def check_hessian(run: Run, measures: Measures | None) -> Outcome:
 
 def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
     """Probe the directions that the run has not explored, and only those."""
-    known = run.exact_model if run.multipliers() is not None else _knows_hessian(run)
+    known = run.exact_model if run.multipliers() is not None else _asks_hessian(run)
     if known or run.dual_residual() is None:
         return None
-    symmetric = _breaking_of_symmetry(run)
-    if symmetric is None and measures is None:
+    symmetric = _is_symmetric(run)
+    if not (symmetric or measures is not None) or (space := _unexplored(run)) is None:
         return None
-    probe, basis = Probe(run, measures), _unexplored(run)
-    if basis is not None and len(basis) <= _FEW * (1 if symmetric is None else 2):
-        return probe.in_span(basis) if len(basis) else None
-    if symmetric is not None:
-        return probe.by_products(symmetric, basis)
-    if basis is None or not (slopes := basis @ probe.gradient).any():
+    if space.size <= 0 or not (symmetric or len(space.rows) or space.size <= _FEW):
         return None
-    return probe.in_span((slopes / norm(slopes)) @ basis[None])
+    probe = Probe(run, measures)
+    if space.size <= _FEW * (2 if symmetric else 1):
+        return probe.in_span(space.basis())
+    if symmetric:
+        return probe.by_products(space)
+    slope = space.project(probe.gradient)
+    return probe.in_span(slope[None] / length) if (length := norm(slope)) else None
 
 
-def _breaking_of_symmetry(run: Run) -> Array | None:
-    """A direction that moves idle variables and parts tied ones; None if there are neither."""
-    x, scales = run.point.x, run.problem.scales
-    moves = np.abs(x - scales.x0)
+def _is_symmetric(run: Run) -> bool:
+    """Whether some free variable has not moved, or two have moved alike."""
+    moves = np.abs(run.point.x - run.problem.scales.x0)
     if (active := run.active_bounds()) is not None:
         moves = moves[~active]
-    ordered = np.sort(np.append(moves, 0.0))
-    if not np.count_nonzero(
-        ordered[1:] - ordered[:-1] <= _TIED * ordered[1:] + 1e-12 * ordered[-1]
-    ):
-        return None
-    direction = scattered(len(x))
-    return direction if active is None else np.where(active, 0.0, direction)
+    if not len(moves):
+        return False
+    moves.sort()
+    if moves.item(0) <= _IDLE * moves.item(-1):
+        return True
+    tied = min(_TIED, max(_BY_CHANCE / len(moves) ** 2, 100 * EPS))
+    return len(moves) > 1 and largest(moves[:-1] / moves[1:]) >= 1 - tied
 
 
-def _unexplored(run: Run) -> Array | None:
-    """Orthonormal rows that span the unexplored directions along the active limits, or None."""
-    point, problem = run.point, run.problem
-    if problem.n > _LARGEST_BASIS:
-        return None
-    active, v = run.active_bounds(), run.multipliers()
-    basis = np.eye(problem.n) if active is None else np.eye(problem.n)[~active]
+class Complement:
+    """The directions in the free variables that are orthogonal to some orthonormal rows."""
+
+    def __init__(self, n: int, active: Mask | None) -> None:
+        self.active, self.rows = active, np.empty((0, n))
+        self.size = n if active is None else n - int(np.count_nonzero(active))
+
+    def project(self, p: Array) -> Array:
+        """The part of a vector, or of each row of a matrix, in these directions."""
+        if self.active is not None:
+            p = p * ~self.active
+        return p - (p @ self.rows.T) @ self.rows if len(self.rows) else p
+
+    def exclude(self, rows: Array, share: float, error: float = 0.0) -> None:
+        """Take out the directions in which rows of unit length have more than some share."""
+        if len(rows) and self.size and is_finite(rows.ravel()):
+            spanned = _span(self.project(rows), share, error)
+            self.rows = np.concatenate((self.rows, spanned)) if len(self.rows) else spanned
+            self.size -= len(spanned)
+
+    def basis(self) -> Array:
+        """Orthonormal rows that span the directions."""
+        generic = scattered((self.size + 1) * self.rows.shape[1]).reshape(self.size + 1, -1)
+        return _span(self.project(generic), 1e-4)[-self.size :]
+
+
+def _span(rows: Array, share: float, error: float = 0.0) -> Array:
+    """An orthonormal basis of the leading part of some rows; one within its error counts less."""
+    lengths = np.sqrt((rows * rows).sum(axis=1, keepdims=True))
+    rows = rows / (lengths + (3 * error / share + TINY))
+    gram = rows @ rows.T
+    # SciPy's LAPACK costs less to call, and starts its threads only on larger matrices.
+    squares, vectors = dsyevd(gram)[:2] if len(gram) <= 32 else np.linalg.eigh(gram)
+    first = int(squares.searchsorted(share * share))
+    return (vectors[:, first:] / np.sqrt(squares[first:])).T @ rows
+
+
+def _unexplored(run: Run) -> Complement | None:
+    """The unexplored directions along the active limits, unless those are too many to tell."""
+    point, problem, v = run.point, run.problem, run.multipliers()
+    space = Complement(problem.n, run.active_bounds())
     if v is not None:
         rows = np.flatnonzero((v != 0) | problem.constraints.equality)
-        normals = as_dense(point.J[rows]) * problem.scales.x_scale(point.x)
-        basis = _orthogonal_to(normals, basis, 1e-6)
-    return _orthogonal_to(secant_pairs(run)[1], basis, _EXPLORED, run.gradient_noise())
-
-
-def _orthogonal_to(rows: Array, basis: Array, share: float, error: float = 0.0) -> Array:
-    """The part of a basis in which the rows, taken at unit length, have less than some share."""
-    if not (len(rows) and len(basis) and np.isfinite(rows).all()):
-        return basis
-    rows = rows @ basis.T
-    rows /= np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None] + (3 * error / share + TINY)
-    squares, vectors = np.linalg.eigh(rows.T @ rows)
-    return vectors.T[squares < share * share] @ basis
+        if len(rows) * problem.n > _MOST_ENTRIES:
+            return None
+        space.exclude(as_dense(point.J[rows]) * problem.scales.x_scale(point.x), 1e-6)
+    if space.size > 0:
+        space.exclude(secant_pairs(run)[1], _EXPLORED, run.gradient_noise())
+    return space
 
 
 class Probe:
@@ -154,7 +186,8 @@ class Probe:
 
     def in_span(self, basis: Array) -> Point | None:
         """Fit a quadratic in a few directions, and go where it falls or stays level."""
-        steps = _PROBE * basis.reshape(-1, len(self.x_scale))
+        if not len(steps := _PROBE * basis):
+            return None
         H = np.diag([self._curvature(step) for step in steps])
         for i in range(len(steps)):
             for j in range(i):
@@ -173,23 +206,18 @@ class Probe:
                 return lower
         return self.follow(steps[~convex])
 
-    def by_products(self, start: Array, basis: Array | None) -> Point | None:
+    def by_products(self, space: Complement) -> Point | None:
         """Look for negative curvature in a large space, from differences of the gradient."""
-        active = self.run.active_bounds()
-
-        def project(p: Array) -> Array:
-            return _zeroed(p, active) if basis is None else (basis @ p) @ basis
 
         def product(p: Array) -> Array:
             length = _PROBE / 10 / max_norm(p)
             trial = self.at(length * p)[0]
             change = _gradient(trial, self.v) - _gradient(self.point, self.v)
-            return project(change * self.x_scale) / length
+            return space.project(change * self.x_scale) / length
 
-        if basis is None and self.v is not None:
-            return None
-        start = project(start)
-        direction = negative_curvature(product, start, _PRODUCTS) if start.any() else None
+        direction = negative_curvature(
+            product, space.project(scattered(len(self.x_scale))), _PRODUCTS
+        )
         return None if direction is None else self.follow([direction])
 
     def follow(self, directions: Iterable[Array]) -> Point | None:
@@ -225,7 +253,3 @@ class Probe:
             return None
         self.run.interventions[name] += self.run.options.safeguards
         return point
-
-
-def _zeroed(p: Array, active: Mask | None) -> Array:
-    return p if active is None else np.where(active, 0.0, p)

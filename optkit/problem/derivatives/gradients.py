@@ -109,13 +109,12 @@ class DifferencedGradient:
         """Turn from forward to central differences; False if that is already done."""
         if self.scheme != "2-point":
             return False
-        self.recalibrate()
+        self.scheme, self.central_steps, self.measured_at = "3-point", None, None
         return True
 
-    def recalibrate(self) -> None:
-        """Take the next gradient by central differences, and find their steps anew."""
-        if self.scheme != "cs":
-            self.scheme, self.central_steps, self.measured_at = "3-point", None, None
+    def adapt_to_noise(self) -> None:
+        """Find the central steps anew. They will be long, so forward ones can no longer stand in."""
+        self.central_steps, self.measured_at, self._always_central = None, None, True
 
     def _steps(self, x: Array, ratio: float) -> Array:
         own = self.scales.difference_steps(x, ratio)

@@ -30,8 +30,15 @@ class LimitedMemoryDescent(Descent):
         self.memory = limited_memory(at.problem.n, at.options.maxcor)
         self.memory.conjugates = at.options.safeguards
         self.informed = False
+        self._in_a_result = False
+
+    def _take_back(self) -> None:
+        """Leave a result the memory as it was. Most runs have ended by then, and copy nothing."""
+        self.memory, self._in_a_result = deepcopy(self.memory), False
 
     def reset(self) -> None:
+        if self._in_a_result:
+            self._take_back()
         self.memory.clear()
         self.informed = False
 
@@ -48,6 +55,8 @@ class LimitedMemoryDescent(Descent):
         return direction
 
     def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:
+        if self._in_a_result:
+            self._take_back()
         old_g, new_g = old.g, at.g if old_free is None else at.point.g
         y = new_g - old_g
         if old_free is not None:
@@ -58,8 +67,8 @@ class LimitedMemoryDescent(Descent):
             self.memory.add(s / at.metric, y * at.metric)
 
     def fields(self, at: SmoothSolver) -> dict[str, Any]:
-        memory = self.memory if at.evidence is not None else deepcopy(self.memory)
-        return {"hess_inv": DeferredInvHessProduct(memory, at.metric)}
+        self._in_a_result = True
+        return {"hess_inv": DeferredInvHessProduct(self.memory, at.metric)}
 
 
 @register("L-BFGS-B", "l-bfgs")

@@ -156,6 +156,10 @@ class NewtonCG(LineSearchSolver):
         super().start()
         self.by_default &= self.options.xtol is None
 
+    def predicted_decrease(self) -> float:
+        # A loose solve predicts too little, so the last step must have gained as little.
+        return max(super().predicted_decrease(), self.monitor.last_decrease)
+
     def requested_test(self) -> Comparison | None:
         if met := super().requested_test():
             return met

@@ -89,7 +89,7 @@ def negative_curvature(product: Product, start: Array, maxiter: int) -> Array | 
         curvature, square = cg.curvature(), dot(cg.direction, cg.direction)
         largest = max(largest, math.sqrt(dot(cg.image, cg.image) / square))
         if not curvature > 0:
-            return cg.direction if curvature < -1e-8 * largest * square else None
+            return cg.direction if curvature < -1e-6 * largest * square else None
         cg.advance(cg.rho / curvature)
         if not cg.rho > target:
             break
