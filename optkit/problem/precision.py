@@ -46,6 +46,10 @@ class Precision:
         level = max(self._level, self.first_value)
         return max(self.relative, min(self._measured / level, 1e-4) if level else 0.0)
 
+    def is_noisy(self) -> bool:
+        """Whether the noise has been measured, and takes four or more of the digits of f."""
+        return self.coarseness() > 1e4 * self.relative
+
     def is_measured_at(self, f: float) -> bool:
         """Whether the noise was last measured at about this value."""
         return abs(f - self._measured_at) <= 100 * self.noise(f)

@@ -20,7 +20,6 @@ from optkit.termination.criterion import Measures
 from optkit.termination.curvature import check_hessian, check_unexplored, secant_pairs
 from optkit.termination.recovery import (
     adapt_to_noise,
-    ask_newton,
     newton_search,
     refine_differences,
 )
@@ -73,7 +72,9 @@ def check_noise(run: Run, measures: Measures | None) -> Outcome:
         return None
     rise = max_norm(differences.curvatures * scales.x_scale(point.x) ** 2)
     sharp = measures is not None and rise > _SHARP * max(scales.f_range, measures.f_scale)
-    return adapt_to_noise(run) if sharp or not max_norm(point.g) else None
+    # Central differences have already tried longer steps.
+    flat = not max_norm(point.g) and differences.measured_at is not point.x
+    return adapt_to_noise(run) if sharp or flat else None
 
 
 def check_newton(run: Run, measures: Measures | None) -> Outcome:
@@ -97,8 +98,11 @@ def check_young_model(run: Run, measures: Measures | None) -> Outcome:
     young = monitor.restarted and len(monitor.recent) <= _MATURE
     if measures is None or not young or run.exact_model:
         return None
-    outcome = ask_newton(run)
-    return outcome if isinstance(outcome, Point) else None
+    lower = newton_search(run)
+    if not (isinstance(lower, Point) and run.fun - run.value_at(lower) > run.telling(measures)):
+        return None
+    run.interventions["newton step"] += 1
+    return lower
 
 
 def check_divergence(run: Run, measures: Measures | None) -> Outcome:

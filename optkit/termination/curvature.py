@@ -167,7 +167,7 @@ class Probe:
         self.gradient = self.x_scale * run.dual_residual()  # type: ignore[operator]
         self.value, self.noise = run.value_at(self.point), run.noise()
         self.by_default = measures is not None
-        self.matters = 10 * run.negligible(measures or run.measures(0.0, 0 * self.x_scale))
+        self.matters = run.telling(measures or run.measures(0.0, 0 * self.x_scale))
 
     def at(self, step: Array) -> tuple[Point, float]:
         """The point a step away, within the bounds, and how much higher it is."""

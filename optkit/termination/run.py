@@ -19,6 +19,9 @@ from optkit.termination.monitor import Monitor
 # A model fitted over a long step may be far too stiff, and its own step far too short. That step is
 # taken for no less than this share of the last.
 _SHRINK = 1e-2
+# A model's prediction is only an estimate, and a probe that beats it by less than this factor is
+# not worth the calls of a fresh start.
+_TELLING = 100.0
 _VANISHED = 1e3  # only an f that has vanished is given a scale this far above its value
 _FAIR_RATE = 1e-3  # in a dozen iterations; at a lower one the default maxiter would not halve f
 
@@ -153,13 +156,15 @@ class Run(ABC):
         # The slope reveals nothing to an exact model, and differences cannot follow f to zero.
         vanished = f_scale > _VANISHED * abs(self.fun) and not slope
         blind = not (residual is None or self.exact_model or (vanished and limited))
+        # Differences that were lengthened to suit the noise do so too, until a step fails.
+        sees_through = not stalled and residual is not None and self.problem.precision.is_noisy()
         return Measures(
             predicted,
             0.0 if believed else self.monitor.last_decrease,
             max_norm(residual * x_scale) if blind else 0.0,
             self.relative_violation(),
             f_scale,
-            self.noise() if limited else 0.0,
+            self.noise() if limited and not sees_through else 0.0,
             not (limited or vanished),
         )
 
@@ -172,6 +177,10 @@ class Run(ABC):
         # An f that is lost in the rounding of its own fall has to shrink at a fair rate.
         vanished = min(_FAIR_RATE * abs(f), EPS * scales.f_range)
         return noise + self.options.rtol * scales.f_scale(f) + vanished
+
+    def telling(self, measures: Measures) -> float:
+        """A decrease so large that a point which leaves it is refuted."""
+        return allowed_decrease(_TELLING * measures.f_scale, 10 * self.noise(), self.options.rtol)
 
     def negligible(self, measures: Measures) -> float:
         """A decrease that is no reason to go on."""

@@ -9,13 +9,22 @@ import numpy as np
 
 from optkit.arrays import Array, as_dense, row_maxima
 from optkit.linalg.vectors import scattered
-from optkit.problem.derivatives.differences import Evaluate, central_targets, parabola, rises
+from optkit.problem.derivatives.differences import (
+    Evaluate,
+    central_targets,
+    forward_targets,
+    parabola,
+    rises,
+)
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Structured
 
 _SHOWN = 5
 _RTOL = 1e-4
+_RATIOS = (1e-2, 1e-4, 1e-6, 1e-8)  # the steps, as shares of each variable's scale
+_MOST_SHRINKS = 5  # each is a hundredfold, and then hardly a digit of x is left to move
+_FLAT = 1e-9  # of the mean slope nearby: at a minimum, rounding leaves a slope that is not 0
 
 
 class WrongEntry(NamedTuple):
@@ -157,7 +166,7 @@ def _check_hessian(point: Point, variables: Any) -> list[WrongEntry]:
     point.problem.refine_differences()
     g = point.redone().g
     error = objective.precision.relative ** (1 if exact_gradient else 0.55)
-    sizes = point.problem.sizes(point.x)
+    sizes = point.problem.scales.x_scale(point.x)
     noise = 2 * error * (np.abs(g) + (0 if exact_gradient else abs(point.f) / sizes))
     given = as_dense(point.hessian)[:, variables].T
     evaluate = _each(lambda x: objective.gradient(x, None))
@@ -165,7 +174,7 @@ def _check_hessian(point: Point, variables: Any) -> list[WrongEntry]:
 
 
 def _check_block_hessian(point: Point, variables: Any, block: Any, c: Array) -> list[WrongEntry]:
-    x, sizes, exact = point.x, point.problem.sizes(point.x), block.differences is None
+    x, sizes, exact = point.x, point.problem.scales.x_scale(point.x), block.differences is None
     block.refine()
     J = block.jacobian(x, c)
     # Weights that are not 1 show a v that is ignored; scaled ones, a mistake in a small row.
@@ -191,9 +200,9 @@ def _compare(
     """The entries of `given`, one row for each variable, that no step length confirms."""
     if not len(variables):
         return []
-    x, sizes = point.x, point.problem.sizes(point.x)
+    x, (sizes, slopes) = point.x, _resolving_scales(point, variables, evaluate, value, noise)
     estimates, errors = [], []
-    for ratio in (1e-2, 1e-4, 1e-6, 1e-8):
+    for ratio in _RATIOS:
         sides = []
         for targets in central_targets(x, ratio * sizes, point.problem.domain):
             change = rises(evaluate, x, value, targets, variables.tolist())
@@ -206,13 +215,38 @@ def _compare(
     # An entry that is negligible beside the others of its row is not worth an alarm.
     scale = sizes[variables, None]
     negligible = 1e-9 * np.nanmax(np.abs(best) * scale, axis=0, initial=0.0) / scale
-    allowed = _RTOL * np.abs(best) + 3 * error + negligible
+    allowed = _RTOL * np.abs(best) + 3 * error + negligible + _FLAT * slopes
     confirmed = (np.abs(np.array(estimates) - given) <= _RTOL * np.abs(given)).any(axis=0)
     bad = ~confirmed & np.isfinite(error) & ~(np.abs(given - best) <= allowed)
     return [
         WrongEntry(name.format(row=row, column=variables[k]), given[k, row], best[k, row])
         for k, row in zip(*np.nonzero(bad), strict=True)
     ]
+
+
+def _resolving_scales(
+    point: Point, variables: Any, evaluate: Evaluate, value: Any, noise: Any
+) -> tuple[Array, Array]:
+    """Scales whose longest step leaps over no feature, and the mean slopes over that step.
+
+    Within a feature a far shorter step changes the function far less. Beyond it, as on a date
+    beside a narrow peak, it changes it about as much.
+    """
+    x, sizes = point.x, point.problem.scales.x_scale(point.x)
+
+    def changes(ratio: float, chosen: Any) -> Array:
+        targets = forward_targets(x, ratio * sizes, point.problem.domain)
+        return np.abs(rises(evaluate, x, value, targets, chosen.tolist())).reshape(len(chosen), -1)
+
+    longer, pending = changes(_RATIOS[0], variables), np.arange(len(variables))
+    for _ in range(_MOST_SHRINKS):
+        shorter = changes(_RATIOS[1], variables[pending])
+        leaps = (~(shorter <= longer[pending] / 10 + 100 * noise)).any(axis=1)
+        if not len(pending := pending[leaps]):
+            break
+        longer[pending] = shorter[leaps]
+        sizes[variables[pending]] *= _RATIOS[1] / _RATIOS[0]
+    return sizes, np.nan_to_num(longer / (_RATIOS[0] * sizes[variables, None]), posinf=0.0)
 
 
 def _best_estimate(estimates: Array, rounding: Array) -> tuple[Array, Array]:

@@ -27,6 +27,7 @@ _FORWARD_SIGNAL = 50  # a forward difference below this many times the noise is 
 _FORWARD_ERROR = 1e-5  # if its error, over the scale of x, is also this share of the fall of f
 _CENTRAL_SIGNAL = 300  # central steps grow until the second difference is this far above it
 _CALIBRATION_ROUNDS = 8
+_FAR_OFF = 20  # a step within this factor of the best costs too little accuracy to be repeated
 _FINEST = 100 * EPS  # of |x|: a shorter step would be mostly rounding
 # The first steps are this share of x: long enough for the curvature to show through any noise
 # below 1e-6 of f, and short enough for six digits of the slope.
@@ -113,7 +114,7 @@ class DifferencedGradient:
         return True
 
     def adapt_to_noise(self) -> None:
-        """Find the central steps anew. They will be long, so forward ones can no longer stand in."""
+        """Find the central steps anew. They will be too long for forward ones to stand in."""
         self.central_steps, self.measured_at, self._always_central = None, None, True
 
     def _steps(self, x: Array, ratio: float) -> Array:
@@ -190,7 +191,9 @@ class DifferencedGradient:
                 np.isfinite(curvature), revise(x, f, pending, used, slope, curvature), used / 100
             )
             steps[pending] = better
-            if not len(pending := pending[better != used]):
+            # A second difference that is all noise asks for only about ten times the step.
+            longer = (4 if self.precision.is_noisy() else _FAR_OFF) * used
+            if not len(pending := pending[(better > longer) | (_FAR_OFF * better < used)]):
                 break
         self.central_steps, self.curvatures, self.measured_at = steps, curvatures, x
         return slopes[self.free]
@@ -214,7 +217,7 @@ class DifferencedGradient:
     ) -> Array:
         """Other steps only where f has bent too far for a parabola, or has not changed at all."""
         bending, change = np.abs(curvature) * used * used, np.abs(slope) * used
-        bent = bending > _BENT_AT_FIRST * (abs(f) or math.inf) + change
+        bent = bending > _BENT_AT_FIRST * np.maximum(change, abs(f) or math.inf)
         unseen = bending + change <= _CENTRAL_SIGNAL * self.precision.noise(f)
         if not (np.count_nonzero(bent) or np.count_nonzero(unseen)):
             return used
@@ -252,7 +255,6 @@ class DifferencedGradient:
         shortest = np.maximum(shortest, _FINEST * np.abs(x[variables]))
         longest = 0.05 * np.maximum(np.maximum(size, typical), 1.0)
         best = np.clip(best, shortest, longest)
-        # A second difference that is all noise asks for only about ten times the step.
-        tolerated = 4 if self.precision.coarseness() > 1e4 * self.precision.relative else 20
-        bent = (best < used / 20) & (curvature * used**2 > _BENT * abs(f))
-        return np.where(bent | (best > tolerated * used), best, used)
+        # A shorter step gains nothing where f is as good as straight.
+        straight = (best < used) & (curvature * used**2 <= _BENT * abs(f))
+        return np.where(straight, used, best)

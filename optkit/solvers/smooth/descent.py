@@ -149,6 +149,8 @@ class LineSearchSolver(SmoothSolver):
     def reset(self) -> None:
         self.descent.reset()
         self._direction, self.max_step = None, math.inf
+        if self.search is by_values and self.problem.precision.is_noisy():
+            self.search = strong_wolfe  # long central differences see through noise; values do not
 
     def adopt(self, point: Point) -> None:
         super().adopt(point)
