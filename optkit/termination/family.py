@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from optkit.problem.point import Point
-from optkit.termination.certificate import CHECKS, Check, hidden_decrease
+from optkit.termination.certificate import CHECKS, Check, check_divergence, hidden_decrease
 from optkit.termination.criterion import Comparison, Measures, default_test
 from optkit.termination.diagnosis import diagnosis
+from optkit.termination.kinks import examine_kink, meets_kink
 from optkit.termination.monitor import Monitor
 from optkit.termination.recovery import REMEDIES, refine_differences
 from optkit.termination.run import Action, Outcome, Remedy, Run
@@ -41,7 +42,7 @@ class Family(Run):
         monitor = self.monitor
         if monitor.pending is not None:
             self._go_to(monitor.pending)
-        elif monitor.stalled or not self.advance():
+        elif meets_kink(self) or monitor.stalled or not self.advance():
             monitor.calls = self.problem.budget.nfev
             while self._recover() and not self.advance():
                 pass
@@ -52,7 +53,7 @@ class Family(Run):
             return
         if self.monitor.record(self.point, self.fun):
             self._review()
-        while True:
+        while self.monitor.bundle is None:
             measures, comparison = None, self.requested_test()
             if comparison is None:
                 if not self.by_default or (measures := self._near_measures()) is None:
@@ -81,7 +82,8 @@ class Family(Run):
         monitor = self.monitor
         if self.fun > monitor.beaten:
             return None
-        for check in self.checks:
+        # The other checks take f to be smooth.
+        for check in (check_divergence,) if comparison.test == "kink" else self.checks:
             if (outcome := check(self, measures)) is None:
                 continue
             if isinstance(outcome, Point):
@@ -97,7 +99,7 @@ class Family(Run):
     def _recover(self) -> bool:
         """Apply the first remedy that fits, or end the run; True if a step is to be tried again."""
         self.monitor.stalled = False
-        for remedy in self.remedies:
+        for remedy in (examine_kink,) if self.monitor.bundle else self.remedies:
             outcome = remedy(self)
             if isinstance(outcome, Comparison):
                 outcome = self._certify(outcome, self._last_measures())

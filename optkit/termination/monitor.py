@@ -7,6 +7,7 @@ from collections import deque
 
 from optkit.linalg.vectors import max_norm
 from optkit.problem.point import Point
+from optkit.steps.bundle import Bundle
 
 # Points are kept while their gradients cost more than their memory does.
 _MOST_VARIABLES = 100
@@ -40,6 +41,8 @@ class Monitor:
         The objective at the last reset.
     calls : int
         The count of evaluations when the present series of remedies began.
+    bundle : Bundle or None
+        The cuts round a kink that is being followed; `bundles` counts those that were begun.
     milestones : list of (float, float)
         The size of x and the objective, each time that the former had doubled.
     """
@@ -52,7 +55,8 @@ class Monitor:
         self.pending: Point | None = None
         self.beaten = self.reset_at = math.inf
         self.lowest: tuple[float, Point, float] | None = None
-        self.calls = 0
+        self.calls = self.bundles = 0
+        self.bundle: Bundle | None = None
         self.milestones: list[tuple[float, float]] = []
         self._value, self._patience, self._moves = value, patience, 0
         self._mark = value, math.inf, math.inf

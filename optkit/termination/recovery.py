@@ -12,6 +12,7 @@ from optkit.steps.hessian.second_order import newton_step
 from optkit.steps.line_search.lines import line_through
 from optkit.steps.line_search.searches import Rule, strong_wolfe
 from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, default_test
+from optkit.termination.kinks import examine_kink, examine_nearby_kink
 from optkit.termination.run import Action, Outcome, Remedy, Run
 
 _VANISHED = 1e-15  # about the rounding error of the first value
@@ -101,9 +102,11 @@ def accept_zero(run: Run) -> Outcome:
 REMEDIES: tuple[Remedy, ...] = (
     accept,
     refine_differences,
+    examine_kink,
     adapt_to_noise,
     accept_loosely,
     restart,
     ask_newton,
     accept_zero,
+    examine_nearby_kink,
 )

@@ -55,6 +55,8 @@ class Run(ABC):
     first_order: bool = False
     # Whether the default test applies, rather than only the caller's tolerances.
     by_default: bool = True
+    # Whether the method takes f for smooth, and so needs the bundle method where it is not.
+    follows_kinks: bool = False
 
     @property
     def fun(self) -> float:

@@ -122,6 +122,7 @@ class ConstrainedFamily(Family):
     v: Array
     z: Array
     remedies: ClassVar[Sequence[Remedy]] = (*REMEDIES, move_aside, fall_back)
+    follows_kinks = True
 
     def start(self) -> None:
         super().start()

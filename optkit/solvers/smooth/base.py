@@ -39,6 +39,7 @@ class SmoothSolver(Family, Solver):
     """
 
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
+    follows_kinks = True
 
     class Options(Solver.Options):
         gtol: float | None = option(
