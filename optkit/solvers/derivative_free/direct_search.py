@@ -241,17 +241,17 @@ class DirectSolver(Family, Solver):
         poll.follow_model(coupled)
         factor = 1.0 if self.options.safeguards else LOOSE
         x0 = self.problem.scales.x0
-        far = poll.valley_slope and max_norm(before.x[x0 != 0]) > _RUNAWAY * max(max_norm(x0), 1.0)
+        size = max_norm(incumbent.best.x[x0 != 0])
+        far = poll.valley_slope and size > _RUNAWAY * max(max_norm(x0), 1.0)
         for _ in range(_LOOKS - 1):
             # A straight step gains little in a valley that curves, however much the valley holds.
-            if not negligible(factor) or (
-                not far and negligible(factor, _LEVEL * poll.valley_slope)
-            ):
+            level = not far and negligible(factor, _LEVEL * poll.valley_slope)
+            if level or not negligible(factor):
                 return poll, negligible(factor)
             poll.probe()
             poll.follow_model(coupled)
         if far and negligible(factor) and max(map(self.relative, poll.axes)) > FIRST_STEP:
-            message = f"x has run off to {max_norm(before.x):.2g} along a valley that levels out"
+            message = f"x has run off to {size:.2g} along a valley that levels out"
             raise SolverStopped("unbounded", f"{message}; add bounds or start elsewhere.")
         return poll, negligible(factor if poll.clear else factor / LOOSE)
 

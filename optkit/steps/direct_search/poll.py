@@ -116,13 +116,14 @@ class Poll:
         or in noise the curvature depends on the length of the probes, so the first ones tell.
         """
         self._begin(signal)
-        axes, signal = self.axes, self.signal
+        axes, signal, self.predicted_decrease = self.axes, self.signal, 0.0
+        if not max_norm((axes / self.longest).ravel()) <= 1:  # f is level along one of them
+            return math.inf
         rises = self._rises(np.concatenate([axes, -axes]))
         sides = list(zip(rises[: len(axes)], rises[len(axes) :], strict=True))
         curvatures = [up + down for up, down in sides]
         least, most = min(curvatures) / signal, max(curvatures) / signal
         if not 1 / _SMOOTH < least <= most < _SMOOTH:
-            self.predicted_decrease = 0.0
             return math.inf
         self.axes = self._follow(axes, [(up - down) / 2 for up, down in sides], curvatures, True)
         return min(max(1 / least - 1, most - 1, self.coupling), 1.0) if self.clear else math.inf

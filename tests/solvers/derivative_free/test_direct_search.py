@@ -206,6 +206,15 @@ def test_far_end_of_the_valley_of_a_line_through_raw_dates(name):
 
 
 @both
+def test_variable_that_acts_only_through_rounding_is_not_probed_far(name):
+    def fun(x):
+        assert np.abs(x).max() < 50
+        return np.log(np.exp(x[0] + x[1]) + np.exp(x[0] - x[1] + x[2]) + np.exp(x[0] - x[2])) - x[0]
+
+    assert minimize(fun, [0.1, 1, 2], method=name).fun == pytest.approx(np.log(3), abs=1e-8)
+
+
+@both
 def test_corner_of_the_domain(name):
     result = minimize(
         lambda x: np.sum((x - 4) ** 2) if max(x) <= 2 else np.inf, [1, 1], method=name
