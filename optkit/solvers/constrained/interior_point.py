@@ -12,6 +12,7 @@ import numpy as np
 from optkit.arrays import Array, Mask
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
+from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.constrained.base import (
@@ -39,6 +40,8 @@ _SLOPE = 3.0  # the size of the gradient in natural units
 _COLD, _WARM = 1e-2, 1e-8
 # An f that has vanished keeps this share of its curvature, which leaves nine digits of x.
 _OF_CURVATURE = 1e-9
+_VANISHED = 1e3  # only such an f has a scale this far above its value
+_COARSE = 1e12  # an x that has grown by this factor has four digits left of its first scale
 _INTERVAL = 10  # iterations between looks at whether the scales still fit
 
 
@@ -207,16 +210,27 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         return self.affine_step().w[: self.view.n]
 
     def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
-        measures = super().measures(predicted, step, stalled)
-        if self.exact_model and measures.f_scale <= 1e3 * abs(self.fun):
-            # An exact Hessian is only as good as the multipliers, so the slope must agree.
-            slope = max_norm(self.dual_residual() * self.problem.scales.x_scale(self.point.x))
-            measures = measures._replace(scaled_gradient=slope)
-        if RESOLVED * (rounding := self.now.rounding()) > self.options.rtol * measures.f_scale:
-            measures = measures._replace(noise=max(measures.noise, rounding))
-        return measures._replace(
-            f_scale=max(measures.f_scale, stalled * _OF_CURVATURE * self.curvature)
-        )
+        # The gap of limits that the step does not approach says nothing of the curvature of f.
+        of_step = min(predicted, abs(dot(self.point.g, step)))
+        measures = super().measures(of_step, step, stalled)._replace(predicted_decrease=predicted)
+        f_scale = max(measures.f_scale, stalled * _OF_CURVATURE * self.curvature)
+        measures = measures._replace(f_scale=f_scale, noise=max(measures.noise, self.now.rounding))
+        if f_scale > _VANISHED * abs(self.fun):
+            return measures
+        # Even an exact Hessian is only as good as the multipliers, so the slope must agree.
+        slope = max_norm(self.dual_residual() * self.problem.scales.x_scale(self.point.x))
+        resolved = RESOLVED * measures.noise < self.options.rtol * f_scale
+        sharp = resolved and self.problem.objective.differences is None
+        return measures._replace(scaled_gradient=slope, sharp=sharp)
+
+    def noise(self) -> float:
+        return self.problem.precision.noise(self.fun) + self.now.rounding
+
+    def value_at(self, point: Point) -> float:
+        # The Lagrangian does not know of the inactive rows, so a probe must keep to them.
+        violations = self.problem.constraints.violations(point.c) - self.violations
+        broken = (violations > FEASIBLE * self.row_scale) & ~self.now.active[self.view.n :]
+        return math.inf if broken.any() else super().value_at(point)
 
     def multipliers(self) -> Array | None:
         return self.v * self.now.active[self.view.n :] if self.problem.constrained else None
@@ -237,7 +251,8 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
     # The step
 
     def advance(self) -> bool:
-        if self.nit % _INTERVAL == _INTERVAL - 1 and self.options.safeguards:
+        if self.nit % _INTERVAL == _INTERVAL - 1:
+            self._check_runaway()
             self._follow_scales()
         now, affine = self.now, self.affine_step()
         if self.step_length and len(now.state.z):
@@ -253,10 +268,19 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         # A step of the multipliers alone escapes the stall counter, so it must prove its worth.
         return self.point is not now.point or self.now.error(mu) < now.error(mu) / 2
 
+    def _check_runaway(self) -> None:
+        """End a run whose f falls on, where x has grown too coarse to stay between its limits."""
+        scales, size, f = self.problem.scales, max_norm(self.point.x), self.fun
+        far = size > _COARSE * max(max_norm(scales.x0), 1.0) and self.step_length < 1e-3 * size
+        if far and 0 < scales.f0 - f < 10 * self.optimality() * size and self.is_nearly_feasible():
+            message = f"f has fallen to {f:.2g} at |x| = {size:.2g}, and goes on; add bounds."
+            raise SolverStopped("unbounded", message)
+
     def _follow_scales(self) -> None:
         """Learn the scales again if they no longer fit, and drop what was measured in them."""
         view, now = self.view, self.now
-        if view.is_outgrown(self.problem.scales.magnitudes(self.point.x), self.measure_rows()):
+        magnitudes = self.problem.scales.magnitudes(self.point.x)
+        if self.options.safeguards and view.is_outgrown(magnitudes, self.measure_rows()):
             self.rescale()
             now.trial = now.trial._replace(theta=dot(np.abs(now.trial.residual), view.weights))
             self.adopt(self.point)

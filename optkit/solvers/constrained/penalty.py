@@ -137,6 +137,8 @@ class LinearlyConstrainedLagrangian(OuterSolver):
             self.v = v
 
     def update(self, before: float) -> None:
+        if self.relaxed_to is not None and not self.last_step.any():
+            return  # the linearised rows conflict, which no weight mends
         # The weight only keeps steps where the linearisation holds; near the end it is a brake.
         tolerated = self.tolerated if self.relaxed_to is None else 0.0
         if self.distance() > max(0.9 * before, tolerated):

@@ -17,6 +17,7 @@ from optkit.steps.barrier.slacks import BarrierProblem, Trial
 
 _FLOOR = 1e-8  # the regularisation of dependent rows
 _WILD = 1e7  # multipliers this far above their natural size are taken for noise
+_LARGE = 1e3  # only an x this large can be an offset, whose terms in a row round coarsely
 
 
 class Iterate:
@@ -63,9 +64,15 @@ class Iterate:
         off_centre = max_norm(self.state.gap * self.state.z - mu) / self.view.f_scale
         return max(self.infeasibility(mu), off_centre / self._allowance())
 
+    @cached_property
     def rounding(self) -> float:
-        """The change in f that the rounding of x causes, below which no gap·z has a meaning."""
-        return EPS * dot(np.abs(self.point.g), np.abs(self.point.x))
+        """What the rounding of x does to f and v'c, below which the duality gap has no meaning."""
+        slopes, x = np.abs(self.point.g), np.abs(self.point.x)
+        if max_norm(x) > _LARGE:
+            # Multipliers that degenerate rows have blown up cancel, and are no measure of f.
+            v = np.minimum(np.abs(self.state.v), 100 * self.view.f_scale * self.view.weights)
+            slopes += v @ abs(self.point.J)
+        return EPS * dot(slopes, x)
 
     def multiplier_size(self) -> float:
         """The largest multiplier of a row, in natural units."""

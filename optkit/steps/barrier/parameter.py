@@ -46,7 +46,9 @@ class Schedule:
         view, count = now.view, len(now.state.z)
         unit = view.f_scale
         # Any lower, and active gaps would be lost in the rounding of x.
-        lowest = (1e-13 * view.scaled_gradient(now.point) + now.rounding()) / count + 1e-30 * unit
+        lowest = (
+            1e-13 * view.scaled_gradient(now.point) + 10 * now.rounding
+        ) / count + 1e-30 * unit
         progressed = self.progress.accepts(now.trial.theta, now.point.f)
         if self.free and not progressed:
             self.hold(max(min(0.8 * now.state.mean_product(), self.largest), lowest))

@@ -14,7 +14,9 @@ from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.steps.barrier.primal_dual import Limits, PrimalDual
 
-_DAMPING = 1e-5  # the slope that keeps the barrier from pushing a variable away for ever
+# A slope keeps the barrier from pushing an idle variable away for ever, and stops it at a gap of
+# this many times its scale.
+_IDLE_GAP = 1000.0
 _ORDINARY = 10.0  # a scale within this factor of 1 is taken for 1, and others move by as much
 _FAR = 1e3  # sizes that differ by this factor cannot share a scale
 
@@ -69,9 +71,10 @@ class BarrierProblem:
         self._sizes = sizes = np.concatenate((x_scale, row_scale))
         self.w_scale = sizes / np.minimum(np.maximum(sizes, 1 / _ORDINARY), _ORDINARY)
         self.weights = limits.in_play[n:] / self.w_scale[n:]
-        # The gap to a limit that stands for none, such as 1e30, must not swamp the barrier.
+        self._resolution = 1e3 * EPS * (np.abs(limits.value) + sizes[limits.at])
+        # A limit that stands for none, such as 1e30, must not attract.
         gaps = limits.gaps(np.concatenate((self.problem.x0, c)))
-        self._damping = _DAMPING * limits.lone / np.maximum(self.w_scale[limits.at], gaps / _FAR)
+        self._damping = limits.lone / np.maximum(_IDLE_GAP * self.w_scale[limits.at], gaps)
         self.pull = limits.spread(limits.sign * self._damping)
 
     def is_outgrown(self, magnitudes: Array, row_scale: Array) -> bool:
@@ -135,11 +138,11 @@ class BarrierProblem:
         return self._measured(x, w, gap, c)
 
     def _with_better_slacks(self, w: Array, gap: Array, c: Array) -> tuple[Array, Array]:
-        """Put a slack on the value of its row wherever that leaves it room."""
+        """Put a slack on the value of its row wherever that leaves it more room than rounding."""
         limits = self.limits
         ideal = np.concatenate((w[: self.n], c))
         room = limits.gaps(ideal)
-        stays = (limits.spread(~(room >= 0.5 * gap)) > 0) | limits.pinned
+        stays = (limits.spread(~(room >= 0.5 * gap + self._resolution)) > 0) | limits.pinned
         return np.where(stays, w, ideal), np.where(stays[limits.at], gap, room)
 
     def _measured(self, x: Array, w: Array, gap: Array, c: Array) -> Trial:

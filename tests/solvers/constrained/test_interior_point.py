@@ -275,6 +275,40 @@ def test_run_goes_on_after_an_exception_at_any_call():
         assert_at(solver.run(), [3, 4])
 
 
+@pytest.mark.parametrize("seed", range(3))
+@ORDERS
+def test_origin_of_the_variables_does_not_matter(order, seed):
+    origin = np.array([2.459e6, 0, 5.4e6]) * np.random.default_rng(seed).uniform(0.5, 1, 3)
+    given = derivatives(order, lambda x: 2 * (x - origin), lambda x, v: 2 * v[0] * np.eye(3))
+    row = NonlinearConstraint(lambda x: np.sum((x - origin) ** 2), -np.inf, 25, **given)
+    call = distance(order, np.add(origin, [6, 8, -5])) | {"bounds": Bounds(origin, np.inf)}
+    assert_at(
+        solve(**call, x0=np.add(origin, [1, 2, 0]), constraints=row),
+        np.add(origin, [3, 4, 0]),
+        1e-4,
+    )
+
+
+def test_rtol_sets_the_accuracy():
+    call = distance(2, [6, 8]) | {"x0": [1.0, 1.0], "constraints": ball(2, -np.inf, 25)}
+    coarse, fine = (solve(**call, options={"rtol": rtol}) for rtol in (1e-2, 1e-13))
+    assert coarse.nit < fine.nit
+    assert abs(coarse.fun - 25) < 0.5
+    assert abs(fine.fun - 25) < 1e-11
+    assert "1e-13 of f's scale" in fine.message
+
+
+def test_without_safeguards_nothing_intervenes_and_the_verdict_is_true():
+    plain = {"options": {"safeguards": False}}
+    call = distance(2, [6, 8]) | {"x0": [1e-3, 1.0], "constraints": ball(2, -np.inf, 25)}
+    assert_at(result := solve(**call, **plain), [3, 4])
+    assert not result.interventions
+    height = {"jac": lambda x: [0, 1], "hess": lambda x: np.zeros((2, 2))}
+    summit = {"fun": lambda x: x[1], "x0": [0.0, 1.0], "constraints": ball(2, 1, 1), **height}
+    assert solve(**summit).interventions["saddle escape"] >= 1
+    assert solve(**summit, **plain).reason == "stalled"
+
+
 # trust-constr
 
 
@@ -344,3 +378,26 @@ def test_what_scipy_refuses():
         trust_constr(x0=[1.0, -1.0], bounds=Bounds(0, 9, keep_feasible=True))
     with pytest.raises(ValueError, match="Whenever the gradient is estimated"):
         trust_constr(jac=None, hess="2-point")
+
+
+@pytest.mark.parametrize(
+    ("origin", "shape", "slope"),
+    [
+        (2.459e6, lambda z: np.exp(-z * z / 2), lambda z: -z * np.exp(-z * z / 2)),
+        (5.4e6, lambda z: 1 / (1 + z * z), lambda z: -2 * z / (1 + z * z) ** 2),
+    ],
+    ids=["Julian date", "northing"],
+)
+def test_narrow_peak_far_from_zero(origin, shape, slope):
+    t = origin + np.linspace(-0.12, 0.12, 80)
+    y = 5 * shape((t - origin - 0.004) / 0.02)
+
+    def misfit(p):
+        z = (t - p[1]) / p[2]
+        miss = p[0] * shape(z) - y
+        shift = -2 * p[0] / p[2] * miss * slope(z)
+        return miss @ miss, np.array([2 * miss @ shape(z), shift.sum(), shift @ z])
+
+    result = minimize(misfit, [4, origin, 0.024], jac=True, method="trust-constr")
+    assert_at(result, [5, origin + 0.004, 0.02], 1e-4)
+    assert result.nfev < 100
