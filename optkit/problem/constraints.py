@@ -44,6 +44,7 @@ class Constraints:
         self.equality = self.lower == self.upper
         self.keep_feasible &= ~self.equality
         self.all_linear = all(isinstance(block, LinearBlock) for block in blocks)
+        self.differenced = any(getattr(block, "differences", None) for block in blocks)
         self.sparse: bool | None = None
         self._constant_jacobian: Matrix = None
 
@@ -84,6 +85,14 @@ class Constraints:
         pairs = zip(self.blocks, self.slices, strict=True)
         terms = [block.hessian(x, v[rows]) for block, rows in pairs if block.has_hessian]
         return [term for term in terms if term is not None]
+
+    def jacobian_errors(self) -> Array:
+        """The relative error of each row's gradient; zero unless it is differenced."""
+        errors = np.zeros(self.m)
+        for block, rows in zip(self.blocks, self.slices, strict=True):
+            if differences := getattr(block, "differences", None):
+                errors[rows] = differences.error()
+        return errors
 
     def refine(self) -> bool:
         """Turn forward differences central; False if there were none."""

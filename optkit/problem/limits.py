@@ -2,32 +2,58 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
 
-from optkit.arrays import TINY, Array
-from optkit.linalg.vectors import largest, smallest
+from optkit.arrays import TINY, Array, Mask, row_maxima
+from optkit.linalg.vectors import largest, max_norm, smallest
 from optkit.problem.calibration import learn_scales
 from optkit.problem.point import Point
+from optkit.problem.scales import ALIKE
 
 # A variable is taken for an offset if its limits give it a length this many times below its size.
 # The mistake is a cheap one, as its scale then grows with the distance that it moves.
 _OFFSET = 1e3
+# A term this far below its row is no evidence: it may be the error of a difference at a flat point.
+_FLAT = 1e-6
+_WRONG = 30.0  # a variable that is zero keeps its guess unless the slopes put that out by this much
+_SWEEPS = 30
+_PASSES = 4  # each brings to light what steps of the wrong length had hidden
+
+
+def is_ordinary(sizes: Array) -> bool:
+    """Whether the sizes of a start give no hint of offsets or of unusual units."""
+    top = largest(sizes)
+    return 1 / ALIKE < top < _OFFSET and top <= ALIKE * smallest(sizes)
 
 
 def learn_constrained_scales(point: Point) -> Point:
     """Set the problem's scales of x; returns the point, with a Jacobian that suits them."""
-    problem, scales = point.problem, point.problem.scales
+    scales = point.problem.scales
+    if point.problem.constrained and largest(scales.typical) > _OFFSET:
+        # Limits show offsets at no cost in evaluations of f.
+        learn_scales(point, probe=False)
+        point = _learn_from_limits(point)
+        if largest(scales.typical) <= _OFFSET:
+            return point
     learn_scales(point)
+    return _learn_from_limits(point)
+
+
+def _learn_from_limits(point: Point) -> Point:
+    problem, scales = point.problem, point.problem.scales
     if problem.box is not None:
-        widths = np.where(problem.box.fixed, np.inf, problem.box.upper - problem.box.lower)
-        _shorten(point, widths)
-        scales.typical = np.minimum(scales.typical, widths)
-    if not problem.constrained:
-        return point
-    for _ in range(4):
-        if not (_lengthen_by_rows(point) or _shorten_by_rows(point)):
+        widths = problem.box.upper - problem.box.lower
+        widths[widths == 0] = np.inf
+        if largest(scales.typical / widths) > 1:
+            _shorten(point, widths)
+            scales.typical = np.minimum(scales.typical, widths)
+    for _ in range(_PASSES if problem.constrained else 0):
+        if not (_lengthen_by_rows(point) or _equilibrate(point)):
             break
-        if any(getattr(block, "differences", None) for block in problem.constraints.blocks):
+        if problem.constraints.differenced:
             point = Point(problem, point.x, point.f, point.g)
     return point
 
@@ -43,19 +69,56 @@ def _shorten(point: Point, lengths: Array) -> bool:
     return True
 
 
-def _shorten_by_rows(point: Point) -> bool:
-    """Find offsets among the large variables, whose terms dwarf all else in their rows."""
-    typical = point.problem.scales.typical
-    if largest(typical) <= _OFFSET:
+def _equilibrate(point: Point) -> bool:
+    """Scale the variables that are zero or large by their slopes; True if that changes any."""
+    scales = point.problem.scales
+    unknown = (point.x == 0) & ~_fixed(point)
+    large = (scales.typical > _OFFSET) & ~unknown
+    if not np.count_nonzero(free := unknown | large):
         return False
-    slopes, large = abs(point.J), typical > _OFFSET
-    rest = slopes @ (typical * ~large) + point.problem.constraints.distances(point.c)
-    weights = np.divide(1, rest, out=np.zeros(len(rest)), where=rest > TINY)
-    rates = slopes.T @ weights
-    size = np.abs(point.g) @ (typical * ~large)
-    if size > TINY:
-        rates += np.abs(point.g) / size
-    return _shorten(point, np.where(large, np.maximum(1 / rates, 1.0), np.inf))
+    factors = _balancing_factors(*_terms(point), free)
+    lengths = scales.typical * factors
+    wrong = unknown & (np.abs(np.log(factors)) > math.log(_WRONG))
+    scales.typical = np.where(wrong, lengths, scales.typical)
+    return _shorten(point, np.where(large, np.maximum(lengths, 1.0), np.inf)) or bool(wrong.any())
+
+
+def _fixed(point: Point) -> Mask:
+    box = point.problem.box
+    return np.zeros(len(point.x), bool) if box is None else box.fixed
+
+
+def _terms(point: Point) -> tuple[Any, Any, Array]:
+    """The row, column and size of each term that a row, or f as the last, has at these scales.
+
+    An extra column holds what is known of each row without them: its distance from a limit.
+    """
+    rows, typical, J = point.problem.constraints, point.problem.scales.typical, point.J
+    i, j = J.nonzero()
+    n, m, sizes = len(typical), rows.m, np.abs(J[i, j]) * typical[j] if len(i) else np.empty(0)
+    slopes = np.append(row_maxima(J, typical), max_norm(point.g * typical))
+    distances = np.append(rows.distances(point.c), abs(point.f))
+    # A limit may be idle and f may be mostly a constant, so these cannot show that x is too small.
+    known = np.where(np.append(rows.violations(point.c), 0), distances, np.fmin(distances, slopes))
+    i = np.concatenate((i, np.full(n, m), np.arange(m + 1)))
+    j = np.concatenate((j, np.arange(n), np.full(m + 1, n)))
+    sizes = np.concatenate((sizes, np.abs(point.g) * typical, known))
+    floors = _FLAT * np.maximum(slopes, np.minimum(distances, 1.0))
+    kept = sizes > np.where(j < n, floors[i], _FLAT)
+    return i[kept], j[kept], sizes[kept]
+
+
+def _balancing_factors(i: Any, j: Any, sizes: Array, free: Mask) -> Array:
+    """Factors on some columns that make each row's terms alike (Curtis and Reid, 1972)."""
+    logs, shifts = np.log(sizes), np.zeros(len(free) + 1)
+    per_row = 1 / np.maximum(np.bincount(i), 1)
+    per_column = np.append(free, 0) / np.maximum(np.bincount(j, minlength=len(shifts)), 1)
+    for _ in range(_SWEEPS):
+        means = np.bincount(i, logs + shifts[j]) * per_row
+        before, shifts = shifts, np.bincount(j, means[i] - logs, len(shifts)) * per_column
+        if max_norm(shifts - before) < 0.1:
+            break
+    return np.exp(shifts[:-1])
 
 
 def _lengthen_by_rows(point: Point) -> bool:

@@ -122,7 +122,7 @@ class Scales:
         rise = predicted / relative_step / relative_step if relative_step else 0.0
         size = max(abs(f), min(_OF_SLOPE * slope, bound))
         floor = max(min(_OF_RISE * rise, _OF_FALL * self.f_range), _LEAST * min(self.f_range, 1.0))
-        if size <= _ZERO * floor:
+        if abs(f) <= _ZERO * floor and size <= floor:
             return floor
         return min(size, max(self.f_range, rise, slope))
 

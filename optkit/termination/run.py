@@ -156,7 +156,7 @@ class Run(ABC):
             relative_step = max(relative_step, _SHRINK * scales.relative_step(x, x - recent[-2].x))
         f_scale = scales.f_scale(self.fun, predicted, relative_step, slope)
         # The slope reveals nothing to an exact model, and differences cannot follow f to zero.
-        vanished = f_scale > _VANISHED * abs(self.fun) and not slope
+        vanished = f_scale > _VANISHED * abs(self.fun) and slope < f_scale
         blind = not (residual is None or self.exact_model or (vanished and limited))
         # Differences that were lengthened to suit the noise do so too, until a step fails.
         sees_through = not stalled and residual is not None and self.problem.precision.is_noisy()

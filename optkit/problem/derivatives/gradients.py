@@ -56,6 +56,8 @@ class DifferencedGradient:
     ----------
     central_steps, bends : ndarray or None
         After central differences, each variable's step and second derivative.
+    measures_start : bool
+        Whether the first gradient is central.
     measured_at : ndarray or None
         The x of the last central differences.
     allows : callable or None
@@ -78,7 +80,7 @@ class DifferencedGradient:
         self.precision = precision
         self.absolute = absolute
         self.relative = relative
-        self.adaptive = absolute is None and relative is None
+        self.adaptive = self.measures_start = absolute is None and relative is None
         self.scales = scales
         # A pinned variable cannot be probed; its entry stays zero.
         self.free = np.arange(len(scales.x0)) if box is None else np.flatnonzero(~box.fixed)
@@ -94,7 +96,7 @@ class DifferencedGradient:
         if self.scheme == "cs":
             steps = self._steps(x, 1e-20)
             slopes = complex_rises(evaluate, x, steps, self._groups) / steps[self.free]
-        elif self.scheme == "2-point" and not (self.adaptive and self.measured_at is None):
+        elif self.scheme == "2-point" and not (self.measures_start and self.measured_at is None):
             slopes = self._forward(evaluate, x, f)
         elif self._always_central or not self._is_near_measurement(x):
             slopes = self._central(evaluate, x, f)
@@ -142,7 +144,8 @@ class DifferencedGradient:
         # Near the end all changes are small; that matters only if f is mostly a constant.
         blurred = max_norm(change) <= _FORWARD_SIGNAL * noise
         if self.adaptive and blurred and noise > _FORWARD_ERROR * ratio * abs(f - self.scales.f0):
-            self.refine()
+            if self.measured_at is not None:  # a start may simply be stationary
+                self.refine()
             return self._central(evaluate, x, f)
         return change / steps
 

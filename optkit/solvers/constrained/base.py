@@ -13,20 +13,26 @@ from optkit.core.kkt import Residuals, kkt_residuals, lagrangian_gradient, row_r
 from optkit.core.solver import Solver
 from optkit.core.stopping import Gauge
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import largest, max_norm, scattered
-from optkit.problem.limits import learn_constrained_scales
+from optkit.linalg.vectors import dot, largest, max_norm, scattered
+from optkit.problem.limits import is_ordinary, learn_constrained_scales
 from optkit.problem.point import Point
 from optkit.problem.probes import Start, overlooked
+from optkit.termination.certificate import CHECKS, Check
+from optkit.termination.criterion import Measures
 from optkit.termination.diagnosis import diagnosis
 from optkit.termination.family import Family
 from optkit.termination.feasibility import TOLERATED, worst_violation
-from optkit.termination.recovery import REMEDIES
+from optkit.termination.recovery import REMEDIES, refine_differences, restart
 from optkit.termination.run import Outcome, Remedy
 
 # How far `move_aside` goes, last first, relative to x: off the point, and then out of its basin.
 _NUDGES = (0.5, 1e-2)
 # A steep row is still met to seven decimals, since callers check it in their own units.
 _LARGEST_ROW_SCALE = 10.0
+# Of the augmented Lagrangian. Along curved rows it adds a term of the fourth order, which hides no
+# ordinary saddle over a hundredth of x.
+_STIFFNESS = 100.0
+_BLURRED = 1e-3  # of the slope of f; ordinary multipliers make an error of 1e-8 of it
 
 
 class ConstrainedSolver(Solver):
@@ -69,6 +75,19 @@ def no_feasible_point(least: Point) -> SolverStopped:
         "No feasible point was found; the least infeasible one violates"
         f" {worst_violation(least) or 'a constraint'}. Check them, or start elsewhere.",
     )
+
+
+def check_multipliers(run: ConstrainedFamily, measures: Measures | None) -> Outcome:
+    """Doubt multipliers so large that they may balance f by the error of differenced rows alone."""
+    point, rows = run.point, run.problem.constraints
+    if measures is None or not rows.differenced:
+        return None
+    # A row that looks to be in small units may be flat, with nothing but error for a slope.
+    error = dot(rows.jacobian_errors() * np.maximum(run.row_scale, 1.0), np.abs(run.v))
+    slope = max_norm(point.g * run.problem.scales.x_scale(point.x))
+    if error <= _BLURRED * max(slope, measures.f_scale):
+        return None
+    return refine_differences(run) or restart(run)
 
 
 def move_aside(run: ConstrainedFamily) -> Outcome:
@@ -121,8 +140,17 @@ class ConstrainedFamily(Family):
 
     v: Array
     z: Array
+    checks: ClassVar[Sequence[Check]] = (check_multipliers, *CHECKS)
     remedies: ClassVar[Sequence[Remedy]] = (*REMEDIES, move_aside, fall_back)
     follows_kinks = True
+
+    def first_point(self) -> Point:
+        problem = self.problem
+        differences, typical = problem.objective.differences, problem.scales.typical
+        # Under constraints the curvature of f says little, and is measured only for an odd start.
+        if problem.constrained and differences is not None and is_ordinary(typical):
+            differences.measures_start = False
+        return problem.at(problem.x0)
 
     def start(self) -> None:
         super().start()
@@ -166,6 +194,20 @@ class ConstrainedFamily(Family):
     def active_bounds(self) -> Mask | None:
         box = self.problem.box
         return None if box is None else (self.z != 0) | box.fixed
+
+    def value_at(self, point: Point) -> float:
+        """The augmented Lagrangian: the plain one may fall without limit off the constraints."""
+        value, scales = super().value_at(point), self.problem.scales
+        if not len(self.v):
+            return value
+        added = (self.problem.constraints.violations(point.c) - self.violations) / self.row_scale
+        slope = max_norm(self.point.g * scales.x_scale(self.point.x))
+        return value + _STIFFNESS * max(slope, scales.f_scale(self.point.f)) * dot(added, added)
+
+    def noise(self) -> float:
+        """The error of the Lagrangian, in which the rows have a share."""
+        noise = super().noise()
+        return noise + dot(np.abs(self.v), row_rounding(self.point)) / 10 if len(self.v) else noise
 
     def relative_violation(self) -> float:
         if not np.count_nonzero(self.violations):

@@ -57,14 +57,14 @@ class SteeredTrustRegion(Strategy):
         )
         limits.lower[:n] = np.maximum(limits.lower[:n], -self.radius * self._x_scale)
         limits.upper[:n] = np.minimum(limits.upper[:n], self.radius * self._x_scale)
+        self._limits = limits
         if at.options.inner:
             return _by_method(at.options.inner, at.B, at.point.g, limits)
         return at.solve(limits, at.sides)
 
     def _remaining(self, at: LinearisingSolver, plan: Solution) -> float:
         """The penalised violation of the linearised constraints after a step."""
-        linearised = at.point.c + at.point.J @ plan.d
-        return dot(self.penalties, at.problem.constraints.violations(linearised))
+        return dot(self.penalties, at.remaining(plan, self._limits))
 
     def plan(self, at: LinearisingSolver) -> Solution | None:
         n, x, box = at.problem.n, at.point.x, at.stack.box

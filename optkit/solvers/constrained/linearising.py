@@ -11,7 +11,7 @@ import numpy as np
 from optkit.arrays import Array, as_dense
 from optkit.core.kkt import row_rounding
 from optkit.core.options import nonnegative, option
-from optkit.linalg.vectors import dot, is_finite, largest, max_norm
+from optkit.linalg.vectors import dot, is_finite, largest, max_norm, smallest
 from optkit.problem.point import Point
 from optkit.solvers.constrained.base import ConstrainedFamily, ConstrainedSolver
 from optkit.steps.hessian.convexify import convexified
@@ -24,13 +24,19 @@ from optkit.termination.criterion import Comparison, within
 # Scales within this factor of the largest are more likely an accident of the start than units.
 _ALIKE = 30.0
 # A first step moves the most telling variable by this share of its unit.
-_FIRST_STEP = 0.5
+_FIRST_STEP = 0.7
 # Where f is nearly stationary, its slope counts as this share of all that it has varied.
 _LEAST_SLOPE = 1e-4
 # The scales are learnt again once a row's is this far out, which is looked at now and then.
 _OUTGROWN, _INTERVAL = 1e3, 10
 # A trial's violation may be this many times the iterate's, or else the rows' own scale.
 _VIOLATION_GROWTH = 10.0
+_ERROR_MARGIN = 30.0  # on the error of a differenced row, which has many terms
+
+
+def is_capped(plan: Solution, limits: Limits) -> bool:
+    """Whether a QP has given up on some row."""
+    return bool(np.count_nonzero(np.abs(plan.multipliers) >= limits.caps))
 
 
 class Move(NamedTuple):
@@ -104,13 +110,15 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     def rescale(self) -> None:
         super().rescale()
         typical = self.problem.scales.typical
-        self.metric = np.minimum(_ALIKE * typical, largest(typical))
-        if not self.options.safeguards:
-            self.metric = np.full(len(typical), largest(typical))
-        elif self.problem.scales.metric() is not None:
+        alike = _ALIKE if self.options.safeguards else math.inf
+        self.metric = np.minimum(alike * typical, largest(typical))
+        if smallest(self.metric) < largest(typical):
             self.interventions["rescaling"] += 1
-        self.weights = 1 / self.row_scale
-        self.stack.set_scales(self.metric, self.row_scale)
+        self._scale_rows(self.row_scale)
+
+    def _scale_rows(self, row_scale: Array) -> None:
+        self.row_scale, self.weights = row_scale, 1 / row_scale
+        self.stack.set_scales(self.metric, row_scale)
 
     def reset(self) -> None:
         self.hessian.restart(self.metric, self.f_slope() / _FIRST_STEP)
@@ -145,8 +153,20 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def solve(self, limits: Limits, sides: Array) -> Solution | None:
         """The minimum of the model within some limits, from a guess of the working set."""
-        plan = solve_qp(self.B, self.point.g, limits, sides, self.problem.budget.check)
+        problem, g = self.problem, self.point.g
+        plan = solve_qp(self.B, g, limits, sides, problem.budget.check)
+        if plan is not None and problem.constraints.differenced and is_capped(plan, limits):
+            # The error of differences makes redundant rows seem to contradict each other.
+            errors = problem.constraints.jacobian_errors() * self.row_scale
+            limits.slack[problem.n :] += _ERROR_MARGIN * max_norm(plan.d / self.metric) * errors
+            plan = solve_qp(self.B, g, limits, sides, problem.budget.check)
         return plan if plan is not None and plan.feasible and is_finite(plan.d) else None
+
+    def remaining(self, plan: Solution, limits: Limits) -> Array:
+        """How far the QP's step leaves each linearised row outside its limits and its slack."""
+        n, values = self.problem.n, limits.A.dot(plan.d)
+        violations = np.maximum(values - limits.upper[n:], limits.lower[n:] - values)
+        return np.where(violations > limits.slack[n:], violations, 0.0)
 
     # The model
 
@@ -203,8 +223,9 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def advance(self) -> bool:
         if self.nit % _INTERVAL == _INTERVAL - 1 and self._has_outgrown_scales():
-            self.rescale()
-            self.reset()
+            self._scale_rows(self.measure_rows())
+            self.strategy = self.strategy_class(self)
+            self.replan()
         old, plan = self.point, self.plan()
         if plan is None or (move := self.strategy.move(self, plan)) is None:
             return False

@@ -8,21 +8,27 @@ import numpy as np
 
 from optkit.arrays import EPS, Array
 from optkit.core.registry import register
-from optkit.linalg.vectors import dot, is_finite, max_norm, norm, smallest
+from optkit.linalg.vectors import dot, max_norm, norm, smallest
 from optkit.problem.point import Point
 from optkit.solvers.constrained.linearising import LinearisingSolver, Move, Strategy
 from optkit.steps.line_search.searches import GROWTH
 from optkit.steps.qp.active_set import Solution
+from optkit.steps.qp.working_set import on_working_set
 
 # The caps on the multipliers, relative to the slope of f. Few solutions need more than the least,
 # and beyond the highest f is lost in the rounding of the penalty.
-_LEAST_CAP, _HIGHEST_CAP = 1e3, 1e11
+_LEAST_CAP, _HIGHEST_CAP, _RAISE = 1e2, 1e11, 100.0
+_CHANGED = 3.0  # the caps follow that slope only once it has changed by this factor
+_STATIONARY = 1e-6  # a violation of which no step can mend this share is at a stationary point
 _LEAST_PENALTY = 1e-6  # likewise relative; a row without a multiplier must still count
 _SUFFICIENT = 1e-4  # Armijo's constant
 _TRIALS = 30
+# A full step is corrected this often, while its penalty is more than a slight share of its gain.
+_CORRECTIONS, _SLIGHT = 2, 1e-3
 # An evaluation costs 1/n of a differenced gradient. It is spent on a second look along the line if
 # a step has missed this many times that share of the decrease there.
 _REFINED = 0.5
+_CLEAR = 1e3  # times the noise: the least decrease from which a parabola can be trusted
 # A run this long may be going round in a cycle. Caps and penalties that fall no more rule that out.
 _LONG_RUN = 200
 
@@ -44,6 +50,7 @@ class MeritSearch(Strategy):
 
     def __init__(self, at: LinearisingSolver) -> None:
         self.penalties = np.zeros(len(at.v))
+        self.remaining: Array | None = None
         self.max_step = GROWTH if at.options.safeguards else math.inf
         self._set_caps(at, _LEAST_CAP, at.f_slope())
 
@@ -54,25 +61,38 @@ class MeritSearch(Strategy):
         self._caps = at.stack.caps(self._row_caps)
 
     def plan(self, at: LinearisingSolver) -> Solution | None:
-        """Solve the QP, raising the caps until its step makes headway toward feasibility."""
-        point, self.remaining = at.point, None
-        if len(at.v):
-            cap = max(self.cap / 10, _LEAST_CAP) if at.nit < _LONG_RUN else self.cap
-            if not 0.3 < (slope := at.f_slope()) / self._slope < 3 or cap < self.cap:
-                self._set_caps(at, cap, slope)
-        while True:
-            self.limits = at.stack.limits(point, caps=self._caps)
-            plan = at.solve(self.limits, at.sides)
-            if plan is None or not len(at.v):
-                return plan
-            self._sizes, self.remaining = np.abs(plan.multipliers[len(point.x) :]), None
-            if not np.count_nonzero(self._sizes >= self._row_caps):
-                return plan
-            self.remaining = at.problem.constraints.violations(point.c + self.limits.A.dot(plan.d))
-            enough = at.distance(at.violations) / 2 + 1 / _HIGHEST_CAP
-            if at.distance(self.remaining) <= enough or self.cap >= _HIGHEST_CAP:
-                return plan
-            self._set_caps(at, 100 * self.cap, self._slope)
+        if not len(at.v):
+            return at.solve(at.stack.limits(at.point), at.sides)
+        cap, slope = _LEAST_CAP if at.nit < _LONG_RUN else self.cap, at.f_slope()
+        if cap < self.cap or not 1 / _CHANGED < slope / self._slope < _CHANGED:
+            self._set_caps(at, cap, slope)
+        plan = self._solve(at)
+        return plan if plan is None or self.remaining is None else self._steered(at, plan)
+
+    def _solve(self, at: LinearisingSolver) -> Solution | None:
+        self.limits, self.remaining = at.stack.limits(at.point, caps=self._caps), None
+        if (plan := at.solve(self.limits, at.sides)) is not None:
+            self._sizes = np.abs(plan.multipliers[at.problem.n :])
+            if np.count_nonzero(self._sizes >= self._row_caps):
+                self.remaining = at.remaining(plan, self.limits)
+        return plan
+
+    def _steered(self, at: LinearisingSolver, plan: Solution | None) -> Solution | None:
+        """Raise the caps until the step mends half of the violation, or of what can be mended."""
+        now, before = at.distance(at.violations), 0.0
+        while plan is not None and self.remaining is not None:
+            mended = now - at.distance(self.remaining)
+            if mended >= now / 2 - 1 / _HIGHEST_CAP:
+                break
+            if before > max(mended / 2, _STATIONARY * now):
+                # The higher caps would only spoil the Hessian and the penalties.
+                self._set_caps(at, self.cap / _RAISE, self._slope)
+                return self._solve(at)
+            if self.cap >= _HIGHEST_CAP:
+                return None if mended < _STATIONARY * now and not at.is_nearly_feasible() else plan
+            self._set_caps(at, _RAISE * self.cap, self._slope)
+            plan, before = self._solve(at), mended
+        return plan
 
     def _update_penalties(self, at: LinearisingSolver) -> None:
         """Powell's rule, which follows the multipliers up at once and down slowly."""
@@ -93,65 +113,70 @@ class MeritSearch(Strategy):
         slope = dot(at.point.g, plan.d) - self._penalty
         if self.remaining is not None:
             slope += dot(self.penalties, self.remaining)
-            now = at.distance(at.violations)
-            if self.cap >= _HIGHEST_CAP and at.distance(self.remaining) > (1 - 1e-6) * now > 1e-7:
-                return None  # the violation is stationary
         length = max_norm(plan.d / at.metric)
         if not (length > EPS / 2 and (slope < 0 or slope < at.merit_noise())):
             return None
         t = min(1.0, self.max_step / length)
         if t < 1:
             at.interventions["step limit"] += 1
-        t, move = self._search(at, plan, min(slope, 0.0), t, length)
-        self.max_step = max(self.max_step, GROWTH * t * length)
-        return move
+        return self._search(at, plan, min(slope, 0.0), t, length)
 
     def _search(
         self, at: LinearisingSolver, plan: Solution, slope: float, t: float, length: float
-    ) -> tuple[float, Move | None]:
-        """The multiple of the step that lowers the merit enough, and the move to there."""
+    ) -> Move | None:
+        """Backtrack from a multiple of the step until the merit is lower by enough."""
+        refines = at.problem.objective.differences is not None and at.options.safeguards
         for _ in range(_TRIALS):
             x, violations = self._trial(at, plan, t, slope)
             trial, rise = self._evaluate(at, x, violations)
-            lower = rise <= _SUFFICIENT * t * slope
+            fall, lower = -t * slope, rise <= _SUFFICIENT * t * slope
             if not lower:
                 # A full step whose whole decrease is below the noise cannot be judged by values.
                 noise = at.merit_noise()
-                lower = t == 1 and -slope <= 10 * noise and rise <= noise
-            excess = rise - t * slope
-            best = -t * slope / (2 * excess) if 0 < excess < math.inf else math.inf
+                lower = t == 1 and fall <= 10 * noise and rise <= noise
+            best = fall / (2 * (rise + fall)) if rise + fall > 0 else math.inf  # by a parabola
             if lower and trial.x.tobytes() != at.point.x.tobytes():
-                move = self._refined(at, plan.d * t, best, -t * slope, rise, length * t)
-                move = move or Move(trial, violations, t == 1)
+                move = Move(trial, violations, t == 1)
+                if refines and fall > _CLEAR * at.problem.precision.noise(trial.f):
+                    longest = min(GROWTH, self.max_step / (t * length))
+                    move = self._refined(at, move, t * plan.d, min(best, longest), rise)
                 if move.point.has_derivatives():
-                    return t, move
-            t *= min(max(best, 0.1), 0.6) if best < math.inf else 0.3
+                    self.max_step = max(self.max_step, GROWTH * t * length)
+                    return move
+            t *= min(max(best, 0.1), 0.6) if 0 < best < math.inf else 0.3
             if -t * slope <= at.merit_noise() or t * length < EPS / 2:
                 break
-        return 0.0, None
+        return None
 
     def _trial(
         self, at: LinearisingSolver, plan: Solution, t: float, slope: float
     ) -> tuple[Array, Array]:
-        """A point along the step and its violations; a full one that they spoil is corrected."""
-        point, rows = at.point, at.problem.constraints
-        x = at.stack.moved(point.x, plan.d if t == 1 else t * plan.d)
+        """A point along the step and its violations; the full step is corrected for them.
+
+        A second-order correction solves the same QP with what the linearisation has missed. It
+        costs no evaluation of f and no derivative, and often saves an iteration.
+        """
+        point, rows, d = at.point, at.problem.constraints, plan.d
+        x = at.stack.moved(point.x, d if t == 1 else t * d)
         if not rows.m:
             return x, at.violations
         violations = rows.violations(c := rows.values(x))
-        if t < 1 or rows.all_linear:
-            return x, violations
-        penalty = dot(self.penalties, violations)
-        if not dot(point.g, plan.d) + penalty - self._penalty > 0.3 * slope or not is_finite(c):
-            return x, violations
-        # The second-order correction: the same QP, with what the linearisation has missed.
-        limits = at.stack.limits(point, c - self.limits.A.dot(plan.d), self._caps)
-        second = at.solve(limits, plan.sides)
-        if second is None or norm((second.d - plan.d) / at.metric) > norm(plan.d / at.metric):
-            return x, violations
-        corrected = at.stack.moved(point.x, second.d)
-        left = rows.violations(rows.values(corrected))
-        return (corrected, left) if dot(self.penalties, left) < penalty else (x, violations)
+        for _ in range(0 if t < 1 or rows.all_linear else _CORRECTIONS):
+            if not -_SLIGHT * slope < (penalty := dot(self.penalties, violations)) < math.inf:
+                break
+            limits = at.stack.limits(point, c - self.limits.A.dot(d), self._caps)
+            if penalty > -slope / 2:  # the step may fail for want of it
+                second = at.solve(limits, plan.sides)
+            else:
+                second = on_working_set(at.B, point.g, limits, plan.sides)
+            if second is None or norm((second[0] - plan.d) / at.metric) > norm(plan.d / at.metric):
+                break
+            corrected = at.stack.moved(point.x, d := second[0])
+            left = rows.violations(c := rows.values(corrected))
+            if not dot(self.penalties, left) < penalty:
+                break
+            x, violations = corrected, left
+        return x, violations
 
     def _evaluate(self, at: LinearisingSolver, x: Array, violations: Array) -> tuple[Point, float]:
         """The point and the rise of the merit there, which is inf if it is out of the question."""
@@ -161,32 +186,23 @@ class MeritSearch(Strategy):
         rise = trial.f - at.point.f + (dot(self.penalties, violations) - self._penalty)
         return trial, rise if math.isfinite(rise) else math.inf
 
-    def _refined(
-        self, at: LinearisingSolver, s: Array, best: float, fall: float, rise: float, length: float
-    ) -> Move | None:
-        """A lower point at the `best` multiple of a step, if a gradient costs far more than f."""
-        point, problem = at.point, at.problem
-        if problem.objective.differences is None or not at.options.safeguards:
-            return None
-        worthwhile = _REFINED / problem.n
-        if (
-            not best
-            or (1 - 1 / best) ** 2 < worthwhile
-            or fall < 1e3 * problem.precision.noise(point.f)
-        ):
-            return None
-        t = min(best, GROWTH, max(self.max_step / length, 1.0))
-        if t > 1 and problem.box is not None:
-            t = min(t, smallest(problem.box.room(point.x, s)))
-        if not t or (1 - 1 / t) ** 2 < worthwhile:
-            return None
-        x, violations = at.stack.moved(point.x, t * s), at.violations
+    def _refined(self, at: LinearisingSolver, move: Move, s: Array, t: float, rise: float) -> Move:
+        """The lower of a move by s and the one by t·s, if that is worth an evaluation."""
+        point, problem, worthwhile = at.point, at.problem, _REFINED / len(s)
+        if t > 1 and problem.box is not None and (1 - 1 / t) ** 2 > worthwhile:
+            t = min(t, max(smallest(problem.box.room(point.x, s)), 1.0))
+        if (1 - 1 / t) ** 2 <= worthwhile:
+            return move
+        x, violations = at.stack.moved(point.x, t * s), move.violations
         if problem.constrained:
             violations = problem.constraints.violations(problem.constraints.values(x))
-            if t > 1 and not dot(self.penalties, violations) < (t - 1) * fall / 4:
-                return None
+            # Curvature takes a longer step off the rows, but it must not cross a limit.
+            allowed = 2 * t * t * at.distance(move.violations) + _STATIONARY * norm(s / at.metric)
+            costly = dot(self.penalties, violations) > (1 - t) * rise / 4
+            if t > 1 and (costly or at.distance(violations) > allowed):
+                return move
         trial, lower = self._evaluate(at, x, violations)
-        return Move(trial, violations, False) if lower < rise else None
+        return Move(trial, violations, False) if lower < rise else move
 
 
 @register("sqp")
