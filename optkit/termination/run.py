@@ -151,13 +151,15 @@ class Run(ABC):
         slope = 0.0 if self.multipliers() is None else max_norm(self.point.g * x_scale)
         # Given derivatives lead on where the values of f can no longer tell points apart.
         limited = stalled or residual is None or self.problem.objective.differences is not None
-        believed, relative_step = stalled or self.exact_model, scales.relative_step(x, step)
+        # So an exact model is spared the tests of a blind one only where another step is no use.
+        exact = self.exact_model and limited
+        believed, relative_step = stalled or exact, scales.relative_step(x, step)
         if not believed and len(recent := self.monitor.recent) > 1:
             relative_step = max(relative_step, _SHRINK * scales.relative_step(x, x - recent[-2].x))
         f_scale = scales.f_scale(self.fun, predicted, relative_step, slope)
-        # The slope reveals nothing to an exact model, and differences cannot follow f to zero.
+        # Differences cannot follow f to zero.
         vanished = f_scale > _VANISHED * abs(self.fun) and slope < f_scale
-        blind = not (residual is None or self.exact_model or (vanished and limited))
+        blind = not (residual is None or exact or (vanished and limited))
         # Differences that were lengthened to suit the noise do so too, until a step fails.
         sees_through = not stalled and residual is not None and self.problem.precision.is_noisy()
         return Measures(
