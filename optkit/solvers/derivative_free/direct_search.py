@@ -35,6 +35,7 @@ _BEYOND = 10.0  # a restart takes steps this many times the move that a poll has
 _PROBE = 1e-3  # of x: a first guess at the length of a probe
 _SIGNAL = 1e-6  # of f's scale: what a probe changes f by, which makes its bias 1e-12 of that scale
 _OF_GAIN = 1e-3  # or of the last gain if that is more, which keeps noise out of the early polls
+_ON_KINK = 10 * LOOSE  # times rtol: what f changes by over the radius of a kink's certificate
 _LOOKS = 3  # each sees a valley that is narrower by some orders of magnitude
 _LEVEL = 20.0  # a valley's floor must be this much more level than the default test asks
 _FULL_MODEL = 3000  # n² up to which a poll may spend n²/2 evaluations, however short the run was
@@ -235,7 +236,7 @@ class DirectSolver(Family, Solver):
         poll.probe()
         # On a kink f falls in proportion to the distance, so the same digits of x leave more of it.
         if coupled and poll.look_for_kink():
-            return poll, negligible(LOOSE)
+            return poll, negligible(_ON_KINK)
         if poll.kinked and not negligible(1.0):
             return poll, None
         poll.follow_model(coupled)

@@ -60,17 +60,26 @@ def _way_down(
     """
     size = len(axes)
     gradients, shortest = np.empty((0, size)), scattered(size)
+    heights = {}  # of each tangent plane at the centre, above the goal
     for attempt in range(4 * size + 10):  # a hull round zero takes size + 1 of them
         direction = -(shortest / norm(shortest)).dot(axes)
         if attempt and value(centre + direction) < goal - _ARMIJO * norm(shortest) / difference:
             return direction
-        x = centre + direction + _ASIDE * difference * scattered(size + attempt)[attempt:].dot(axes)
+        place = _ASIDE * difference * scattered(size + attempt)[attempt:] - shortest / norm(
+            shortest
+        )
+        x = centre + place.dot(axes)
         f = value(x)
         g = np.array([value(y) - f for y in x + difference * axes])
         if not is_finite(g):
             break
+        heights[g.tobytes()] = (f - goal) * difference - dot(g, place)
         gradients, shortest = shortest_in_hull(np.concatenate([gradients, g[None]]))
         if norm(shortest) <= _SHORT * norm(g):
+            # Where the planes meet is the minimum itself, if f is piecewise linear.
+            levels = np.array([heights[row.tobytes()] for row in gradients])
+            step = np.linalg.lstsq(gradients - gradients[0], levels[0] - levels, _SHORT)[0]
+            value(centre + step.dot(axes) / max(norm(step), 1.0))
             return True
     return False
 

@@ -101,7 +101,7 @@ def test_least_absolute_deviations(name):
     least = linprog([0] * 4 + [1] * 30, rows, np.append(b, -b), bounds=(None, None)).fun
     result = minimize(lambda x: np.abs(A @ x - b).sum(), np.ones(4), method=name)
     assert result.success
-    assert result.fun == pytest.approx(least, rel=1e-6)
+    assert result.fun == pytest.approx(least, rel=1e-8)
 
 
 @both
