@@ -106,13 +106,6 @@ class Constraints:
         """How far each row lies from its nearer limit, on either side of it."""
         return np.minimum(np.abs(values - self.lower), np.abs(values - self.upper))
 
-    def units(self, values: Array, slopes: Array) -> Array:
-        """Each row's natural unit, from its value and its slope over the size of x."""
-        # A row that is flat here need not be in small units.
-        distance = np.minimum(np.abs(values - self.lower), np.abs(values - self.upper))
-        units = np.maximum(slopes, np.minimum(np.maximum(distance, 1e-6 * np.abs(values)), 1.0))
-        return np.where(units > 1e-100, units, 1.0)
-
     def keeps(self, x: Array) -> bool:
         """Whether x violates no row that is marked `keep_feasible`."""
         return not np.count_nonzero(self.violations(self.values(x))[self.keep_feasible])

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import FLOAT, TINY, Array, as_floats, describe
+from optkit.arrays import FLOAT, Array, as_floats, describe
 from optkit.errors import InputError
-from optkit.linalg.vectors import is_finite, largest, max_norm, scattered, smallest
+from optkit.linalg.vectors import largest, max_norm, scattered, smallest
 from optkit.problem.batches import Batches
 from optkit.problem.blocks import Setting, listed, read_block
 from optkit.problem.bounds import Box, read_bounds
@@ -21,9 +21,8 @@ from optkit.problem.derivatives.gradients import DifferencedGradient
 from optkit.problem.derivatives.hessians import read_hessian
 from optkit.problem.objective import Objective
 from optkit.problem.point import Point
-from optkit.problem.probes import needed_growth
 from optkit.problem.returns import DomainErrors
-from optkit.problem.scales import Scales, typical_sizes
+from optkit.problem.scales import Scales
 from optkit.problem.squares import ResidualObjective
 from optkit.problem.structured import Structured
 from optkit.problem.workers import read_workers
@@ -154,15 +153,6 @@ class Problem:
         self.started_outside = self.x0 is not given and self.x0.tobytes() != given.tobytes()
 
     @property
-    def typical(self) -> Array:
-        """The natural size of each variable: from x0, until a solver has learnt better."""
-        return self.scales.typical
-
-    @typical.setter
-    def typical(self, sizes: Array) -> None:
-        self.scales.typical = sizes
-
-    @property
     def constraints(self) -> Constraints:
         """The constraint rows, of which there may be none."""
         if self._constraints is None:
@@ -195,31 +185,6 @@ class Problem:
     def _key_of(self, x: Array) -> bytes:
         # A sample of a long vector tells nearly all points apart at a fraction of the cost.
         return x.tobytes() if self.n < _LONG else x[::61].tobytes()
-
-    def sizes(self, x: Array) -> Array:
-        """The length against which a change of each variable counts as large or small."""
-        return self.scales.x_scale(x)
-
-    def learn_sizes(self, point: Point) -> None:
-        """Improve `typical` with the gradient at a point."""
-        if is_finite(point.g):
-            self.typical = sizes = typical_sizes(point.x, point.g, point.f)
-            if largest(sizes) < 1e-3:
-                self.typical = sizes * needed_growth(point, sizes)
-
-    def confirm_sizes(self, point: Point) -> None:
-        """Nudge the variables that `typical` calls small, and enlarge those whose slope stays put.
-
-        The distance over which a slope changes by its own size is a variable's true scale.
-        """
-        x, g, typical = point.x, point.g, self.typical
-        ordinary = min(largest(typical), 1.0)
-        nudge = np.where(typical < 1e-2 * ordinary, np.copysign(0.1 * typical, -g), 0.0)
-        targets = forward_targets(x, nudge, self.domain)
-        if np.array_equal(targets, x) or not math.isfinite((probe := self.at(targets)).f):
-            return
-        lengths = np.abs((targets - x) * g) / (np.abs(probe.g - g) + TINY)
-        self.typical = np.fmax(typical, np.minimum(0.1 * lengths, ordinary))
 
     def forward_error(self, x: Array) -> float:
         """The longest step of any forward differences, relative to its variable; 0 if none."""

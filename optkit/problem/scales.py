@@ -158,8 +158,3 @@ def typical_sizes(x: Array, g: Array, f: float = 0.0) -> Array:
         slopes[sizes == 0] = 0.0
     slopes += change / min(largest, 1.0)
     return np.maximum(sizes, np.divide(change, slopes, out=slopes), out=sizes)
-
-
-def unit_scales(typical: Array) -> Array | None:
-    largest = max_norm(typical)
-    return None if largest <= ALIKE * smallest(typical) else typical / largest

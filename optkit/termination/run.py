@@ -17,7 +17,7 @@ from optkit.termination.criterion import Comparison, Measures, allowed_decrease
 from optkit.termination.monitor import Monitor
 
 # A model fitted over a long step may be far too stiff, and its own step far too short. That step is
-# taken for no less than this share of the last.
+# taken for no less than this share of the last, or for its square once it has failed.
 _SHRINK = 1e-2
 # A model's prediction is only an estimate, and a probe that beats it by less than this factor is
 # not worth the calls of a fresh start.
@@ -154,8 +154,9 @@ class Run(ABC):
         # So an exact model is spared the tests of a blind one only where another step is no use.
         exact = self.exact_model and limited
         believed, relative_step = stalled or exact, scales.relative_step(x, step)
-        if not believed and len(recent := self.monitor.recent) > 1:
-            relative_step = max(relative_step, _SHRINK * scales.relative_step(x, x - recent[-2].x))
+        if not exact and len(recent := self.monitor.recent) > 1:
+            share = _SHRINK**2 if stalled else _SHRINK
+            relative_step = max(relative_step, share * scales.relative_step(x, x - recent[-2].x))
         f_scale = scales.f_scale(self.fun, predicted, relative_step, slope)
         # Differences cannot follow f to zero.
         vanished = f_scale > _VANISHED * abs(self.fun) and slope < f_scale

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -14,12 +15,15 @@ from optkit.core.options import nonnegative, option
 from optkit.linalg.vectors import dot, is_finite, largest, max_norm, smallest
 from optkit.problem.point import Point
 from optkit.solvers.constrained.base import ConstrainedFamily, ConstrainedSolver
-from optkit.steps.hessian.convexify import convexified
+from optkit.steps.hessian.convexify import convexified, negative_curvature_along
 from optkit.steps.hessian.lagrangian import LagrangianHessian
 from optkit.steps.qp.active_set import Limits, Solution
 from optkit.steps.qp.linearisation import Linearisation
 from optkit.steps.qp.working_set import solve_qp
-from optkit.termination.criterion import Comparison, within
+from optkit.termination.certificate import Check
+from optkit.termination.criterion import Comparison, Measures, within
+from optkit.termination.curvature import Probe
+from optkit.termination.run import Outcome
 
 # Scales within this factor of the largest are more likely an accident of the start than units.
 _ALIKE = 30.0
@@ -37,6 +41,18 @@ _ERROR_MARGIN = 30.0  # on the error of a differenced row, which has many terms
 def is_capped(plan: Solution, limits: Limits) -> bool:
     """Whether a QP has given up on some row."""
     return bool(np.count_nonzero(np.abs(plan.multipliers) >= limits.caps))
+
+
+def check_reduced_hessian(run: LinearisingSolver, measures: Measures | None) -> Outcome:
+    """Leave a saddle that the exact Hessian shows along the active limits."""
+    if not run.hessian.exact or run.multipliers() is None:
+        return None
+    point, x_scale = run.point, run.problem.scales.x_scale(run.point.x)
+    H = as_dense(run.hessian.at(point, run.v)[0]) * x_scale * x_scale[:, None]
+    if not is_finite(H.ravel()):
+        return None
+    direction = negative_curvature_along(H, run.stack.normals(point, run.sides != 0, x_scale))
+    return None if direction is None else Probe(run, measures).follow([direction])
 
 
 class Move(NamedTuple):
@@ -82,6 +98,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     supports: ClassVar[frozenset[str]] = ConstrainedSolver.supports | {"hess", "hessp"}
     tolerances: ClassVar[tuple[str, ...]] = ("ftol",)
     large_scale_method = "interior-point"
+    checks: ClassVar[Sequence[Check]] = (check_reduced_hessian, *ConstrainedFamily.checks)
     strategy_class: ClassVar[type[Strategy]]
 
     class Options(ConstrainedSolver.Options):

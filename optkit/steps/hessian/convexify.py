@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import qr
-from scipy.linalg.lapack import dpotrf
 
 from optkit.arrays import Array
+from optkit.linalg.cholesky import cholesky
 
 
 def split_space(normals: Array, n: int) -> tuple[Array, Array]:
@@ -15,9 +14,9 @@ def split_space(normals: Array, n: int) -> tuple[Array, Array]:
     if not lengths.any():
         return np.zeros((n, 0)), np.eye(n)
     unit = normals[lengths > 0] / lengths[lengths > 0, None]
-    Q, R, _ = qr(unit.T, pivoting=True, check_finite=False)
-    rank = np.count_nonzero(np.abs(R.diagonal()) > 1e-8)
-    return Q[:, :rank], Q[:, rank:]
+    _, values, rows = np.linalg.svd(unit, full_matrices=len(unit) < n)
+    rank = np.count_nonzero(values > 1e-8)
+    return rows[:rank].T, rows[rank:].T
 
 
 def convexified(H: Array, normals: Array, floor: float) -> Array:
@@ -27,8 +26,7 @@ def convexified(H: Array, normals: Array, floor: float) -> Array:
     constraints fix the step, so curvature that is added there alone does not change it.
     Eigenvalues that must change are mirrored, and raised to at least `floor`.
     """
-    factor, info = dpotrf(H)
-    if info == 0 and factor.diagonal().min() ** 2 > 1e-4 * floor:
+    if (R := cholesky(H)) is not None and R.diagonal().min() ** 2 > 1e-4 * floor:
         return H
     Y, Z = split_space(normals, len(H))
     along, coupling = _mirrored(Z.T @ H @ Z, floor), Z.T @ H @ Y
@@ -45,10 +43,10 @@ def _mirrored(H: Array, floor: float) -> Array:
     return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
 
 
-def downward_along(H: Array, normals: Array) -> tuple[Array, float] | None:
-    """A unit direction of clearly negative curvature along the constraints, with the curvature."""
+def negative_curvature_along(H: Array, normals: Array) -> Array | None:
+    """A unit direction of clearly negative curvature along the constraints, if there is one."""
     Z = split_space(normals, len(H))[1]
     if not Z.shape[1]:
         return None
     values, vectors = np.linalg.eigh(Z.T @ H @ Z)
-    return (Z @ vectors[:, 0], float(values[0])) if values[0] < -1e-8 * np.abs(H).max() else None
+    return Z @ vectors[:, 0] if values[0] < -1e-8 * np.abs(H).max() else None

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from optkit.arrays import Array, Matrix, as_dense
 from optkit.linalg.cholesky import cholesky, forward
 from optkit.linalg.kkt.system import LowRank
-from optkit.linalg.vectors import dot, is_finite, max_norm, norm
+from optkit.linalg.vectors import add_scaled, dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.steps.hessian.sr1 import sr1_update
@@ -183,9 +183,8 @@ class _BFGS:
         if (R := cholesky(U.dot(S.T) + L.dot(L.T))) is None:
             return False
         V = forward(R, U + L.dot(Y))
-        B = Y.T.dot(Y)
-        B -= V.T.dot(V)
-        B += self.B0 / curvature
+        B = np.concatenate((Y, V)).T.dot(np.concatenate((Y, -V)))
+        add_scaled(B.ravel(), 1 / curvature, self.B0.ravel())
         self.B, self.count = B, k
         return True
 

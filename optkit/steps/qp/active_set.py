@@ -14,12 +14,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr_delete
+from scipy.linalg.blas import dger
 
 from optkit.arrays import EPS, Array
 from optkit.linalg.cholesky import backward, forward
 from optkit.linalg.vectors import dot, norm
 
 _DEPENDENT = 1e-11  # the sine below which a normal lies in the span of the active ones
+_THREADED_UPDATE = 8192  # entries
+
+
+def _add_outer(A: Array, x: Array, y: Array) -> None:
+    """Add xy' to A, which is in Fortran order, in pieces too small for BLAS to start threads."""
+    width = max(_THREADED_UPDATE // len(x), 1)
+    for start in range(0, len(y), width):
+        dger(1.0, x, y[start : start + width], 1, 1, A[:, start : start + width], 1, 1, 1)
 
 
 class Limits(NamedTuple):
@@ -124,7 +133,7 @@ class DualActiveSet:
         pivot = -math.copysign(norm(tail), tail[0])
         tail[0] -= pivot
         rest = self.J[:, k:]
-        rest += (tail[:, None] * (rest.dot(tail) / (pivot * tail[0]))).T
+        _add_outer(rest, rest.dot(tail) / (pivot * tail[0]), tail)
         self.R[:, k] = 0.0
         self.R[:k, k], self.R[k, k] = turned[:k], pivot
         self.active.append(i)

@@ -13,6 +13,7 @@ from optkit.linalg.vectors import is_finite, smallest
 from optkit.steps.qp.active_set import DualActiveSet, Limits, Solution
 
 _GUESSES = 12  # block pivoting that has not ended by then is most likely in a cycle
+_INEXACT = 1e3  # times its slack: the most that rounding may leave of a limit in the working set
 _INDEPENDENT = 1e-8  # the least squared sine between a row and the others: half the digits stay
 
 
@@ -33,16 +34,20 @@ def solve_qp(
         values = limits.values(d)
         violations = np.maximum(values - upper, lower - values)
         violated, pulling = violations > slack, multipliers * guess < 0
-        if np.count_nonzero(pulling):
+        if joins := np.count_nonzero(violated):
+            working = guess != 0
+            if np.count_nonzero(violations[working] > _INEXACT * slack[working]):
+                break
+            violated &= ~working
+            joins = np.count_nonzero(violated)
+        if leaves := np.count_nonzero(pulling):
             # An equality takes the side that its multiplier asks for, and an inequality leaves.
             guess = np.where(pulling, -guess * (lower == upper), guess)
-            pulling &= guess == 0
-        if not (np.count_nonzero(violated) or np.count_nonzero(pulling)):
+            leaves = np.count_nonzero(guess[pulling] == 0)
+        if not (joins or leaves):
             if np.count_nonzero(np.abs(multipliers) > caps):
                 break
             return Solution(d, multipliers, guess)
-        if np.count_nonzero(guess[violated]):  # the solve was too inexact
-            break
         guess = guess.copy()
         joining = _worst(violated, violations / slack, len(g) - np.count_nonzero(guess))
         guess[joining] = np.sign(values[joining] - upper[joining])
