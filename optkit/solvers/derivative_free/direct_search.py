@@ -15,6 +15,7 @@ from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import max_norm, scattered
 from optkit.problem.point import Point
+from optkit.steps.bundle import Bundle
 from optkit.steps.direct_search.incumbent import Incumbent
 from optkit.steps.direct_search.offsets import learn_offsets
 from optkit.steps.direct_search.poll import Poll
@@ -26,6 +27,7 @@ from optkit.termination.criterion import (
     Measures,
     allowed_decrease,
     default_test,
+    within,
 )
 from optkit.termination.family import Family
 from optkit.termination.run import Action, Outcome, Remedy
@@ -35,7 +37,6 @@ _BEYOND = 10.0  # a restart takes steps this many times the move that a poll has
 _PROBE = 1e-3  # of x: a first guess at the length of a probe
 _SIGNAL = 1e-6  # of f's scale: what a probe changes f by, which makes its bias 1e-12 of that scale
 _OF_GAIN = 1e-3  # or of the last gain if that is more, which keeps noise out of the early polls
-_ON_KINK = 10 * LOOSE  # times rtol: what f changes by over the radius of a kink's certificate
 _LOOKS = 3  # each sees a valley that is narrower by some orders of magnitude
 _LEVEL = 20.0  # a valley's floor must be this much more level than the default test asks
 _FULL_MODEL = 3000  # n² up to which a poll may spend n²/2 evaluations, however short the run was
@@ -182,7 +183,7 @@ class DirectSolver(Family, Solver):
         self.restart(axes, min(distance, FIRST_STEP))
 
     def _signal(self) -> float:
-        """What a probe should change f by. On a kink that is also what it may overlook."""
+        """What a probe should change f by."""
         return min(_SIGNAL, LOOSE * self.options.rtol) * self.f_scale() + TINY
 
     # Polls that take the steps
@@ -234,12 +235,13 @@ class DirectSolver(Family, Solver):
             return default_test(measures._replace(scaled_gradient=slope), factor * rtol)
 
         poll.probe()
-        # On a kink f falls in proportion to the distance, so the same digits of x leave more of it.
-        if coupled and poll.look_for_kink():
-            return poll, negligible(_ON_KINK)
-        if poll.kinked and not negligible(1.0):
-            return poll, None
-        poll.follow_model(coupled)
+        if not (kinked := coupled and poll.turns_sharply()):
+            poll.follow_model(coupled)
+        if kinked or (coupled and negligible(1.0) and poll.kink_meets_bounds()):
+            comparison = self._follow_kink()
+            if comparison is not None or not negligible(1.0):
+                return poll, comparison if self.options.safeguards else negligible(LOOSE)
+            poll.follow_model(coupled)
         factor = 1.0 if self.options.safeguards else LOOSE
         x0 = self.problem.scales.x0
         size = max_norm(incumbent.best.x[x0 != 0])
@@ -255,6 +257,17 @@ class DirectSolver(Family, Solver):
             message = f"x has run off to {size:.2g} along a valley that levels out"
             raise SolverStopped("unbounded", f"{message}; add bounds or start elsewhere.")
         return poll, negligible(factor if poll.clear else factor / LOOSE)
+
+    def _follow_kink(self) -> Comparison | None:
+        """Go down along a kink with the bundle method; the comparison says that it has arrived."""
+        best, rtol = self.incumbent.best, LOOSE * self.options.rtol  # digits are dear on a kink
+        bundle = Bundle(best, self.problem.scales.x_scale(best.x), rtol, 0.0)
+        while bundle.advance():
+            self.incumbent.settle(bundle.centre)
+            self.interventions["kink step"] += self.options.safeguards
+        if not bundle.minimal:
+            return None
+        return within("On a kink, the decrease left", bundle.error, "rtol", bundle.tolerance)
 
     def poll_at_rest(self) -> Outcome:
         """Accept the point, or go on from a lower one that a poll finds."""

@@ -17,7 +17,6 @@ from scipy.linalg.lapack import dsyevd
 from optkit.arrays import TINY, Array
 from optkit.linalg.vectors import dot, max_norm, scattered
 from optkit.steps.direct_search.incumbent import Incumbent
-from optkit.steps.direct_search.kinks import leave_kink
 from optkit.steps.direct_search.regression import pairs
 
 Floats: TypeAlias = Sequence[float]
@@ -75,15 +74,15 @@ class Poll:
     valley_slope : float
         What f changes by, to first order, over the size of x along a direction that is not clear;
         0 only if there is none.
-    kinked, drowned : bool
-        Whether f was seen to have a kink, and whether it is noisy and showed nothing else.
+    drowned : bool
+        Whether f is noisy and showed nothing but its noise.
     """
 
     def __init__(self, incumbent: Incumbent, axes: Array, signal: float) -> None:
         self.incumbent, self.axes, self.signal = incumbent, axes, signal
         self.centre = incumbent.best
         self.longest = np.maximum(incumbent.problem.scales.x_scale(self.centre.x), 1.0)
-        self.clear = self.kinked = self.drowned = False
+        self.clear = self.drowned = False
         self.predicted_decrease = self.coupling = self.valley_slope = math.inf
         self.probes: list[Probe] = []
         self.walls: list[Probe] = []
@@ -249,35 +248,23 @@ class Poll:
                     H[j, i] = (rise - rises[i] - rises[j]) * units[i] * units[j]
         return H
 
-    def look_for_kink(self) -> bool:
-        """Whether f has a kink here that is a minimum. Any other kink is followed downhill."""
-        walls = [id(wall) for wall in self.walls]
-        probes = [probe for probe in self.probes if probe.sides and id(probe) not in walls]
-        inner = [probe for probe in probes if probe.sides == 2]
-        bounded = [probe for probe in probes if probe.sides == 1]
-        self.kinked = self._turns_sharply(inner) or self._rises_share_a_cause(bounded)
-        if not self.kinked:
+    def turns_sharply(self) -> bool:
+        """Whether the probes straddle a kink."""
+        steps = [probe.step for probe in self.probes if probe.sides == 2]
+        if not steps:
             return False
-        # Here f changes in proportion to the step, and not to its square.
-        changes = np.array([[abs(p.slope) + abs(p.curvature) + TINY] for p in probes])
-        steps = np.array([p.step for p in probes]) * np.minimum(self.signal / changes, 1.0)
-        return leave_kink(self.incumbent, steps, self.signal)
-
-    def _turns_sharply(self, probes: list[Probe]) -> bool:
-        if not probes:
-            return False
-        across = scattered(len(probes)) @ np.array([probe.step for probe in probes])
-        rises = self._rises(np.outer([1.0, -1.0, 0.25, -0.25], across))
+        rises = self._rises(np.outer([1, -1, 0.25, -0.25], scattered(len(steps)).dot(steps)))
         wide, near = sum(rises[:2]), sum(rises[2:])
         # Over a quarter of the distance a parabola rises by a sixteenth, and a kink by a quarter.
-        return 30 * self.incumbent.noise < wide < 8 * near < math.inf
+        return 3 * _TELLING * self.incumbent.noise < wide < 8 * near < math.inf
 
-    def _rises_share_a_cause(self, probes: list[Probe]) -> bool:
+    def kink_meets_bounds(self) -> bool:
         """Whether leaving all bounds at once costs much less than the sum of leaving each."""
+        probes = [p for p in self.probes if p.sides == 1 and all(p is not w for w in self.walls)]
         if len(probes) < 2:
             return False
         (together,) = self._rises(np.sum([probe.step for probe in probes], axis=0)[None])
-        return together < 0.9 * sum(probe.slope + probe.curvature / 2 for probe in probes)
+        return together < (1 - _FORESEEN) * sum(p.slope + p.curvature / 2 for p in probes)
 
     def at_slanted_wall(self) -> bool:
         """Whether f is barred by an edge of its domain that no probe can slide along."""

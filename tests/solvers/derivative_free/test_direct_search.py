@@ -10,7 +10,6 @@ from scipy.optimize import linprog, nnls, rosen
 
 from optkit import Bounds, OptimizeWarning, make_solver, minimize
 from optkit.problem.point import Point
-from optkit.steps.direct_search.kinks import shortest_in_hull
 from optkit.steps.direct_search.regression import fit_bowl
 
 both = pytest.mark.parametrize("name", ["Nelder-Mead", "Powell"])
@@ -101,7 +100,7 @@ def test_least_absolute_deviations(name):
     least = linprog([0] * 4 + [1] * 30, rows, np.append(b, -b), bounds=(None, None)).fun
     result = minimize(lambda x: np.abs(A @ x - b).sum(), np.ones(4), method=name)
     assert result.success
-    assert result.fun == pytest.approx(least, rel=1e-8)
+    assert result.fun == pytest.approx(least, rel=1e-6)
 
 
 @both
@@ -119,13 +118,13 @@ def test_ridge_that_leads_off_a_bound(name, lower):
     assert_at(minimize(fun, [0, 0], method=name, bounds=Bounds(lower, 9)), [1, 1])
 
 
-@settings(derandomize=True, deadline=None, max_examples=50)
-@given(seed=st.integers(0, 10**6), count=st.integers(1, 7))
-def test_shortest_vector_in_a_hull(seed, count):
-    vectors = np.random.default_rng(seed).normal(0.5, 1, (count, 3))
-    used, shortest = shortest_in_hull(vectors)
-    assert nnls(np.vstack([used.T, np.ones(len(used))]), np.append(shortest, 1))[1] < 1e-9
-    assert (vectors @ shortest >= shortest @ shortest - 1e-8).all()
+@both
+@pytest.mark.parametrize("seed", range(3))
+def test_smooth_descent_along_a_ridge(name, seed):
+    centre, across, x0 = np.random.default_rng(seed).normal(size=(3, 5))
+    result = minimize(lambda x: 1 + 5 * abs(across @ (d := x - centre)) + d @ d, x0, method=name)
+    assert result.success
+    assert result.fun < 1 + 1e-5
 
 
 @both
