@@ -12,8 +12,8 @@ METHODS = {
     for name, info in optkit.methods().items()
     if lookup(name).solver.__module__.startswith("optkit.")
 }
-HANDED_OVER = {"COBYLA", "COBYQA"}
-OWN = [name for name in METHODS if name not in HANDED_OVER]
+
+OWN = list(METHODS)
 STRUCTURES = {"Quadratic", "SumOfSquares", "PartiallySeparable"}
 # The methods that take any function from any start.
 GENERAL = [name for name in OWN if METHODS[name].needs <= {"jac", "hess"}]

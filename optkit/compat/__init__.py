@@ -3,6 +3,6 @@
 Importing a file with adapters in it makes them known.
 """
 
-from optkit.compat import descent, direct, handed_over, scalar, slsqp, trust_constr
+from optkit.compat import descent, direct, model_based, scalar, slsqp, trust_constr
 
-__all__ = ["descent", "direct", "handed_over", "scalar", "slsqp", "trust_constr"]
+__all__ = ["descent", "direct", "model_based", "scalar", "slsqp", "trust_constr"]

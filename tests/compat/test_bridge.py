@@ -1,4 +1,4 @@
-"""SciPy's own methods behind optkit's interface: COBYLA, COBYQA and "scipy:NAME"."""
+"""SciPy's own methods behind optkit's interface, as "scipy:NAME"."""
 
 import pickle
 
@@ -10,10 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import optkit
-from optkit import Bounds, LinearConstraint, OptimizeWarning, Quadratic, make_solver, minimize
+from optkit import Bounds, LinearConstraint, Quadratic, make_solver, minimize
 from optkit.compat.bridge import STATUSES
 
-handed_over = pytest.mark.parametrize("name", ["COBYLA", "COBYQA"])
 every_scipy_method = pytest.mark.parametrize("name", STATUSES)
 NO_GRADIENT = ("Nelder-Mead", "Powell", "COBYLA", "COBYQA")
 WITH_HESSIAN = ("Newton-CG", "dogleg", "trust-ncg", "trust-exact", "trust-krylov", "trust-constr")
@@ -32,65 +31,14 @@ def bowl(x):
     return (x[0] - 1) ** 2 + 2 * (x[1] + 0.5) ** 2
 
 
-@handed_over
-def test_handed_over_method_takes_scipys_path(name):
-    fun = Counted(bowl)
-    circle = {"type": "ineq", "fun": lambda x: 0.5 - x @ x}
-    result = minimize(fun, [2, 2], method=name.lower(), constraints=circle)
-    theirs = scipy.optimize.minimize(bowl, [2, 2], method=name, constraints=circle)
-    assert (result.solver, result.reason, result.success) == (f"scipy:{name}", "converged", True)
-    assert_array_equal(result.x, theirs.x)
-    assert (result.status, result.message) == (theirs.status, theirs.message)
-    assert result.nfev == len(fun.points)
-    assert result.maxcv == result.constr_violation < 1e-7
-    assert np.isnan(result.optimality)
-
-
-@handed_over
-@pytest.mark.parametrize(
-    "constraint",
-    [
-        {"type": "ineq", "fun": lambda x: x[0] + x[1] + x[2] - 5},
-        LinearConstraint(sp.csr_array([[1, 1, 1]]), 5),
-    ],
-)
-def test_fixed_variable_reaches_constraints_and_callback(name, constraint):
-    seen = []
-    bounds = [(-9, 9), (2, 2), (-9, 9)]
-    call = {"bounds": bounds, "constraints": constraint, "callback": seen.append}
-    result = minimize(lambda x: x @ x, [4, 0, 1], method=name, **call)
-    assert result.success
-    assert_allclose(result.x, [1.5, 2, 1.5], atol=1e-3)
-    assert {x[1] for x in seen} == {2}
-
-
-@handed_over
-def test_all_variables_fixed(name):
-    call = {"fun": bowl, "x0": [0, 0], "method": name, "bounds": [(1, 1), (2, 2)]}
-    result = minimize(**call)
-    assert (result.success, result.nfev, result.fun) == (True, 1, 12.5)
-    assert minimize(**call, constraints=LinearConstraint([1, 1], 4)).reason == "infeasible"
-
-
-@handed_over
-def test_keep_feasible_bounds_hold(name):
-    fun = Counted(bowl)
-    result = minimize(fun, [3, 0.2], method=name, bounds=Bounds([2, 0], 3, keep_feasible=True))
-    assert result.success
-    assert_allclose(result.x, [2, 0], atol=1e-4)
-    assert (np.min(fun.points, axis=0) >= [2, 0]).all()
-    assert np.max(fun.points) <= 3
-    assert result.fun == bowl(result.x)
-
-
-@pytest.mark.parametrize("name", ["COBYLA", "COBYQA", "scipy:COBYLA", "scipy:COBYQA"])
+@pytest.mark.parametrize("name", ["scipy:COBYLA", "scipy:COBYQA"])
 def test_nan_is_not_reported_as_a_large_number(name):
     result = minimize(lambda x: np.nan, [1.0, 2.0], method=name)
     assert (result.success, result.reason) == (False, "nonfinite")
     assert np.isnan(result.fun)
 
 
-@pytest.mark.parametrize("name", ["COBYLA", "COBYQA", "scipy:BFGS", "scipy:Powell"])
+@pytest.mark.parametrize("name", ["scipy:COBYLA", "scipy:BFGS", "scipy:Powell"])
 @pytest.mark.parametrize(("limit", "value"), [("maxfev", 7), ("maxtime", 0)])
 def test_limits(name, limit, value):
     fun = Counted(rosen)
@@ -100,7 +48,7 @@ def test_limits(name, limit, value):
     assert result.fun == rosen(result.x)
 
 
-@pytest.mark.parametrize("name", ["COBYLA", "COBYQA", "scipy:BFGS", "scipy:Nelder-Mead"])
+@pytest.mark.parametrize("name", ["scipy:COBYLA", "scipy:BFGS", "scipy:Nelder-Mead"])
 def test_exception_carries_the_best_point_and_the_solver_goes_on(name):
     def fragile(x):
         if len(fun.points) == 8:
@@ -117,7 +65,7 @@ def test_exception_carries_the_best_point_and_the_solver_goes_on(name):
     assert_allclose(solver.run().x, [1, -0.5], atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["COBYQA", "scipy:BFGS", "scipy:L-BFGS-B"])
+@pytest.mark.parametrize("name", ["scipy:COBYQA", "scipy:BFGS", "scipy:L-BFGS-B"])
 def test_stopping_by_callback_is_no_success(name):
     def stop(intermediate_result):
         assert intermediate_result.fun == rosen(intermediate_result.x)
@@ -127,18 +75,12 @@ def test_stopping_by_callback_is_no_success(name):
     assert (result.success, result.reason) == (False, "callback")
 
 
-@handed_over
-def test_warnings_come_once(name):
-    with pytest.warns((RuntimeWarning, OptimizeWarning)) as caught:
-        minimize(bowl, [0, 0], method=name, jac=np.sign, options={"f_targte": 1})
-    assert len(caught) == 2
-    assert "'f_target'" in str(caught[0].message)
-
-
 def test_nested_cobyqa_is_refused_rather_than_hanging():
     with pytest.raises(RuntimeError, match="inside the objective"):
-        minimize(lambda x: minimize(bowl, x, method="COBYQA").fun, [0, 0], method="COBYQA")
-    assert minimize(bowl, [0, 0], method="COBYQA").success
+        minimize(
+            lambda x: minimize(bowl, x, method="scipy:COBYQA").fun, [0, 0], method="scipy:COBYQA"
+        )
+    assert minimize(bowl, [0, 0], method="scipy:COBYQA").success
 
 
 @every_scipy_method
@@ -213,4 +155,4 @@ def test_prefixed_names_are_checked_and_not_listed():
 def test_replacing_scipys_minimize_does_not_recurse(monkeypatch):
     monkeypatch.setattr(scipy.optimize, "minimize", minimize)
     assert minimize(bowl, [0, 0], method="scipy:BFGS").success
-    assert minimize(bowl, [0, 0], method="COBYLA").success
+    assert minimize(bowl, [0, 0], method="scipy:COBYLA").success

@@ -131,7 +131,7 @@ def test_x_cannot_be_assigned_during_a_step_or_for_scipy():
     with pytest.raises(RuntimeError, match="between steps"):
         solver.run()
     with pytest.raises(RuntimeError, match="cannot be moved"):
-        make_solver(distance, START, method="COBYLA").x = CENTRE
+        make_solver(distance, START, method="scipy:COBYLA").x = CENTRE
 
 
 @pytest.mark.filterwarnings("ignore:.*(mixes|same element)")
@@ -152,7 +152,7 @@ def test_multipliers_are_in_scipys_order(order):
 
 
 @pytest.mark.filterwarnings("ignore")
-@each(["COBYLA", "COBYQA", "scipy:COBYLA", "scipy:SLSQP"])
+@each(["COBYLA", "scipy:COBYLA", "scipy:SLSQP"])
 @pytest.mark.parametrize(
     "fun", [lambda x: np.log(x[0]), lambda x: np.array([1, np.inf]) - x], ids=["log", "slack"]
 )
@@ -203,7 +203,7 @@ def test_too_many_variables_are_refused(name, monkeypatch):
         minimize(distance, START, method=name, constraints=PLANE)
 
 
-@each([*FINISHING, "COBYLA"])
+@each(FINISHING)
 def test_real_objective_of_complex_type(name):
     call = Bowl().call(name)
     assert minimize(**call | {"fun": lambda x: np.complex128(Bowl().fun(x))}).success

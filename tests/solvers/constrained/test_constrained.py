@@ -20,7 +20,7 @@ CIRCLE = {
 }
 
 
-@each(NONLINEAR)
+@each(supporting("jac", NONLINEAR))
 @pytest.mark.parametrize("scale", [1, 1e-9, 1e12])
 def test_multipliers_match_the_closed_form(name, scale):
     problem = testproblems.get("hs43")

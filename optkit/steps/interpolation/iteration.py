@@ -1,0 +1,154 @@
+"""Powell's trust-region iteration with two radii.
+
+The radius grows and shrinks with the success of the steps, but stays above the resolution, which
+is the least distance that the points keep from each other. That falls only once the set lies close
+round the centre and the models still find nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from optkit.arrays import EPS, Array
+from optkit.linalg.vectors import dot, max_norm, norm, scattered
+from optkit.problem.point import Point
+from optkit.steps.interpolation.local import LocalModel
+from optkit.steps.interpolation.stencil import values_at
+
+Evaluate: TypeAlias = Callable[[Array], Point]
+
+# These four are as in Powell's NEWUOA (2006).
+_POOR, _GOOD = 0.1, 0.7  # ratios of the true to the predicted decrease
+_SHORT = 0.5  # of the resolution: such a step would crowd the set
+_FAR = 2.0  # times the radius: such a point spoils the models
+_TRUSTED = 0.125  # an error that is this share of the model's curvature cannot hide a long step
+# Over a tenth of the distance a smooth minimum leaves a hundredth of the variation of f, a kink a
+# tenth and noise all of it.
+_KINKED, _ROUGH = 0.03, 0.4
+# A model that errs by this much more than f varies has learnt its curvature somewhere else.
+_STALE = 10.0
+
+
+class Iteration:
+    """The radii, and the choice between a step for the problem and a step for the set.
+
+    Attributes
+    ----------
+    exhausted : bool
+        Whether nothing more can be gained at this resolution.
+    kinked, rough : bool
+        Whether the variation of f has fallen with the resolution too slowly for a smooth minimum,
+        and whether it has ever hardly fallen at all.
+    noise : float
+        The hidden decrease, once that is known to be noise; until then 0.
+    """
+
+    def __init__(self, model: LocalModel, radius: float) -> None:
+        self.model = model
+        self.radius = self.resolution = radius
+        self.exhausted = self.kinked = self.rough = self._tried_short = False
+        self.noise = self._variation = self._coarser_variation = 0.0
+        self._predicted = math.inf
+
+    def advance(self, evaluate: Evaluate, last: bool, feasible: bool) -> None:
+        """Take a trust-region step, and if it fails, a geometry step.
+
+        A short step is worth a call at the `last` resolution, or to make the centre `feasible`.
+        """
+        model, resolution = self.model, self.resolution
+        d, change, violation_change = model.trust_region_step(self.radius)
+        length, predicted = norm(d), -change - model.penalty * violation_change
+        short, at_floor = length < _SHORT * resolution, self.radius <= resolution
+        # The error of a model vanishes at the centre, so a short step can mend a violation.
+        mends = not feasible and -violation_change > (1 - _POOR) * model.violation
+        wanted = not short or ((mends or last) and not self._tried_short)
+        self._predicted, self._tried_short = max(predicted, 0.0), short
+        rounding = 0.0 if violation_change else model.problem.precision.noise(model.centre.f)
+        if not (wanted and predicted > rounding):
+            self._set_radius(self.radius / 10)
+            H = model.hessian()
+            bound = 0.0 if H is None else _TRUSTED * dot(d, H.dot(d)) * resolution**2
+            if max(model.errors) * length**2 < bound or not self._spread(evaluate):
+                self._exhaust()
+            return
+        ratio = -self._try(evaluate, d) / predicted
+        if short:
+            self._tried_short = not (mends and ratio > _GOOD)
+            self._set_radius(self.radius / 2)
+        elif ratio > _POOR:
+            self._set_radius(max(self.radius / 2, 2 * length if ratio > _GOOD else length))
+        else:
+            self._set_radius(length / 2)
+            if not self._spread(evaluate) and at_floor and ratio <= 0:
+                self._exhaust()
+
+    def _set_radius(self, radius: float) -> None:
+        self.radius = radius if radius > 1.5 * self.resolution else self.resolution
+
+    def _try(self, evaluate: Evaluate, d: Array, k: int | None = None) -> float:
+        point = evaluate(self.model.place(d))
+        rise = self.model.include(point, max(self.radius / 10, self.resolution), k)
+        if rise == math.inf:
+            self._predicted = math.inf
+        return rise
+
+    def _spread(self, evaluate: Evaluate) -> bool:
+        """Replace the farthest point; False if it is near, or no better one can be had."""
+        model, distances = self.model, self.model.set.squared_distances()
+        k = int(distances.argmax())
+        if (distance := math.sqrt(distances[k])) <= _FAR * self.radius:
+            return False
+        far, length = model.points[k], max(min(distance / 10, self.radius / 2), self.resolution)
+        self._try(evaluate, model.geometry_step(k, length), k)
+        if model.points[k] is far:
+            self._set_radius(self.radius / 2)
+        return model.points[k] is not far or length > self.resolution
+
+    # The resolution
+
+    def _exhaust(self) -> None:
+        self._variation = max(self.model.variation(self.resolution), self.model.errors[-1])
+        self.exhausted, self.kinked = True, self._variation > _KINKED * self._coarser_variation
+
+    def hidden_decrease(self) -> float:
+        """What the models could have missed at it; inf beside values that are not finite."""
+        return max(self._variation, self._predicted)
+
+    def finest(self) -> float:
+        """The resolution below which x has too few digits to place the points."""
+        model = self.model
+        return 100 * EPS * max(max_norm(model.centre.x[model.free] / model.x_scale), 0.1)
+
+    def look_for_noise(self, evaluate: Evaluate) -> None:
+        """If f varies as much as at the last resolution, see if it does at the finest too."""
+        model, hidden = self.model, self.hidden_decrease()
+        noisy = self.resolution <= self.finest()  # through the rounding of x
+        if not noisy and self._variation > _ROUGH * self._coarser_variation > 0:
+            d = scattered(len(model.free))
+            d *= min(self.resolution / (1e3 * len(d)), 50 * self.finest())
+            self.rough = True
+            for way in (d, -d):
+                change = model.lagrangian_change(values_at(evaluate(model.place(way))), way)
+                if noisy := abs(change) > self._variation / 10:
+                    break
+        self.noise = hidden if noisy and hidden < math.inf else 0.0
+
+    def refine(self, last: float) -> None:
+        """Go on at a tenth of the resolution, or at the `last` one if that is near."""
+        if math.inf > self._variation > _STALE * self.model.variation(self.resolution):
+            self.model.set.forget()
+        finer = self.resolution / 10
+        finer = last if finer / 2 < last < self.resolution else finer
+        self.radius, self.resolution, self.exhausted = max(self.resolution / 2, finer), finer, False
+        self._coarser_variation = self._variation
+        self.model.reset_merit()
+
+    def rescale(self, x_scale: Array, widest: float) -> None:
+        """Change units, with radii that keep the volume of the region."""
+        mean = math.exp(np.log(x_scale / self.model.x_scale).mean())
+        self.radius, self.resolution = self.radius / mean, min(self.resolution / mean, widest)
+        self.model.rescale(x_scale)
