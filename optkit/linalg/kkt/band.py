@@ -53,7 +53,7 @@ class BandedHessian:
     def factor(self, diagonal: Array) -> None:
         """Factorise the scaled matrix with this added to its diagonal."""
         size, width = self._shape
-        band = np.bincount(self._in_band, self._entries, size * width).reshape(size, width)
+        band: Any = np.bincount(self._in_band, self._entries, size * width).reshape(size, width)
         band[:, 0] += diagonal[self._order]
         self._root, failed = dpbtrf(band.T, lower=True, overwrite_ab=True)
         self.diagonal, self.definite = diagonal, not failed and is_finite(self._root[0])

@@ -91,6 +91,7 @@ class SparseLDL:
             np.concatenate((columns[self._in_C], B_rows[self._left])),
             rest,
         )
+        self._columns = np.repeat(np.arange(rest), np.diff(self.lower.indptr))
         self.full = self._fills_in()
         self._whole: Matrix = None
         self._solver: Any = None
@@ -124,7 +125,9 @@ class SparseLDL:
 
     def _factor_complement(self) -> Any:
         if self.full or self.lower.shape[0] <= _SMALL:
-            dense = DenseLDL(self.lower.toarray(order="F").T, overwrite=True)
+            upper = np.zeros(self.lower.shape)
+            upper[self._columns, self.lower.indices] = self.lower.data
+            dense = DenseLDL(upper, overwrite=True)
             return dense.negatives() is not None and dense
         if self._whole is None:
             numbered = self.lower.copy()
@@ -169,8 +172,7 @@ class BandedLDL(SparseLDL):
 
     def __init__(self, pattern: Matrix, leaves: int) -> None:
         super().__init__(pattern, leaves)
-        size = self.lower.shape[0]
-        columns = np.repeat(np.arange(size), np.diff(self.lower.indptr))
+        size, columns = self.lower.shape[0], self._columns
         depths = self.lower.indices - columns
         self._shape = size, int(depths.max()) + 1
         self._in_band = columns * self._shape[1] + depths

@@ -114,7 +114,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
             if not rows.keeps(problem.x0):
                 row = (rows.violations(rows.values(problem.x0)) * rows.keep_feasible).argmax()
                 raise ValueError(
-                    f"`x0` is infeasible with respect to {rows.name(row)}, which has"
+                    f"`x0` is infeasible with respect to {rows.name(int(row))}, which has"
                     " keep_feasible=True; start where it holds."
                 )
             problem.confine(rows.keeps)
@@ -130,7 +130,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         self.schedule = Schedule(mu if len(view.limits.at) else 0.0)
         self.curvature, self.step_length, self.radius = 0.0, 0.0, math.inf
         self._begin_at(*self._placed(_COLD))
-        self.search = FilterSearch(view, self.now.trial.theta, not self.hessian.exact)
+        self.search = self._new_search()
 
     def rescale(self) -> None:
         super().rescale()
@@ -140,7 +140,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
 
     def reset(self) -> None:
         self._begin_again(*self._placed(_WARM if self.is_nearly_feasible() else _COLD))
-        self.search = FilterSearch(self.view, self.now.trial.theta, not self.hessian.exact)
+        self.search = self._new_search()
 
     def adopt(self, point: Point, violations: Array | None = None) -> None:
         now = self.now
@@ -165,6 +165,10 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         )
         self._restart_hessian()
         self._move_to(self.newton.fitted(Iterate(view, point, trial, np.zeros(len(self.v)), z)))
+
+    def _new_search(self) -> FilterSearch:
+        theta, estimated = self.now.trial.theta, not self.hessian.exact
+        return FilterSearch(self.view, theta, estimated, limited=self.options.safeguards)
 
     def _restart_hessian(self) -> None:
         self.hessian.restart(self.view.w_scale[: self.view.n], _SLOPE * self.view.f_scale)
@@ -226,12 +230,6 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
     def noise(self) -> float:
         return self.problem.precision.noise(self.fun) + self.now.rounding
 
-    def value_at(self, point: Point) -> float:
-        # The Lagrangian does not know of the inactive rows, so a probe must keep to them.
-        violations = self.problem.constraints.violations(point.c) - self.violations
-        broken = (violations > FEASIBLE * self.row_scale) & ~self.now.active[self.view.n :]
-        return math.inf if broken.any() else super().value_at(point)
-
     def multipliers(self) -> Array | None:
         return self.v * self.now.active[self.view.n :] if self.problem.constrained else None
 
@@ -280,11 +278,11 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         """Learn the scales again if they no longer fit, and drop what was measured in them."""
         view, now = self.view, self.now
         magnitudes = self.problem.scales.magnitudes(self.point.x)
-        if self.options.safeguards and view.is_outgrown(magnitudes, self.measure_rows()):
+        if self.options.safeguards and view.has_outgrown(magnitudes, self.measure_rows()):
             self.rescale()
             now.trial = now.trial._replace(theta=dot(np.abs(now.trial.residual), view.weights))
             self.adopt(self.point)
-            self.search = FilterSearch(view, now.trial.theta, not self.hessian.exact)
+            self.search = self._new_search()
             self.schedule.progress = Filter()
             self._restart_hessian()
 
@@ -310,6 +308,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         if (distance := max_norm(s / x_scale)) > 1e-6:
             change = (new.point.g - old.g) * view.limits.in_play[: view.n]
             self.curvature = max_norm(change * x_scale) / distance
+        self.interventions["step limit"] += self.search.was_cut
         self.step_length, self.radius = norm(s) or self.step_length, math.inf
         self._move_to(new)
 

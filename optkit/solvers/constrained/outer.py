@@ -25,6 +25,7 @@ from optkit.solvers.constrained.base import (
     fall_back,
     move_aside,
 )
+from optkit.steps.barrier.slacks import is_outgrown
 from optkit.steps.penalty.merit import Curvature, Merit
 from optkit.steps.penalty.polish import bound_multipliers, free_slope, onto_rows, refitted
 from optkit.termination.criterion import FEASIBLE, Comparison, Measures, within
@@ -38,7 +39,6 @@ HEAVIEST = 1e14  # the largest weight, in natural units
 _FIRST_ACCURACY, _EXACT, _INNER_SHARE = 1e-2, 1e-7, 1e-4
 _SOFTEST = 1e3  # without a model, the curvature is taken to be this many times below f's scale
 _ALIKE = 30.0  # scales within this factor of the largest are likely an accident of the start
-_OUTGROWN = 1e3  # the scales are learnt again once that of f or of a row is this far out
 
 
 def registered_name(name: str, value: Any) -> str:
@@ -205,7 +205,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         self.arrive(merit, point, inner)
         self.update(before)
         self.accuracy = min(self.accuracy / 10, self.distance() + TINY)
-        if self.natural and self._has_outgrown_scales():
+        sizes = np.append(self.measure_rows(), self._slope() or 1.0)
+        if self.natural and is_outgrown(np.append(self.row_scale, self.slope), sizes):
             self.rescale()
         return not (exact and weight == self.weight and np.array_equal(old.x, self.point.x))
 
@@ -300,9 +301,3 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
             v = refitted(point, v, self.problem.scales.x_scale(point.x))
         self.v = v if max_norm(point.g) or not self.is_nearly_feasible() else 0 * v
         self.z = bound_multipliers(point, self.v)
-
-    def _has_outgrown_scales(self) -> bool:
-        ratios = np.append(
-            self.measure_rows() / self.row_scale, (self._slope() or 1.0) / self.slope
-        )
-        return max_norm(np.log(ratios)) > math.log(_OUTGROWN)

@@ -52,7 +52,7 @@ class QPSolver(ConstrainedSolver):
         if isinstance(Q, LinearOperator):
             refuse_if_too_large("qp-interior-point, with an operator Q,", problem.n, instead)
             Q = as_dense(Q)
-        if (convex := convexified(Q, 1.0 - self.box.fixed)) is None:
+        if (convex := convexified(Q, np.where(self.box.fixed, 0.0, 1.0))) is None:
             raise ValueError(
                 "A QP method needs a convex objective, but Q is not positive semidefinite;"
                 f" {instead} finds a local minimum of such a problem."

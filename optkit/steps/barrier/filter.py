@@ -48,11 +48,14 @@ class FilterSearch:
     Attributes
     ----------
     max_step : float
-        The longest step, as a multiple of x.
+        The longest step, as a multiple of x, if steps are `limited`.
+    was_cut : bool
+        Whether that shortened the last step.
     """
 
-    def __init__(self, view: BarrierProblem, theta: float, estimated: bool) -> None:
+    def __init__(self, view: BarrierProblem, theta: float, estimated: bool, limited: bool) -> None:
         self.estimated, self.max_step = estimated, 2.0 if estimated else _FARTHEST
+        self.limited, self.was_cut = limited, False
         self.view = view
         self.filter = Filter()
         self.small_theta, self.largest_theta = 1e-4 * max(theta, 1.0), 1e3 * max(theta, 1.0)
@@ -89,9 +92,9 @@ class FilterSearch:
             )
             or 1.0
         )
-        length = min(
-            longest_step(self.state.gap, step.gap, self.fraction), self.max_step / relative_step
-        )
+        length = longest_step(self.state.gap, step.gap, self.fraction)
+        self.was_cut = self.limited and length * relative_step > self.max_step
+        length = self.max_step / relative_step if self.was_cut else length
         length = first = min(length, radius / (norm(dx) or 1.0))
         shortest = self._shortest(slope) / max(relative_step, 1.0)
         for _ in range(60):

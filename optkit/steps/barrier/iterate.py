@@ -20,6 +20,14 @@ _WILD = 1e7  # multipliers this far above their natural size are taken for noise
 _LARGE = 1e3  # only an x this large can be an offset, whose terms in a row round coarsely
 
 
+def _transposed_product(J: Matrix, v: Array) -> Array:
+    """Jᵀv, without the sparse transpose that SciPy would build at several times the cost."""
+    if isinstance(J, np.ndarray):
+        return v @ J
+    terms = J.data * v.repeat(np.diff(J.indptr))
+    return np.bincount(J.indices, terms, J.shape[1]).astype(float, copy=False)
+
+
 class Iterate:
     """A point with its slacks and multipliers.
 
@@ -38,7 +46,7 @@ class Iterate:
         # An inequality takes the multiplier of its slack, which always has the right sign.
         v = np.where(limits.pinned[view.n :], v, -signed[view.n :])
         self.state = PrimalDual(trial.w, trial.gap, v, z)
-        self.gradient = np.concatenate((point.g + v @ point.J, -v))
+        self.gradient = np.concatenate((point.g + _transposed_product(point.J, v), -v))
         self.dual = self.gradient - signed
         self.dual[limits.pinned] = 0.0
 

@@ -21,6 +21,11 @@ _ORDINARY = 10.0  # a scale within this factor of 1 is taken for 1, and others m
 _FAR = 1e3  # sizes that differ by this factor cannot share a scale
 
 
+def is_outgrown(scales: Array, sizes: Array) -> bool:
+    """Whether any of some sizes has moved so far from its scale that it needs a new one."""
+    return max_norm(np.log(sizes / scales)) > math.log(_FAR)
+
+
 class Trial(NamedTuple):
     """A w within its limits. f is not yet evaluated.
 
@@ -77,10 +82,10 @@ class BarrierProblem:
         self._damping = limits.lone / np.maximum(_IDLE_GAP * self.w_scale[limits.at], gaps)
         self.pull = limits.spread(limits.sign * self._damping)
 
-    def is_outgrown(self, magnitudes: Array, row_scale: Array) -> bool:
+    def has_outgrown(self, magnitudes: Array, row_scale: Array) -> bool:
         """Whether a variable has grown far beyond its scale, or a row's is far from what it was."""
         sizes = np.concatenate((np.maximum(magnitudes, self._sizes[: self.n]), row_scale))
-        return max_norm(np.log(sizes / self._sizes)) > math.log(_FAR)
+        return is_outgrown(self._sizes, sizes)
 
     def follow(self, f_scale: float) -> None:
         """Move the scale of f by a decade toward another that is far from it."""
