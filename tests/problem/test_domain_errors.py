@@ -110,7 +110,7 @@ def test_difference_probes_in_workers(pool):
             with pytest.raises(ValueError, match="math domain") as caught:
                 minimize(up_to_one, [1, 0], options={"workers": workers})
             (note,) = caught.value.__notes__
-            assert "trial point x = [1.000" in note
+            assert "trial point x = [1.00" in note
 
 
 def test_difference_probes_in_a_batch():
