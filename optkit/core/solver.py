@@ -189,13 +189,6 @@ class Solver(ABC):
         """An absolute violation that the caller's options allow a success to have."""
         return 0.0
 
-    def meets(self, what: str, value: float, test: str, threshold: float) -> bool:
-        """Whether value <= threshold; if so the comparison becomes the result's message."""
-        if not value <= threshold:
-            return False
-        self.loop.evidence = f"{what}, {value:.2g}, is within {test} = {threshold:.2g}.", test
-        return True
-
 
 def _through_loop(method: Callable[..., Any], managed: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(method)

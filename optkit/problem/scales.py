@@ -24,6 +24,10 @@ _OF_RISE, _OF_FALL = 1e-2, 1e-4
 _LEAST = 1e-9
 # All that is if f itself is about as small beside this scale as the decrease that may be left.
 _ZERO = 1e-8
+# A run that began near its end has seen little of f. What f does over the size of x then counts,
+# but for no more than this many times what was seen: x may be an offset and f a constant. Nothing
+# tells the two cases apart, so an f of ordinary size gets more of the benefit of the doubt.
+_UNSEEN, _UNSEEN_IF_ORDINARY, _ORDINARY = 100.0, 1e5, 10.0
 
 
 class Scales:
@@ -124,7 +128,8 @@ class Scales:
         floor = max(min(_OF_RISE * rise, _OF_FALL * self.f_range), _LEAST * min(self.f_range, 1.0))
         if abs(f) <= _ZERO * floor and size <= floor:
             return floor
-        return min(size, max(self.f_range, rise, slope))
+        most = max(_UNSEEN * self.f_range, min(_UNSEEN_IF_ORDINARY * self.f_range, _ORDINARY))
+        return min(size, max(self.f_range, min(max(rise, slope), most)))
 
     # The constraints
 

@@ -74,7 +74,8 @@ class Family(Run):
         """Every so many moves, see whether the run still gains more than its errors."""
         f_scale = self.problem.scales.f_scale(self.fun)
         gain = self.monitor.review(self.idle_change(), self.optimality(), self.relative_violation())
-        if gain < hidden_decrease(self, f_scale) and refine_differences(self):
+        blurred = self.dual_residual() is not None and gain < hidden_decrease(self, f_scale)
+        if blurred and refine_differences(self):
             self.monitor.stalled = False
 
     def _certify(self, comparison: Comparison, measures: Measures | None) -> Outcome:

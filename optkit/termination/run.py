@@ -163,6 +163,9 @@ class Run(ABC):
         blind = not (residual is None or exact or (vanished and limited))
         # Differences that were lengthened to suit the noise do so too, until a step fails.
         sees_through = not stalled and residual is not None and self.problem.precision.is_noisy()
+        if residual is not None and scales.origin is not None:
+            # An offset may leave a variable too few digits to take its slope any lower.
+            residual = residual * (abs(step) > EPS * abs(x))
         return Measures(
             predicted,
             0.0 if believed else self.monitor.last_decrease,

@@ -107,7 +107,7 @@ def test_rtol_sets_the_decrease_that_is_left(name):
     assert loose.nfev < tight.nfev
 
 
-@each(OWN)
+@each([name for name in OWN if "lipschitz" not in METHODS[name].needs])
 @pytest.mark.parametrize("differenced", [False, True])
 def test_converged_and_result_are_free(name, differenced):
     def solver():

@@ -61,8 +61,9 @@ def test_the_units_of_f_do_not_matter(predicted, last, gradient, noise, exponent
 
 
 @given(powers, powers, powers, powers, powers)
-def test_a_wider_tolerance_accepts_whatever_a_narrower_does(*values):
-    predicted, last, gradient, violation, rtol = values
+def test_a_wider_tolerance_accepts_whatever_a_narrower_does(
+    predicted, last, gradient, violation, rtol
+):
     measures = Measures(predicted, last, gradient, violation, 1.0, 0.0)
     if default_test(measures, rtol):
         assert default_test(measures, 10 * rtol)

@@ -30,7 +30,7 @@ from optkit.steps.barrier.slacks import BarrierProblem, Trial
 from optkit.steps.hessian.lagrangian import LagrangianHessian
 from optkit.termination.certificate import Check
 from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, Measures, within
-from optkit.termination.curvature import Probe, check_hessian
+from optkit.termination.curvature import Probe
 from optkit.termination.feasibility import violation, worst_violation
 from optkit.termination.recovery import REMEDIES, restart
 from optkit.termination.run import Action, Outcome, Remedy
@@ -81,9 +81,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
 
     supports: ClassVar[frozenset[str]] = ConstrainedSolver.supports | {"hess", "hessp"}
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
-    checks: ClassVar[Sequence[Check]] = [
-        check_inertia if check is check_hessian else check for check in ConstrainedFamily.checks
-    ]
+    checks: ClassVar[Sequence[Check]] = (*ConstrainedFamily.checks, check_inertia)
     # A restart would only lead back to the least infeasible point, so that is dealt with first.
     remedies: ClassVar[Sequence[Remedy]] = (
         *REMEDIES[: REMEDIES.index(restart)],
