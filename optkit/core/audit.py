@@ -61,10 +61,10 @@ def _run_off(point: Point) -> Verdict:
 class Horizon:
     """How far x and f can go before the run counts as having left for infinity."""
 
-    def __init__(self, x0: Array, f0: float) -> None:
+    def __init__(self, x0: Array, f0: float, boxed: bool = False) -> None:
         self.size, self.f0 = max(1.0, max_norm(x0)), f0
         self.farthest = 1e20 * self.size
-        self.lowest = -1e60 * max(1.0, abs(f0)) if math.isfinite(f0) else -1e300
+        self.lowest = -1e60 * max(1.0, abs(f0)) if math.isfinite(f0) and not boxed else -1e300
 
     def passed(self, point: Point) -> bool:
         """Whether a point lies beyond the horizon."""

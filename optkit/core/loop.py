@@ -89,7 +89,7 @@ class Loop:
             solver.point = solver.first_point()
             problem.precision.first_value = problem.precision.first_value or abs(solver.point.f)
             problem.scales.largest_f_scale(solver.fun)
-            self.horizon = Horizon(solver.point.x, solver.point.f)
+            self.horizon = Horizon(solver.point.x, solver.point.f, problem.box is not None)
             self.verdict = audit_start(solver)
             if self.verdict is None and options.check_derivatives:
                 report = check_point(solver.point)

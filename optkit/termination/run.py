@@ -163,9 +163,8 @@ class Run(ABC):
         blind = not (residual is None or exact or (vanished and limited))
         # Differences that were lengthened to suit the noise do so too, until a step fails.
         sees_through = not stalled and residual is not None and self.problem.precision.is_noisy()
-        if residual is not None and scales.origin is not None:
-            # An offset may leave a variable too few digits to take its slope any lower.
-            residual = residual * (abs(step) > EPS * abs(x))
+        # An offset may leave a variable too few digits to take its slope any lower.
+        coarse = scales.origin is not None and bool(((abs(step) < EPS * abs(x)) * step).any())
         return Measures(
             predicted,
             0.0 if believed else self.monitor.last_decrease,
@@ -173,7 +172,7 @@ class Run(ABC):
             self.relative_violation(),
             f_scale,
             self.noise() if limited and not sees_through else 0.0,
-            not (limited or vanished),
+            not (limited or vanished or coarse),
         )
 
     def idle_change(self) -> float:

@@ -102,11 +102,9 @@ class DirectSolver(Family, Solver):
         if options.maxfev is None and options.maxiter in (None, math.inf):
             problem.budget.limit(self.allowance * problem.n, options.maxtime)
         self._may_extend = options.maxfev is None and options.maxiter is None
-        problem.refine_differences()  # or else the shared review would take a gradient to do so
         self.free = np.arange(problem.n)
         if problem.box is not None:
             self.free = self.free[~problem.box.fixed]
-            self.loop.horizon.lowest = -1e300  # a steep fall may yet end on a bound
         self.incumbent = Incumbent(self.point)
         self.resting, self.failed_polls = False, 0
         self.requested: Comparison | None = None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -77,7 +77,10 @@ class CompositeSolver(Family, Solver):
         # A step that the caller sets is in the caller's variables.
         self.may_rescale = options.safeguards and options.given.isdisjoint(("lipschitz", "step"))
         self.metric: Array | float = 1.0
-        if self.may_rescale and not self.h.present and (factors := scales.metric()) is not None:
+        factors = scales.metric() if self.may_rescale else None
+        if factors is not None and self.h.present:
+            factors = _in_decades(factors) if self.h.separable else None
+        if factors is not None:
             self.metric = factors**2
             self.interventions["rescaling"] += 1
         self.t = max_norm(scales.typical) / (norm(np.sqrt(self.metric) * point.g) or 1.0)
@@ -119,6 +122,12 @@ class CompositeSolver(Family, Solver):
         self.point, self.h_value = point, h_value
         if self.fun > old_value:
             limit_climb(self, old, old_value)
+
+
+def _in_decades(factors: Array) -> Array | None:
+    """Few distinct factors, as each costs a call of the prox; None if they are alike."""
+    rounded = 10.0 ** np.round(np.log10(factors))
+    return rounded if smallest(rounded) <= 1 / ALIKE else None
 
 
 def _retreat(run: ProximalSolver) -> Outcome:
@@ -193,9 +202,8 @@ class ProximalSolver(CompositeSolver):
         """Give variables of very unlike curvature step lengths of their own."""
         if not (self.may_rescale and self.h.separable and is_finite(self.point.g)):
             return
-        decades = np.round(np.log10(equilibrating_scales(self.point)))
-        metric: Any = 100.0**decades  # few distinct values, as each costs a call of the prox
-        if smallest(metric) < 1 / ALIKE and np.any(metric != self.metric):
+        factors = _in_decades(equilibrating_scales(self.point))
+        if factors is not None and np.any((metric := factors**2) != self.metric):
             self.t, self.metric = self.t * max_norm(self.metric / metric), metric
             self.before, self._mapped = None, (None, self.mapping)
             self.interventions["rescaling"] += 1
