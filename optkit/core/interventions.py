@@ -14,6 +14,7 @@ INTERVENTIONS = {
     "step limit": "A trial step was cut to a few times the longest so far.",
     "newton step": "A step came from the true curvature, not from the method.",
     "saddle escape": "A step followed negative curvature, or crossed a plateau.",
+    "second-order correction": "A step of a fit was bent to follow its residuals.",
     "spectral step": "A step along the gradient had Barzilai and Borwein's length.",
     "proximal step": "The subgradient method took the prox of h in place of a subgradient.",
 }

@@ -52,6 +52,8 @@ def hidden_decrease(run: Run, f_scale: float) -> float:
     """
     if not (ratio := run.problem.forward_error(run.point.x)):
         return 0.0
+    if (hidden := run.hidden_by_differences()) is not None:
+        return hidden
     S, Y = secant_pairs(run)
     if not len(S):
         return math.inf

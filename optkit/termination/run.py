@@ -144,6 +144,10 @@ class Run(ABC):
         ratio = self.problem.forward_error(self.point.x)
         return self.noise() / ratio if ratio else 0.0
 
+    def hidden_by_differences(self) -> float | None:
+        """The decrease that the error of forward differences could hide, if the model can tell."""
+        return None
+
     def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
         """The measures at the iterate, for a model's step and the decrease that it predicts."""
         x, scales, residual = self.point.x, self.problem.scales, self.dual_residual()

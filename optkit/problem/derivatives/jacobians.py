@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optkit.arrays import EPS, Array, Matrix
-from optkit.linalg.vectors import smallest
+from optkit.linalg.vectors import largest, norm
 from optkit.problem.bounds import Box
 from optkit.problem.derivatives.differences import (
     Evaluate,
@@ -24,9 +25,13 @@ from optkit.problem.scales import Scales
 
 _POWERS = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1.25}  # of the precision, for the step
 _ACCURACY = {"2-point": 1 / 2, "3-point": 2 / 3, "cs": 1.0}  # and for the error
-# A small variable with a faint share in the values gets a longer step. If the share is lost, which
-# leaves a forward difference four digits, the Jacobian is taken again.
-_SMALL, _FAINT, _LOST = 0.1, 1e-2, 1e-4
+# A fit's first Jacobian is taken again if rounding leaves a column fewer than four digits. A
+# variable that this happens to is small by accident if its scale is below a tenth.
+_LOST, _SMALL = 1e-4, 0.1
+# Steps follow the residuals' terms down to this share of a variable's scale, and no further, as
+# terms that cancel are not seen. They grow up to the same share of the scale itself.
+_SHORTEST = _LONGEST = 1e-3
+_OFFSET = 1e3  # times its scale: beyond this, |x| in its place would cost a difference three digits
 
 
 class DifferencedJacobian:
@@ -126,39 +131,116 @@ class DifferencedJacobian:
 
 
 class ResidualJacobian(DifferencedJacobian):
-    """The Jacobian of a fit, which has no gradient to learn the scales from before it is taken."""
+    """The dense Jacobian of a fit, whose own columns tell what steps suit it.
 
-    _checked: Array | None = None  # the scales whose steps are known to show
+    A variable's resolution is the change in it that would move the residuals by the size of their
+    terms. Rounding spoils a step that is short beside that, and curvature one that is long beside
+    the variable's scale, so the step is a share of a mean of the two.
+
+    Attributes
+    ----------
+    stretch : float
+        The most that a step is longer for this, and its column less exact.
+    """
+
+    stretch = 1.0
+    _start: Array | None = None
+    _resolutions: Any = None
 
     def __call__(self, evaluate: Evaluate, x: Array, values: Array) -> Matrix:
-        jacobian = super().__call__(evaluate, x, values)
-        adaptive = self.absolute is None and self.relative is None and self.scheme != "cs"
-        if adaptive and self.scales.typical is not self._checked:
-            while self._lengthen_lost_steps(jacobian, x, values):
-                jacobian = super().__call__(evaluate, x, values)
-            self._checked = self.scales.typical
+        if self.absolute is not None or self.relative is not None or self.scheme == "cs":
+            return super().__call__(evaluate, x, values)
+        if first := self._start is not self.scales.x0:
+            self._resolutions, self._unseen, self.stretch = None, self.free, 1.0
+        jacobian = self._measured(evaluate, x, values)
+        if len(unseen := self._unseen):
+            while self._shorten_scales(evaluate, jacobian, x, values):
+                jacobian = self._measured(evaluate, x, values)
+            self._unseen = unseen[np.isnan(self._resolutions[unseen])]
+        while first and self._lengthen_lost_steps():
+            jacobian = self._measured(evaluate, x, values)
+        self._start = self.scales.x0
         return jacobian
 
-    def _lengthen_lost_steps(self, jacobian: Matrix, x: Array, values: Array) -> bool:
-        """Give a larger scale to small variables that hardly move the function; True if lost.
+    def _measured(self, evaluate: Evaluate, x: Array, values: Array) -> Array:
+        """The Jacobian. In a resolution, each residual counts as far as the variable moves it."""
+        jacobian = super().__call__(evaluate, x, values)
+        slopes = np.abs(jacobian.T)
+        terms = np.abs(values) + np.abs(x).dot(slopes)
+        self._resolutions = slopes.dot(terms) / np.vecdot(slopes, slopes)
+        return jacobian
+
+    def _steps(self, x: Array) -> Array:
+        if self._resolutions is None:
+            return super()._steps(x)
+        scale, power = self.scales.x_scale(x), _POWERS[self.scheme]
+        ratio, ratios = self.precision**power, np.maximum(self._resolutions / scale, _SHORTEST)
+        stretches, most = np.minimum(ratios, ratios**power), max(_LONGEST / ratio, 1.0)
+        if not largest(stretches) <= most:  # a column of zeros gives NaN
+            stretches = np.minimum(np.nan_to_num(stretches, nan=1.0), most)
+        self.stretch = max(largest(stretches), 1.0)
+        return ratio * stretches * scale
+
+    def _lengthen_lost_steps(self) -> bool:
+        """Whether longer steps would mend a column that is mostly rounding.
 
         A variable in small units has a column that is large in proportion. One with no such
-        column merely starts near zero, and its step would drown in rounding.
+        column merely starts near zero, and gets a larger scale.
         """
-        typical = self.scales.typical
-        if not (smallest(typical) < _SMALL and len(values)):
-            return False
-        magnitude = abs(jacobian)
-        terms = np.abs(values) + magnitude @ self.scales.magnitudes(x)
-        weights = np.divide(1, terms, out=np.zeros(len(terms)), where=terms > 0)
-        # The share of the rows' terms that each variable makes up over its scale.
-        share = (magnitude.T @ weights) * typical
-        faint = (typical < _SMALL) & (share < _FAINT)
+        typical, resolutions = self.scales.typical, self._resolutions
+        lost = ~(_LOST * resolutions < self.stretch * typical)
         if self.box is not None:
-            faint &= ~self.box.fixed
-        longer = np.minimum(typical * 10 * _FAINT / np.maximum(share, _LOST / 10), 1.0)
-        self.scales.typical = np.where(faint, longer, typical)
-        return bool((share[faint] < _LOST).any())
+            lost &= ~self.box.fixed
+        small = lost & (typical < _SMALL)
+        if not (np.count_nonzero(lost) and (self.stretch == 1 or small.any())):
+            return False
+        larger = np.minimum(np.fmin(resolutions / 10, typical / _LOST), 1.0)
+        self.scales.typical = np.where(small, larger, typical)
+        self._resolutions = np.where(
+            lost & ~small, np.fmin(resolutions, typical / EPS), resolutions
+        )
+        self.stretch = max(self.stretch, 2.0)
+        return True
+
+    def _shorten_scales(self, evaluate: Evaluate, jacobian: Array, x: Array, values: Array) -> bool:
+        """Correct the scales that the first sight of their columns shows to be far too long.
+
+        Such is the 1 that stands in for a zero in tiny units, and the |x| of an offset. A variable
+        is suspected of that if its term dwarfs the residuals or another's term.
+        """
+        scales, found = self.scales, False
+        norms = np.sqrt(np.vecdot(jacobian.T, jacobian.T))
+        terms, reaches = norms * np.abs(x), norms * scales.typical
+        size, least = norm(values) + terms.sum(), min([norm(values), *terms[terms > 0]])
+        for j in self._unseen[reaches[self._unseen] > _OFFSET * least]:
+            alone = np.arange(len(x)) == j
+            if 0 < _OFFSET * size < reaches[j]:
+                length = size / norms[j]
+            elif scales.origin is not None and scales.origin[j]:
+                continue
+            elif _OFFSET * (length := self._length(evaluate, x, values, j)) < abs(x[j]):
+                scales.origin = np.where(alone, x, 0.0 if scales.origin is None else scales.origin)
+            else:
+                continue
+            length = max(length, 1e4 * EPS * abs(x[j]))
+            scales.typical, found = np.where(alone, length, scales.typical), True
+        return found
+
+    def _length(self, evaluate: Evaluate, x: Array, values: Array, j: int) -> float:
+        """The distance over which a column changes by its own size; inf if only noise shows."""
+        steps, first_bend = math.sqrt(self.precision) * np.abs(x), None
+        while steps[j] > 10 * EPS * abs(x[j]):
+            box = allowed_box(x, steps, self.box, self.allows)
+            a, b = central_targets(x, steps, box)
+            rise_a, rise_b = (rises(evaluate, x, values, side, [j])[0] for side in (a, b))
+            slope, curvature = parabola(a[j] - x[j], rise_a, b[j] - x[j], rise_b)
+            length = np.divide(norm(slope), norm(curvature))
+            # Over a shorter step the curvature shows less, but noise shows more.
+            first_bend = first_bend or steps[j] / length
+            if _OFFSET * length > abs(x[j]) or steps[j] / length < min(first_bend, 1.0) / 10:
+                return length
+            steps /= 100
+        return math.inf
 
 
 class _Pattern:

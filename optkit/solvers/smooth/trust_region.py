@@ -130,17 +130,28 @@ class TrustRegionSolver(SmoothSolver):
         assert self._unconfined is not None
         return self.unscaled(self._unconfined.p)
 
+    def place(self, p: Array) -> Array:
+        """Where a step of the subproblem leads."""
+        x, box = self.point.x + self.unscaled(p), self.problem.box
+        return x if box is None else box.snap(x, self.point.x)
+
+    def corrected(self, trial: Point, step: Step) -> Point:
+        """The trial point, or a better one that its values point to."""
+        return trial
+
+    def value_error(self) -> float:
+        """An error of f beyond its rounding, if the method knows of one."""
+        return 0.0
+
     def advance(self) -> bool:
         old, step = self.point, self.proposal()
         noise = self.problem.precision.noise(old.f)
         if not 1e-8 * noise < step.gain < math.inf:
             return False
-        x = old.x + self.unscaled(step.p)
-        if self.problem.box is not None:
-            x = self.problem.box.snap(x, old.x)
+        x = self.place(step.p)
         if step.gain < 1e6 * noise + EPS and np.array_equal(x, old.x):
             return False
-        trial = self.problem.at(x)
+        trial = self.corrected(self.problem.at(x), step)
         ratio = reduction_ratio(old, trial, step.gain)
         self.update(old, trial)
         if 0 < ratio < 0.25 and self.bold and not old.f - trial.f < self.gain / 2 < math.inf:
@@ -148,7 +159,7 @@ class TrustRegionSolver(SmoothSolver):
         if ratio > self.options.eta:
             self.move_to(trial)
             self._model = None
-        elif step.gain <= noise or self.radius < EPS * 1e-3 * self.extent():
+        elif step.gain <= noise + self.value_error() or self.radius < EPS * 1e-3 * self.extent():
             return False
         radius = self.radius_rule(self.radius, ratio, norm(step.p))
         if self.bold and self.nit % 100 == 99:
