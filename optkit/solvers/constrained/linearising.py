@@ -38,11 +38,6 @@ _VIOLATION_GROWTH = 10.0
 _ERROR_MARGIN = 30.0  # on the error of a differenced row, which has many terms
 
 
-def is_capped(plan: Solution, limits: Limits) -> bool:
-    """Whether a QP has given up on some row."""
-    return bool(np.count_nonzero(np.abs(plan.multipliers) >= limits.caps))
-
-
 def check_reduced_hessian(run: LinearisingSolver, measures: Measures | None) -> Outcome:
     """Leave a saddle that the exact Hessian shows along the active limits."""
     if not run.hessian.exact or run.multipliers() is None:
@@ -87,6 +82,8 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     ----------
     B : ndarray
         The model's Hessian.
+    elastic : bool
+        Whether the last QP had to cap a multiplier.
     sides : ndarray
         The last working set.
     metric : ndarray
@@ -172,12 +169,15 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         """The minimum of the model within some limits, from a guess of the working set."""
         problem, g = self.problem, self.point.g
         plan = solve_qp(self.B, g, limits, sides, problem.budget.check)
-        if plan is not None and problem.constraints.differenced and is_capped(plan, limits):
+        self.elastic = bool(
+            plan and len(self.v) and np.count_nonzero(np.abs(plan.multipliers) >= limits.caps)
+        )
+        if plan and self.elastic and problem.constraints.differenced:
             # The error of differences makes redundant rows seem to contradict each other.
             errors = problem.constraints.jacobian_errors() * self.row_scale
             limits.slack[problem.n :] += _ERROR_MARGIN * max_norm(plan.d / self.metric) * errors
             plan = solve_qp(self.B, g, limits, sides, problem.budget.check)
-        return plan if plan is not None and plan.feasible and is_finite(plan.d) else None
+        return plan if plan and plan.feasible else None
 
     def remaining(self, plan: Solution, limits: Limits) -> Array:
         """How far the QP's step leaves each linearised row outside its limits and its slack."""

@@ -8,12 +8,13 @@ import numpy as np
 
 from optkit.arrays import EPS, Array
 from optkit.core.registry import register
-from optkit.linalg.vectors import dot, max_norm, norm, smallest
+from optkit.linalg.vectors import add_scaled, dot, max_norm, norm, smallest
 from optkit.problem.point import Point
 from optkit.solvers.constrained.linearising import LinearisingSolver, Move, Strategy
 from optkit.steps.line_search.searches import GROWTH
 from optkit.steps.qp.active_set import Solution
 from optkit.steps.qp.working_set import on_working_set
+from optkit.termination.criterion import FEASIBLE
 
 # The caps on the multipliers, relative to the slope of f. Few solutions need more than the least,
 # and beyond the highest f is lost in the rounding of the penalty.
@@ -70,11 +71,9 @@ class MeritSearch(Strategy):
         return plan if plan is None or self.remaining is None else self._steered(at, plan)
 
     def _solve(self, at: LinearisingSolver) -> Solution | None:
-        self.limits, self.remaining = at.stack.limits(at.point, caps=self._caps), None
-        if (plan := at.solve(self.limits, at.sides)) is not None:
-            self._sizes = np.abs(plan.multipliers[at.problem.n :])
-            if np.count_nonzero(self._sizes >= self._row_caps):
-                self.remaining = at.remaining(plan, self.limits)
+        self.limits = at.stack.limits(at.point, caps=self._caps)
+        plan = at.solve(self.limits, at.sides)
+        self.remaining = at.remaining(plan, self.limits) if plan and at.elastic else None
         return plan
 
     def _steered(self, at: LinearisingSolver, plan: Solution | None) -> Solution | None:
@@ -94,10 +93,12 @@ class MeritSearch(Strategy):
             plan, before = self._solve(at), mended
         return plan
 
-    def _update_penalties(self, at: LinearisingSolver) -> None:
+    def _update_penalties(self, at: LinearisingSolver, plan: Solution) -> None:
         """Powell's rule, which follows the multipliers up at once and down slowly."""
-        sizes, share = self._sizes, 0.5 if at.nit < _LONG_RUN else 1 / at.nit
-        self.penalties += share * (sizes - self.penalties)
+        sizes = np.abs(plan.multipliers[len(plan.d) :])
+        add_scaled(
+            self.penalties, 0.5 if at.nit < _LONG_RUN else 1 / at.nit, sizes - self.penalties
+        )
         np.maximum(self.penalties, 1.05 * sizes + self._least_penalties, out=self.penalties)
         if self.remaining is not None:
             np.minimum(self.penalties, self._row_caps, out=self.penalties)
@@ -105,7 +106,7 @@ class MeritSearch(Strategy):
     def move(self, at: LinearisingSolver, plan: Solution) -> Move | None:
         self._penalty, self._ceiling = 0.0, 1.0
         if len(at.v):
-            self._update_penalties(at)
+            self._update_penalties(at, plan)
             self._penalty, self._ceiling = (
                 dot(self.penalties, at.violations),
                 at.violation_ceiling(),
@@ -162,10 +163,13 @@ class MeritSearch(Strategy):
             return x, at.violations
         violations = rows.violations(c := rows.values(x))
         for _ in range(0 if t < 1 or rows.all_linear else _CORRECTIONS):
-            if not -_SLIGHT * slope < (penalty := dot(self.penalties, violations)) < math.inf:
+            penalty = dot(self.penalties, violations)
+            needed = penalty > -slope / 2  # the step may fail without it
+            useful = penalty > -_SLIGHT * slope and at.distance(violations) > FEASIBLE / 10
+            if not (needed or useful) or penalty == math.inf:
                 break
             limits = at.stack.limits(point, c - self.limits.A.dot(d), self._caps)
-            if penalty > -slope / 2:  # the step may fail for want of it
+            if needed:
                 second = at.solve(limits, plan.sides)
             else:
                 second = on_working_set(at.B, point.g, limits, plan.sides)
@@ -180,10 +184,12 @@ class MeritSearch(Strategy):
 
     def _evaluate(self, at: LinearisingSolver, x: Array, violations: Array) -> tuple[Point, float]:
         """The point and the rise of the merit there, which is inf if it is out of the question."""
-        if not at.distance(violations) <= self._ceiling:
+        if len(violations) and not at.distance(violations) <= self._ceiling:
             return at.point, math.inf
         trial = at.problem.at(x)
-        rise = trial.f - at.point.f + (dot(self.penalties, violations) - self._penalty)
+        rise = trial.f - at.point.f
+        if len(violations):
+            rise += dot(self.penalties, violations) - self._penalty
         return trial, rise if math.isfinite(rise) else math.inf
 
     def _refined(self, at: LinearisingSolver, move: Move, s: Array, t: float, rise: float) -> Move:

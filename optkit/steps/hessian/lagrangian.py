@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from optkit.arrays import Array, Matrix, as_dense
+from optkit.arrays import TINY, Array, Matrix, as_dense
 from optkit.linalg.cholesky import cholesky, forward
 from optkit.linalg.kkt.system import LowRank
 from optkit.linalg.vectors import add_scaled, dot, is_finite, max_norm, norm
@@ -162,9 +162,9 @@ class _BFGS:
 
     def update(self, s: Array, y: Array) -> None:
         Bs = self.B.dot(s)
-        if not dot(s, y) > (_DAMPED_FIRST if self.fresh else _DAMPED) * dot(s, Bs):
-            y = _damped(s, y, Bs)
-        if not 1e-300 < (sy := dot(s, y)) < math.inf:
+        if not (sy := dot(s, y)) > (_DAMPED_FIRST if self.fresh else _DAMPED) * dot(s, Bs):
+            sy = dot(s, y := _damped(s, y, Bs))
+        if not TINY < sy < math.inf:
             return
         s, y, self.fresh = s / math.sqrt(sy), y / math.sqrt(sy), False
         if self.count == _DENSE_PAIRS or not self._rebuild(s, y):
@@ -173,13 +173,13 @@ class _BFGS:
 
     def _rebuild(self, s: Array, y: Array) -> bool:
         """Add a pair, unless rounding would spoil the estimate."""
-        k = self.count + 1
-        S, Y, SB0, L = self.S[:k], self.Y[:k], self.SB0[:k], self.L[:k, :k]
-        S[-1], Y[-1], SB0[-1] = s, y, self.B0.dot(s)
-        L[-1, :-1] = Y[:-1].dot(s)
-        if not (curvature := dot(s, SB0[-1])) > 0:
+        k, B0s = self.count + 1, self.B0.dot(s)
+        if not (curvature := dot(s, B0s)) > 0:
             return False
-        U = SB0 / curvature
+        S, Y, L = self.S[:k], self.Y[:k], self.L[:k, :k]
+        S[-1], Y[-1], self.SB0[k - 1] = s, y, B0s
+        L[-1, :-1] = Y[:-1].dot(s)
+        U = self.SB0[:k] / curvature
         if (R := cholesky(U.dot(S.T) + L.dot(L.T))) is None:
             return False
         V = forward(R, U + L.dot(Y))

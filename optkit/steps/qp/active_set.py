@@ -18,7 +18,7 @@ from scipy.linalg.blas import dger
 
 from optkit.arrays import EPS, Array
 from optkit.linalg.cholesky import backward, forward
-from optkit.linalg.vectors import dot, norm
+from optkit.linalg.vectors import dot, is_finite, norm
 
 _DEPENDENT = 1e-11  # the sine below which a normal lies in the span of the active ones
 _THREADED_UPDATE = 8192  # entries
@@ -119,6 +119,7 @@ class DualActiveSet:
         return self._solution(False)
 
     def _solution(self, feasible: bool) -> Solution:
+        feasible = feasible and is_finite(self.d)
         return Solution(self.d.copy(), self.multipliers.copy(), self.sides.copy(), feasible)
 
     # The factors

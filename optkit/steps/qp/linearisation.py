@@ -29,7 +29,7 @@ class Linearisation:
     def __init__(self, problem: Problem) -> None:
         self.n = problem.n
         box, rows = problem.box or Box.everywhere(problem.n), problem.constraints
-        self.box = box
+        self.box, self._bounded = box, problem.box is not None
         self.lower = np.concatenate((box.lower, rows.lower))
         self.upper = np.concatenate((box.upper, rows.upper))
         self.movable = box.lower != box.upper
@@ -37,7 +37,7 @@ class Linearisation:
 
     def set_scales(self, x_scale: Array, row_scale: Array) -> None:
         """Take the sizes of the variables and of the rows, which tell what is only rounding."""
-        self.movable_scale, self._vanished = x_scale * self.movable, 1e-14 * x_scale
+        self.movable_scale = x_scale * self.movable
         self._least_slack = _QP_ERROR * np.minimum(
             np.concatenate((x_scale, row_scale)), _LARGEST_SCALE
         )
@@ -61,10 +61,8 @@ class Linearisation:
         return np.concatenate((self.hard[: self.n], row_caps))
 
     def moved(self, x: Array, d: Array) -> Array:
-        """x + d inside the bounds, with zero where all that is left of an entry is rounding."""
-        moved = x + d
-        moved[np.abs(moved) <= np.minimum(1e-6 * np.abs(x), self._vanished)] = 0.0
-        return self.box.project(moved)
+        """x + d, which rounding must not take outside the bounds."""
+        return self.box.project(x + d) if self._bounded else x + d
 
     def normals(self, point: Point, chosen: np.ndarray, x_scale: Array) -> Array:
         """The gradients of some limits, in the variables x / x_scale."""

@@ -45,9 +45,9 @@ def solve_qp(
             guess = np.where(pulling, -guess * (lower == upper), guess)
             leaves = np.count_nonzero(guess[pulling] == 0)
         if not (joins or leaves):
-            if np.count_nonzero(np.abs(multipliers) > caps):
+            if len(limits.A) and np.count_nonzero(np.abs(multipliers) > caps):
                 break
-            return Solution(d, multipliers, guess)
+            return Solution(d, multipliers, guess) if is_finite(d) else None
         guess = guess.copy()
         joining = _worst(violated, violations / slack, len(g) - np.count_nonzero(guess))
         guess[joining] = np.sign(values[joining] - upper[joining])
@@ -59,30 +59,30 @@ def solve_qp(
 def _worst(violated: Any, violations: Array, room: Any) -> Any:
     """The violated constraints, or the worst of them if they would leave too little freedom."""
     joining = violated.nonzero()[0]
-    most = max(room - room // 4, 1)
+    most = max(room // 2, 1)
     return joining if len(joining) <= most else joining[np.argsort(-violations[joining])[:most]]
 
 
 def on_working_set(H: Array, g: Array, limits: Limits, sides: Array) -> tuple[Array, Array] | None:
     """The step and multipliers with the working set as equations; None if nearly dependent."""
-    n, A = len(g), limits.A
-    multipliers, rows = np.zeros(len(sides)), sides[n:].nonzero()[0]
+    n, A, multipliers = len(g), limits.A, np.zeros(len(sides))
+    working = sides.nonzero()[0]
+    if not len(working):
+        return None if (R := cholesky(H)) is None else (backward(R, forward(R, -g)), multipliers)
     targets = np.where(sides > 0, limits.upper, limits.lower)
-    normals, gaps = A.take(rows, 0), targets[n:][rows]
-    if not np.count_nonzero(sides[:n]):
-        if (found := _with_equations(H, g, normals, gaps)) is None:
+    if working.item(0) >= n:  # no bounds
+        if (found := _with_equations(H, g, A.take(working - n, 0), targets[working])) is None:
             return None
-        d, multipliers[n:][rows] = found
+        d, multipliers[working] = found
         return d, multipliers
-    d, free = targets[:n], (sides[:n] == 0).nonzero()[0]
+    free, rows = (sides[:n] == 0).nonzero()[0], working[working.searchsorted(n) :]
+    d, normals = targets[:n], A.take(rows - n, 0)
     d[free] = 0.0
-    own = H.take(free, 0)
-    found = _with_equations(
-        own.take(free, 1), g[free] + own.dot(d), normals.take(free, 1), gaps - normals.dot(d)
-    )
+    own, gaps = H.take(free, 0), targets[rows] - normals.dot(d)
+    found = _with_equations(own.take(free, 1), g[free] + own.dot(d), normals.take(free, 1), gaps)
     if found is None:
         return None
-    d[free], multipliers[n:][rows] = found
+    d[free], multipliers[rows] = found
     multipliers[:n] = -(g + H.dot(d) + found[1].dot(normals))
     multipliers[free] = 0.0
     return d, multipliers
@@ -104,5 +104,4 @@ def _with_equations(H: Array, g: Array, N: Array, b: Array) -> tuple[Array, Arra
             return None
         v = backward(T, forward(T, half.dot(Y) - b))
         half -= Y.dot(v)
-    d = backward(R, half)
-    return (d, v) if is_finite(d) else None
+    return backward(R, half), v
