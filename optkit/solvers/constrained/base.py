@@ -157,6 +157,9 @@ class ConstrainedFamily(Family):
         self.violations = self.problem.constraints.violations(self.point.c)
         self.least = self.point
         self._keep_if_least()
+        box = self.problem.box
+        if box is not None and box.fixed.all() and worst_violation(self.point):
+            raise no_feasible_point(self.point)
         self.rescale()
         if not self.point.has_derivatives():
             raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x0.")

@@ -24,6 +24,7 @@ from optkit.steps.trust_region.radius import gain_ratio, next_radius
 
 _FIRST_WEIGHT = 10.0  # relative to the slope of f, and above most multipliers
 _HEAVIEST = 1e11  # beyond this f is lost in the rounding of the penalty
+_EXCESSIVE = 100.0
 _ACCEPTED = 0.01  # the least ratio of true to predicted decrease
 
 
@@ -116,6 +117,10 @@ class SteeredTrustRegion(Strategy):
                     ratio, move = corrected
             if ratio > _ACCEPTED and move.point.has_derivatives():
                 self.radius = next_radius(self.radius, ratio, length)
+                # A weight far above the multipliers keeps the steps along curved rows short.
+                needed = max_norm(at.v / self.penalties)
+                if not at.options.weight and self.weight > _EXCESSIVE * needed > 0:
+                    self.weight /= 2
                 return move
             if predicted <= 10 * noise:
                 break

@@ -29,7 +29,7 @@ from optkit.termination.run import Outcome
 _ALIKE = 30.0
 # A first step moves the most telling variable by this share of its unit.
 _FIRST_STEP = 0.7
-# Where f is nearly stationary, its slope counts as this share of all that it has varied.
+# Where f is nearly stationary, its slope counts as this share of its size.
 _LEAST_SLOPE = 1e-4
 # The scales are learnt again once a row's is this far out, which is looked at now and then.
 _OUTGROWN, _INTERVAL = 1e3, 10
@@ -125,8 +125,9 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         super().rescale()
         typical = self.problem.scales.typical
         alike = _ALIKE if self.options.safeguards else math.inf
-        self.metric = np.minimum(alike * typical, largest(typical))
-        if smallest(self.metric) < largest(typical):
+        top = largest(typical * self.stack.movable) or 1.0
+        self.metric = np.where(self.stack.movable, np.minimum(alike * typical, top), top)
+        if smallest(self.metric) < top:
             self.interventions["rescaling"] += 1
         self._scale_rows(self.row_scale)
 
@@ -150,7 +151,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     def f_slope(self) -> float:
         """The most that f changes, to first order, over a unit step in one variable."""
         slope = max_norm(self.point.g * self.stack.movable_scale)
-        return max(slope, _LEAST_SLOPE * self.problem.scales.f_range) or 1.0
+        return max(slope, _LEAST_SLOPE * min(abs(self.point.f), self.problem.scales.f_range)) or 1.0
 
     def distance(self, violations: Array) -> float:
         """The rows' violations as one length."""

@@ -27,6 +27,9 @@ _DENSE_PAIRS = 30  # by then σ has little say, and rebuilding would cost more t
 # A pair is damped if it lowers the curvature along its step to less than this share. The first one
 # replaces a mere guess, and may lower it much more.
 _DAMPED, _DAMPED_FIRST = 1e-2, 1e-8
+# Pairs fit one quadratic if the squared asymmetry of S'Y is below this share of what the last one
+# adds, and that must be this share of the whole pair to show above its error.
+_QUADRATIC, _NEW = 1e-2, 1e-3
 
 
 class LagrangianHessian:
@@ -155,7 +158,8 @@ class _BFGS:
         self.B = self.B0 = np.diag(curvature / x_scale**2)
         self.S, self.Y, self.SB0 = np.empty((3, _DENSE_PAIRS, len(x_scale)))
         self.L = np.zeros((_DENSE_PAIRS, _DENSE_PAIRS))
-        self.count, self.fresh = 0, True
+        self.count = self._conjugate_from = 0
+        self.fresh = True
 
     def parts(self) -> tuple[Matrix, LowRank | None]:
         return self.B, None
@@ -166,10 +170,26 @@ class _BFGS:
             sy = dot(s, y := _damped(s, y, Bs))
         if not TINY < sy < math.inf:
             return
+        s, y, sy = self._conjugated(s, y, sy)
         s, y, self.fresh = s / math.sqrt(sy), y / math.sqrt(sy), False
         if self.count == _DENSE_PAIRS or not self._rebuild(s, y):
-            self.B0, self.count = self.B, 0
+            self.B0, self.count, self._conjugate_from = self.B, 0, 0
             self._rebuild(s, y)
+
+    def _conjugated(self, s: Array, y: Array, sy: float) -> tuple[Array, Array, float]:
+        """The pair less its parts along the last ones, if one quadratic fits them all.
+
+        An update by conjugate steps keeps the earlier secant equations, so that a quadratic is
+        learnt in n steps without exact line searches.
+        """
+        if (k := self.count) > self._conjugate_from:
+            S, Y = self.S[self._conjugate_from : k], self.Y[self._conjugate_from : k]
+            a, b = Y.dot(s), S.dot(y)
+            left, asymmetry = sy - dot(a, b), a - b
+            if left > _NEW * sy and dot(asymmetry, asymmetry) < _QUADRATIC * left:
+                return s - a.dot(S), y - b.dot(Y), left
+            self._conjugate_from = k
+        return s, y, sy
 
     def _rebuild(self, s: Array, y: Array) -> bool:
         """Add a pair, unless rounding would spoil the estimate."""
