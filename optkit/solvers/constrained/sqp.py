@@ -29,7 +29,6 @@ _CORRECTIONS, _SLIGHT = 2, 1e-3
 # An evaluation costs 1/n of a differenced gradient. It is spent on a second look along the line if
 # a step has missed this many times that share of the decrease there. The first is only a guess.
 _REFINED, _REFINED_FIRST = 0.5, 0.1
-_CANCELLED = 1e-10  # of a step: an entry of x that it leaves so small is zero, within its error
 _CLEAR = 1e3  # times the noise: the least decrease from which a parabola can be trusted
 # A run this long may be going round in a cycle. Caps and penalties that fall no more rule that out.
 _LONG_RUN = 200
@@ -201,9 +200,7 @@ class MeritSearch(Strategy):
             t = min(t, max(smallest(problem.box.room(point.x, s)), 1.0))
         if (1 - 1 / t) ** 2 <= worthwhile:
             return move
-        s *= t
-        s = np.where(np.abs(point.x + s) < _CANCELLED * np.abs(s), -point.x, s)
-        x, violations = at.stack.moved(point.x, s), move.violations
+        x, violations = at.stack.moved(point.x, t * s), move.violations
         if problem.constrained:
             violations = problem.constraints.violations(problem.constraints.values(x))
             # Curvature takes a longer step off the rows, but it must not cross a limit.

@@ -13,6 +13,7 @@ from optkit.steps.qp.active_set import Limits
 _ROUNDING = 10 * EPS  # of a value: a violation this small is not worth a step
 _QP_ERROR = 1e3 * EPS  # of a scale: what the solves of a QP may leave
 _LARGEST_SCALE = 1e6  # beyond it that would exceed what callers take for feasible
+_CANCELLED = 1e-10  # no step is known to more digits
 
 
 class Linearisation:
@@ -61,8 +62,10 @@ class Linearisation:
         return np.concatenate((self.hard[: self.n], row_caps))
 
     def moved(self, x: Array, d: Array) -> Array:
-        """x + d, which rounding must not take outside the bounds."""
-        return self.box.project(x + d) if self._bounded else x + d
+        """x + d inside the bounds, with zero where all that is left of an entry is error."""
+        moved = x + d
+        moved[np.abs(moved / d) < _CANCELLED] = 0.0
+        return self.box.project(moved) if self._bounded else moved
 
     def normals(self, point: Point, chosen: np.ndarray, x_scale: Array) -> Array:
         """The gradients of some limits, in the variables x / x_scale."""
