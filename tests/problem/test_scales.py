@@ -147,4 +147,5 @@ def test_units_origins_and_grouping_change_neither_answer_nor_verdict(
     call, z = _posed(kind, unit, origin, f_unit, f_origin, grouped)
     result = minimize(**call)
     assert (result.solver, result.reason) == (kind, "converged")
-    assert_allclose(z(result.x), plain.x, atol=1e-3)
+    # A constant beside an offset looks like a start near the end, which may cost digits of f.
+    assert_allclose(z(result.x), plain.x, atol=5e-3 if f_origin > 0 and origin.any() else 3e-4)
