@@ -18,7 +18,6 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 from optkit.api import minimize
 from optkit.arrays import Array
 from optkit.compat.bridge import PREFIX
-from optkit.core.audit import worst_violation
 from optkit.core.registry import Entry, adopt, entries, key
 from optkit.core.report import violation
 from optkit.errors import import_extra
@@ -27,6 +26,7 @@ from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Quadratic, Structured
 from optkit.problem.workers import Bound, Outcomes, ship
+from optkit.termination.feasibility import worst_violation
 
 Summary = TypeVar("Summary")
 Runner: TypeAlias = Callable[[Sequence[Any]], Outcomes]

@@ -14,15 +14,17 @@ from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array
 from optkit.compat.adapter import Adapter
-from optkit.core.audit import Horizon, worst_violation
+from optkit.core.loop import Loop
 from optkit.core.monitors import History, ProgressBar
 from optkit.core.options import CommonOptions
-from optkit.core.report import Reporter, Verdict
+from optkit.core.report import Verdict
 from optkit.core.solver import Solver
 from optkit.errors import Reason, SolverStopped
 from optkit.originals import scipy_minimize
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
+from optkit.termination.divergence import Divergence
+from optkit.termination.feasibility import worst_violation
 
 PREFIX = "scipy:"
 
@@ -69,16 +71,14 @@ class Bridge(Solver):
     supports: ClassVar[frozenset[str]] = frozenset({"bounds", "constraints"})
     method: str
 
-    def __init__(
-        self, problem: Problem, options: CommonOptions, reporter: Reporter | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, options: CommonOptions, loop: Loop) -> None:
         self.wishes: Any = options
         self.answer: OptimizeResult | None = None
         self.history = History() if options.history else None
         self.progress = ProgressBar(PREFIX + self.method) if options.progress else None
         self.begun = self._announced = False
         self._values: dict[int, float] = {}
-        super().__init__(problem, CommonOptions(), reporter)
+        super().__init__(problem, CommonOptions(), loop)
 
     @property
     def x(self) -> Array:
@@ -118,7 +118,7 @@ class Bridge(Solver):
         statuses: dict[Any, Reason] = {99: "callback", **self.statuses()}
         reason = statuses.get(answer.get("status"), "stalled")
         if answer.success and reason != "callback":
-            self.loop.evidence = answer.message, ""
+            self.evidence = answer.message
             return True
         if self.method == "L-BFGS-B" and "EVALUATIONS" in answer.message:
             reason = "maxfev"
@@ -158,7 +158,7 @@ class Bridge(Solver):
             self._values[hash(x.tobytes())] = f
         if not self.begun:
             self.begun, self.point = True, Point(problem, x, f)
-            self.loop.horizon = Horizon(x, f)
+            self.loop.divergence = Divergence(x, f)
             problem.budget.limit(self.wishes.maxfev, self.wishes.maxtime)
             self._record()
             return

@@ -15,9 +15,9 @@ from scipy.optimize import OptimizeResult, nnls
 from optkit.arrays import Array, as_dense
 from optkit.compat.bridge import PREFIX, STATUSES, Bridge, BridgeAdapter
 from optkit.compat.call import Call
+from optkit.core.loop import Loop
 from optkit.core.options import CommonOptions
 from optkit.core.registry import Entry, key
-from optkit.core.report import Reporter
 from optkit.errors import suggestion
 from optkit.problem.blocks import listed
 from optkit.problem.point import Point
@@ -64,7 +64,7 @@ def passthrough_solver(name: str, call: Call) -> Passthrough:
     )
     adapter = BridgeAdapter(Entry(PREFIX + method, Passthrough))
     adapter.read_callback(call.callback)
-    return Passthrough(problem, options, adapter, method, call)
+    return Passthrough(problem, options, Loop(adapter), method, call)
 
 
 def _with_own_derivatives(method: str, call: Call) -> Call:
@@ -96,11 +96,11 @@ class Passthrough(Bridge):
     """SciPy's method, with nothing between it and the caller's functions but a tally."""
 
     def __init__(
-        self, problem: Problem, options: CommonOptions, reporter: Reporter, method: str, call: Call
+        self, problem: Problem, options: CommonOptions, loop: Loop, method: str, call: Call
     ) -> None:
         self.method, self.call = method, call
         self._gradient: tuple[Array, Array] | None = None  # the last one seen, after its x
-        super().__init__(problem, options, reporter)
+        super().__init__(problem, options, loop)
 
     def ask_scipy(self) -> OptimizeResult:
         call = self.call

@@ -16,9 +16,10 @@ from optkit.compat.adapter import NAN, SUCCESS, Adapter, SciPyAdapter, adapts
 from optkit.compat.bridge import PREFIX, Bridge, BridgeAdapter
 from optkit.compat.call import Call
 from optkit.core.interventions import Counts
+from optkit.core.loop import Loop
 from optkit.core.options import CommonOptions, number
 from optkit.core.registry import Entry, key
-from optkit.core.report import Reporter, Verdict
+from optkit.core.report import Verdict
 from optkit.core.solver import Solver
 from optkit.errors import Reason, SolverStopped, suggestion, warn
 from optkit.originals import scipy_minimize_scalar
@@ -231,10 +232,10 @@ class ScalarPassthrough(Bridge):
     scalar = True
 
     def __init__(
-        self, problem: Problem, options: CommonOptions, reporter: Reporter, method: str, call: Call
+        self, problem: Problem, options: CommonOptions, loop: Loop, method: str, call: Call
     ) -> None:
         self.method, self.call = method, call
-        super().__init__(problem, options, reporter)
+        super().__init__(problem, options, loop)
 
     def statuses(self) -> Mapping[int, Reason]:
         return {1: "maxiter", 2: "nonfinite"}
@@ -274,4 +275,4 @@ def scalar_verbatim_solver(name: str, call: Call) -> ScalarPassthrough:
     bounds = None if call.bounds is None else [read_interval(call.bounds, finite=True)]
     problem = Problem(OfNumber(call.fun), 0.0, bounds=bounds)
     adapter = ScalarBridgeAdapter(Entry(PREFIX + method, ScalarPassthrough))
-    return ScalarPassthrough(problem, options, adapter, method, call)
+    return ScalarPassthrough(problem, options, Loop(adapter), method, call)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from optkit.arrays import refuse_if_too_large
+from optkit.core.loop import Loop
 from optkit.core.options import CommonOptions
 from optkit.core.registry import Entry, lookup, names_that_support
 from optkit.core.report import Reporter
@@ -36,7 +37,7 @@ def build(
         refuse_if_too_large(name, problem.n, solver.large_scale_method)
     for need in solver.needs:
         _check_need(name, need, problem, options)
-    return solver(problem, options, reporter or Reporter(name))
+    return solver(problem, options, Loop(reporter or Reporter(name)))
 
 
 def inner_solver(name: str, problem: Problem, options: Mapping[str, Any] | None = None) -> Solver:

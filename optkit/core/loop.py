@@ -6,23 +6,23 @@ import copy
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array
-from optkit.core.audit import Horizon, audit_start, audit_success
+from optkit.core.audit import audit_start, audit_success
 from optkit.core.monitors import History, ProgressBar
 from optkit.core.report import Reporter, Verdict
+from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.derivatives.check import check_point
-
-if TYPE_CHECKING:
-    from optkit.core.solver import Solver
+from optkit.termination.criterion import Comparison
+from optkit.termination.divergence import Divergence
 
 _UNFINISHED = Verdict("callback", "The run has not finished.", "unfinished")
-_NO_EVIDENCE = ("The method's test of convergence is met.", "")
+_NO_EVIDENCE = "The method's test of convergence is met."
 
 
 class Loop:
@@ -32,24 +32,15 @@ class Loop:
     ----------
     verdict : Verdict or None
         Why the run ended, once it has.
-    evidence : tuple of str
-        The message and the name of the convergence test that passed last.
     ready : bool
         Whether the solver's `start` has run.
     """
 
-    def __init__(self, solver: Solver, reporter: Reporter) -> None:
-        options = solver.options
+    def __init__(self, reporter: Reporter) -> None:
         self.reporter = reporter
         self.verdict: Verdict | None = None
-        self._suspended: Verdict | None = None
-        self.evidence = _NO_EVIDENCE
-        self.inside = self._stop_unheard = self._interrupted = False
-        self.ready = False
-        self.maxiter = solver.default_maxiter() if options.maxiter is None else options.maxiter
-        self.history = History() if options.history else None
-        self.progress = ProgressBar(reporter.name) if options.progress else None
-        self._watchers = [watcher for watcher in (self.history, self.progress) if watcher]
+        self._suspended: Verdict | None = None  # the verdict that a callback's stop has put off
+        self.inside = self.ready = self._stop_unheard = self._interrupted = False
 
     def __getstate__(self) -> dict[str, Any]:
         # A callback may pickle the solver in mid-run; the copy starts outside the loop.
@@ -80,6 +71,11 @@ class Loop:
 
     def begin(self, solver: Solver) -> None:
         """Evaluate the start and let the solver set itself up."""
+        options = solver.options
+        self.maxiter = solver.default_maxiter() if options.maxiter is None else options.maxiter
+        self.history = History() if options.history else None
+        self.progress = ProgressBar(self.reporter.name) if options.progress else None
+        self._watchers = [watcher for watcher in (self.history, self.progress) if watcher]
         self.enter(solver, self._begin, solver)
 
     def _begin(self, solver: Solver, first: bool = True) -> None:
@@ -89,7 +85,7 @@ class Loop:
             solver.point = solver.first_point()
             problem.precision.first_value = problem.precision.first_value or abs(solver.point.f)
             problem.scales.largest_f_scale(solver.fun)
-            self.horizon = Horizon(solver.point.x, solver.point.f, problem.box is not None)
+            self.divergence = Divergence(solver.point.x, solver.point.f, problem.box is not None)
             self.verdict = audit_start(solver)
             if self.verdict is None and options.check_derivatives:
                 report = check_point(solver.point)
@@ -116,7 +112,7 @@ class Loop:
         problem, budget = solver.problem, solver.problem.budget
         place = solver.__dict__, solver.point, solver.nit, solver.options
         start = problem.x0, copy.copy(problem.scales)
-        course = self.verdict, self.ready, self.horizon, budget.maxfev, budget.maxtime
+        course = self.verdict, self.ready, self.divergence, budget.maxfev, budget.maxtime
         try:
             solver.__dict__ = solver.__dict__.copy() if solver.movable else {}
             solver.options = _without_start(solver.options)
@@ -125,7 +121,7 @@ class Loop:
             solver.__dict__, solver.point, solver.nit, solver.options = place
             problem.x0 = start[0]
             problem.scales.restore(start[1])
-            self.verdict, self.ready, self.horizon = course[:3]
+            self.verdict, self.ready, self.divergence = course[:3]
             budget.limit(*course[3:])
             raise
         if self.history:
@@ -138,7 +134,7 @@ class Loop:
         problem.scales.begin_at(problem.x0)
         self.verdict, self.ready, spent = None, False, budget.nfev
         # Methods know by nit == 0 that they have learnt nothing yet.
-        self.evidence, solver.nit = _NO_EVIDENCE, 0
+        solver.nit = 0
         budget.limit(options.maxfev, options.maxtime)
         self._begin(solver, first=False)
         if self.verdict is not None and not self.ready:
@@ -168,10 +164,11 @@ class Loop:
             return
         try:
             solver.assess()
-            if solver.converged():
+            if solver.converged.unmanaged(solver):  # type: ignore[attr-defined]
                 found = solver.evidence
-                evidence = self.evidence if found is None else (str(found), found.test)
-                self.verdict = self._audited(solver, Verdict("converged", *evidence))
+                test = found.test if isinstance(found, Comparison) else ""
+                claim = Verdict("converged", str(found or _NO_EVIDENCE), test)
+                self.verdict = audit_success(solver, claim, self.divergence)
         except SolverStopped as stop:
             self._record(solver, stop)
 
@@ -208,7 +205,7 @@ class Loop:
 
     def _run(self, solver: Solver) -> OptimizeResult:
         self._take_up()
-        step = getattr(type(solver).step, "unmanaged", type(solver).step)
+        step = type(solver).step.unmanaged  # type: ignore[attr-defined]
         if solver.movable or self._interrupted:
             self._assess(solver)
         while self.verdict is None:
@@ -236,8 +233,8 @@ class Loop:
                 budget.check()
             step(solver)
             # The look at x costs a pass over it, and x cannot overflow in a few iterations.
-            if solver.point.f < self.horizon.lowest or not solver.nit % 8:
-                self.horizon.check(solver)
+            if solver.point.f < self.divergence.lowest or not solver.nit % 8:
+                self.divergence.check(solver.point, "constraints" in solver.supports)
         except SolverStopped as stop:
             self._record(solver, stop)
             # A step that finds it has arrived is an iteration like any other.
@@ -259,14 +256,9 @@ class Loop:
         if stop._delivered:
             raise stop  # it comes from a solver inside the caller's function
         verdict = Verdict(stop.reason, stop.message, stop.test)
-        self.verdict = self._audited(solver, verdict) if stop.reason == "converged" else verdict
-
-    def _audited(self, solver: Solver, claim: Verdict) -> Verdict:
-        try:
-            self.horizon.check(solver)
-            return audit_success(solver, claim)
-        except SolverStopped as stop:
-            return Verdict(stop.reason, stop.message)
+        if stop.reason == "converged":
+            verdict = audit_success(solver, verdict, self.divergence)
+        self.verdict = verdict
 
     def _attach_result(self, solver: Solver, error: BaseException) -> None:
         budget = solver.problem.budget

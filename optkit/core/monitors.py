@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array
 from optkit.core.report import known, violation
+from optkit.core.solver import Solver
 from optkit.errors import import_extra
 from optkit.linalg.vectors import norm
-
-if TYPE_CHECKING:
-    from optkit.core.solver import Solver
 
 _LONGEST_KEPT_X = 100  # beyond this a copy of every iterate would outweigh the solver
 

@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.core.interventions import Counts
+from optkit.core.solver import Solver
 from optkit.errors import Reason, SolverStopped
-from optkit.linalg.vectors import is_finite, max_norm
-from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.termination.feasibility import violation
-
-if TYPE_CHECKING:
-    from optkit.core.solver import Solver
 
 STATUS = {reason: status for status, reason in enumerate(get_args(Reason))}
 
@@ -124,14 +120,7 @@ def _optimality(solver: Solver) -> float:
     if solver.loop.ready:
         return solver.optimality()
     plain = not solver.problem.constrained and solver.problem.prox is None
-    return projected_slope(solver.point) if plain and "jac" in solver.supports else math.nan
-
-
-def projected_slope(point: Point) -> float:
-    """The max norm of the projected gradient."""
-    box = point.problem.box
-    g = point.g if box is None else box.projected_gradient(point.x, point.g)
-    return max_norm(g) if is_finite(g) else float(np.abs(g).max())
+    return Solver.optimality(solver) if plain else math.nan
 
 
 def known(measure: Callable[[], Any], otherwise: Any) -> Any:

@@ -12,11 +12,9 @@ from typing import Any, ClassVar
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array, as_vector
-from optkit.core.loop import Loop
 from optkit.core.options import CommonOptions, DifferenceOptions
-from optkit.core.report import Reporter, projected_slope
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import is_finite
+from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.termination.criterion import Comparison
@@ -71,7 +69,7 @@ class Solver(ABC):
     # Whether `step` may assign to x. optkit's own methods keep state that belongs to their point.
     movable: ClassVar[bool] = True
     # What the method's test of convergence has found, for the result's message.
-    evidence: Comparison | None = None
+    evidence: Comparison | str | None = None
 
     # These outlast a new beginning. All else is the method's state, which is thus one object.
     __slots__ = (
@@ -90,25 +88,23 @@ class Solver(ABC):
 
     options: Any
 
-    def __init__(
-        self, problem: Problem, options: CommonOptions, reporter: Reporter | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, options: CommonOptions, loop: Any) -> None:
         self.problem = problem
         self.options = options
         self.point = Point(problem, problem.x0, math.nan)
         self.nit = 0
         self.interventions: Counter[str] = Counter()
-        self.loop = Loop(self, reporter or Reporter(type(self).__name__))
-        self.loop.begin(self)
+        self.loop = loop  # the `Loop` that drives it
+        loop.begin(self)
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         # A method's own `step` and `converged` hold only mathematics; whoever calls them, the
         # loop gets to do the bookkeeping.
-        for name, managed in (("step", Loop.step), ("converged", Loop.converged)):
+        for name in ("step", "converged"):
             method = getattr(cls, name)
             if not hasattr(method, "unmanaged") and not hasattr(method, "__isabstractmethod__"):
-                setattr(cls, name, _through_loop(method, managed))
+                setattr(cls, name, _through_loop(method, name))
 
     @abstractmethod
     def step(self) -> None:
@@ -183,18 +179,22 @@ class Solver(ABC):
 
     def optimality(self) -> float:
         """The max norm of the projected gradient; NaN without a gradient."""
-        return projected_slope(self.point) if "jac" in self.supports else math.nan
+        if "jac" not in self.supports:
+            return math.nan
+        point, box = self.point, self.problem.box
+        g = point.g if box is None else box.projected_gradient(point.x, point.g)
+        return max_norm(g) if is_finite(g) else float(abs(g).max())
 
     def feasibility_tolerance(self) -> float:
         """An absolute violation that the caller's options allow a success to have."""
         return 0.0
 
 
-def _through_loop(method: Callable[..., Any], managed: Callable[..., Any]) -> Callable[..., Any]:
+def _through_loop(method: Callable[..., Any], name: str) -> Callable[..., Any]:
     @wraps(method)
     def call(self: Solver) -> Any:
         loop = self.loop
-        return method(self) if loop.inside else loop.enter(self, managed, loop, self)
+        return method(self) if loop.inside else loop.enter(self, getattr(loop, name), self)
 
     call.unmanaged = method  # type: ignore[attr-defined]
     return call

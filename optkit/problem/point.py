@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from optkit.arrays import Array, Matrix
 from optkit.linalg.vectors import is_finite
-
-if TYPE_CHECKING:
-    from optkit.problem.problem import Problem
 
 
 class Point:
@@ -22,8 +19,8 @@ class Point:
 
     __slots__ = ("_J", "_c", "_g", "_hessian", "_inside", "f", "problem", "x")
 
-    def __init__(self, problem: Problem, x: Array, f: float, g: Array | None = None) -> None:
-        self.problem = problem
+    def __init__(self, problem: Any, x: Array, f: float, g: Array | None = None) -> None:
+        self.problem = problem  # the `Problem` that made it
         self.x = x
         self.f = f
         self._g = g

@@ -82,6 +82,10 @@ class Scales:
             step / np.maximum(self.magnitudes(x), np.minimum(_VANISHED * self.typical, 1.0))
         )
 
+    def resolves(self, x: Array, step: Array) -> bool:
+        """Whether the offsets leave x the digits to take every entry of a step."""
+        return self.origin is None or not ((np.abs(step) < EPS * np.abs(x)) * step).any()
+
     def difference_steps(self, x: Array, ratio: float) -> Array:
         """A share of the scale of x, and more where an offset takes up its leading digits."""
         steps = self.x_scale(x)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from optkit.core.audit import worst_violation
 from optkit.core.build import inner_solver
 from optkit.core.options import nonnegative, option
 from optkit.core.registry import lookup, register
@@ -17,6 +16,7 @@ from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.point import Point
 from optkit.steps.qp.convexity import is_convex
+from optkit.termination.feasibility import worst_violation
 
 _DENSE = 1000  # above this n an O(n³) iteration no longer pays
 _SMALL = 300  # and above this neither does an O(n²) one beside a limited-memory method
@@ -141,7 +141,7 @@ class Auto(Solver):
         if done and self._would_be_worse():
             return False
         if done:
-            self.loop.evidence = self._story(self._attempt()), ""
+            self.evidence = self._story(self._attempt())
         return done
 
     def step(self) -> None:
@@ -171,7 +171,7 @@ class Auto(Solver):
         last = self._attempt()
         best = min([last, *self.attempts], key=Attempt.rank)
         reason = last.verdict.reason
-        hopeless = reason == "unbounded" and self.loop.horizon.passed(best.solver.point)
+        hopeless = reason == "unbounded" and self.loop.divergence.passed(best.solver.point)
         hopeless |= last.verdict.test == "run-off"
         certain = self.name.startswith("qp-") and reason in ("infeasible", "unbounded")
         overtaken = reason == "converged"

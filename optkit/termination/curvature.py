@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg.lapack import dsyevd
 
 from optkit.arrays import EPS, TINY, Array, Mask, as_dense
-from optkit.linalg.vectors import is_finite, largest, max_norm, norm, scattered
+from optkit.linalg.vectors import dot, is_finite, largest, max_norm, norm, scattered
 from optkit.problem.point import Point
 from optkit.steps.hessian.second_order import negative_curvature_at
 from optkit.steps.trust_region.truncated_cg import negative_curvature
@@ -182,7 +182,7 @@ class Probe:
         if domain is not None and not domain.contains(self.point.x + step * self.x_scale):
             step = -step
         trial, rise = self.at(step)
-        return 2 * (rise - self.gradient @ ((trial.x - self.point.x) / self.x_scale))
+        return 2 * (rise - dot(self.gradient, (trial.x - self.point.x) / self.x_scale))
 
     def in_span(self, basis: Array) -> Point | None:
         """Fit a quadratic in a few directions, and go where it falls or stays level."""

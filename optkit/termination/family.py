@@ -30,7 +30,7 @@ class Family(Run):
     # dozen will not do so later.
     patience: ClassVar[int] = 12
 
-    evidence: Comparison | None = None
+    evidence: Comparison | str | None = None
 
     def start(self) -> None:
         self.monitor = Monitor(self.point, self.fun, self.patience)

@@ -150,34 +150,26 @@ class Run(ABC):
 
     def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
         """The measures at the iterate, for a model's step and the decrease that it predicts."""
-        x, scales, residual = self.point.x, self.problem.scales, self.dual_residual()
-        x_scale = scales.x_scale(x)
+        x, problem, residual = self.point.x, self.problem, self.dual_residual()
+        scales, believed = problem.scales, stalled or self.exact_model
+        x_scale, relative_step = scales.x_scale(x), scales.relative_step(x, step)
+        if not believed and len(recent := self.monitor.recent) > 1:
+            relative_step = max(relative_step, _SHRINK * scales.relative_step(x, x - recent[-2].x))
         slope = 0.0 if self.multipliers() is None else max_norm(self.point.g * x_scale)
-        # Given derivatives lead on where the values of f can no longer tell points apart.
-        limited = stalled or residual is None or self.problem.objective.differences is not None
-        # So an exact model is spared the tests of a blind one only where another step is no use.
-        exact = self.exact_model and limited
-        believed, relative_step = stalled or exact, scales.relative_step(x, step)
-        if not exact and len(recent := self.monitor.recent) > 1:
-            share = _SHRINK**2 if stalled else _SHRINK
-            relative_step = max(relative_step, share * scales.relative_step(x, x - recent[-2].x))
         f_scale = scales.f_scale(self.fun, predicted, relative_step, slope)
-        # Differences cannot follow f to zero.
+        last, violation = 0.0 if believed else self.monitor.last_decrease, self.relative_violation()
+        if residual is None:
+            return Measures(predicted, last, 0.0, violation, f_scale, self.noise())
+        # Exact slopes lead on where values can no longer tell points apart, until a step fails.
+        # So do differences that have been lengthened to suit the noise.
+        exact = not stalled and problem.objective.differences is None
+        noise = 0.0 if exact or (not stalled and problem.precision.is_noisy()) else self.noise()
         vanished = f_scale > _VANISHED * abs(self.fun) and slope < f_scale
-        blind = not (residual is None or exact or (vanished and limited))
-        # Differences that were lengthened to suit the noise do so too, until a step fails.
-        sees_through = not stalled and residual is not None and self.problem.precision.is_noisy()
-        # An offset may leave a variable too few digits to take its slope any lower.
-        coarse = scales.origin is not None and bool(((abs(step) < EPS * abs(x)) * step).any())
-        return Measures(
-            predicted,
-            0.0 if believed else self.monitor.last_decrease,
-            max_norm(residual * x_scale) if blind else 0.0,
-            self.relative_violation(),
-            f_scale,
-            self.noise() if limited and not sees_through else 0.0,
-            not (limited or vanished or coarse),
-        )
+        # The slope reveals nothing to an exact model, and differences cannot follow f to zero.
+        telling = not self.exact_model and (exact or not vanished)
+        gradient = max_norm(residual * x_scale) if telling else 0.0
+        sharp = exact and not vanished and scales.resolves(x, step)
+        return Measures(predicted, last, gradient, violation, f_scale, noise, sharp)
 
     def idle_change(self) -> float:
         """A change of f over many iterations that does not count as progress."""

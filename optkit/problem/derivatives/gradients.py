@@ -150,7 +150,7 @@ class DifferencedGradient:
         return change / steps
 
     def _is_near_measurement(self, x: Array) -> bool:
-        if self.measured_at is None or self.measured_at is x:
+        if self.central_steps is None or self.measured_at is None or self.measured_at is x:
             return False
         return max_norm((x - self.measured_at) / self.central_steps) <= _NEAR
 

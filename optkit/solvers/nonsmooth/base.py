@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -126,7 +126,7 @@ class CompositeSolver(Family, Solver):
 
 def _in_decades(factors: Array) -> Array | None:
     """Few distinct factors, as each costs a call of the prox; None if they are alike."""
-    rounded = 10.0 ** np.round(np.log10(factors))
+    rounded: Any = 10.0 ** np.round(np.log10(factors))
     return rounded if smallest(rounded) <= 1 / ALIKE else None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from copy import deepcopy
 from typing import Any
 
@@ -19,7 +20,7 @@ from optkit.steps.hessian.limited_memory import LimitedMemory, limited_memory
 from optkit.termination.criterion import Comparison, within
 
 # A run has its metric checked after this many iterations, and each time that their number doubles.
-_SLOW = 50
+_SLOW = 48
 _OFF = 4.0  # the spread between deciles of the variables' factors that is worth a fresh memory
 
 
@@ -97,11 +98,11 @@ class LBFGSB(LineSearchSolver):
 
     def start(self) -> None:
         super().start()
-        self._rebalance_at = _SLOW if self.options.safeguards else -1
+        self._rebalance_at = _SLOW if self.options.safeguards else math.inf
 
-    def assess(self) -> None:
-        super().assess()
-        if self.nit == self._rebalance_at and self.evidence is None:
+    def _review(self) -> None:
+        super()._review()
+        if self.nit >= self._rebalance_at:
             self._rebalance_at *= 2
             self._rebalance()
 
@@ -109,9 +110,10 @@ class LBFGSB(LineSearchSolver):
         """Take the metric from the pairs if it is far off, as a few pairs cannot make up for it."""
         factors = self.descent.memory.balancing_factors()
         known = np.isfinite(factors) & (factors > 0)
-        if not known.any():
+        if not len(ordered := np.sort(factors[known])):
             return
-        low, middle, high = np.quantile(factors[known], (0.1, 0.5, 0.9))
+        decile = len(ordered) // 10
+        low, middle, high = ordered[decile], ordered[len(ordered) // 2], ordered[-1 - decile]
         if high > _OFF * low:
             metric = np.where(known, factors, middle) * (
                 1.0 if self.metric is None else self.metric
