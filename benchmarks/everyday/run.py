@@ -1,0 +1,181 @@
+"""Everyday calls of minimize, with default options, on SciPy and on a replacement for it.
+
+good: success, feasible to 1e-6, and within the job's slack of its reference.
+false: success, though infeasible beyond 1e-4, or 100 slacks too high and at no local minimum.
+regression: SciPy is good and the module is not. Pairs of counts read SciPy, then the module.
+calls (module / SciPy, objective plus jac) and speed (SciPy / module) are where both are good.
+"""
+
+import argparse
+import copy
+import importlib
+import math
+import runpy
+import statistics
+import sys
+import time
+import warnings
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+# isort: split
+from jobs import FAMILIES, Job, verdict
+
+CAP = 3.0  # CPU seconds for one call of minimize
+
+
+class OutOfTime(BaseException):
+    """Not an Exception, so that a solver which guards the objective cannot swallow it."""
+
+
+class Outcome(NamedTuple):
+    good: bool
+    false: bool
+    excess: float  # (f - least) / slack; infinite if infeasible
+    calls: int
+    seconds: float
+    note: str
+
+
+Pair = tuple[Outcome, Outcome]
+
+
+def attempt(minimize: Callable, job: Job, method: str | None, several: bool) -> Outcome:
+    calls = 0
+
+    def counted(fun: Callable) -> Callable:
+        def wrapper(x: np.ndarray) -> object:
+            nonlocal calls
+            calls += 1
+            if calls % 32 == 0 and time.process_time() - start > CAP:
+                raise OutOfTime
+            return fun(x)
+
+        return wrapper
+
+    jac = counted(job.jac) if callable(job.jac) else job.jac
+    hess = job.hess if method in ("Newton-CG", "trust-constr") else None
+    x0, bounds, constraints = copy.deepcopy((job.x0, job.bounds, job.constraints))
+    start = time.process_time()
+    try:
+        result = minimize(
+            counted(job.fun),
+            x0,
+            method=method,
+            jac=jac,
+            hess=hess,
+            bounds=bounds,
+            constraints=constraints,
+        )
+        if (seconds := max(time.process_time() - start, 1e-6)) > CAP:
+            raise OutOfTime
+    except (Exception, OutOfTime) as error:
+        return Outcome(False, False, math.inf, calls, math.nan, f"raised {error!r}")
+    judged = verdict(job, several, np.array(result.x, dtype=float), bool(result.success))
+    return Outcome(*judged, calls, seconds, f"success={result.success}: {result.message}")
+
+
+def tally(pairs: list[Pair], mean: Callable) -> tuple[str, str, int, float, float]:
+    """Good, false, regressions, calls ratio and speed-up."""
+    both = [(a, b) for a, b in pairs if a.good and b.good]
+    return (
+        f"{sum(a.good for a, _ in pairs):>2} {sum(b.good for _, b in pairs):>2}",
+        f"{sum(a.false for a, _ in pairs):>2} {sum(b.false for _, b in pairs):>2}",
+        sum(a.good and not b.good for a, b in pairs),
+        mean([b.calls / a.calls for a, b in both] or [math.nan]),
+        mean([a.seconds / b.seconds for a, b in both] or [math.nan]),
+    )
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--families", default=str(Path(__file__).with_name("families.py")), metavar="FILE")
+    add("--seed", type=int, default=0)
+    add("--instances", type=int, default=8, help="jobs from each family")
+    add("--only", action="append", metavar="NAME", help="run this family; may be repeated")
+    add("--method", help="force the module's method, such as auto")
+    add("--regressions", type=int, default=math.inf, help="most regressions allowed")
+    add("--false", type=int, default=math.inf, help="most false successes allowed")
+    add("--calls", type=float, help="largest geometric-mean ratio of calls allowed")
+    add("--worst", type=float, default=math.inf, help="largest ratio of calls in any one row")
+    add("--good", type=int, default=0, help="least number of good runs")
+    add("--speed", type=float, help="least geometric-mean speed-up allowed")
+    add("--module", default="optkit", help="where minimize comes from")
+    add("--verbose", action="store_true", help="describe each job on which the module is not good")
+    args = parser.parse_args()
+    runpy.run_path(args.families)
+    if unknown := set(args.only or ()) - set(FAMILIES):
+        parser.error(f"no such family: {', '.join(sorted(unknown))}")
+    return args
+
+
+def main() -> int:
+    args = arguments()
+    minimize = importlib.import_module(args.module).minimize
+    warnings.simplefilter("ignore")
+    everything: list[Pair] = []
+    ratios, warm = [], set()
+    print(
+        f"{'family (~ rough, * several minima)':<36}{'method':<13}"
+        f"{f'good/{args.instances}':>7}  false  regress  calls  speed"
+    )
+    for name in args.only or FAMILIES:
+        make, methods, rough, several = FAMILIES[name]
+        jobs = [
+            make(np.random.default_rng([args.seed, zlib.crc32(name.encode()), k]))
+            for k in range(args.instances)
+        ]
+        for method in methods:
+            sides = (optimize.minimize, method), (minimize, args.method or method)
+            if (kind := (method, not jobs[0].bounds, not jobs[0].constraints)) not in warm:
+                warm.add(kind)  # Imports on first use are left out of the timings.
+                for solver, how in sides:
+                    attempt(solver, jobs[0], how, several)
+            pairs = [
+                tuple(attempt(solver, job, how, several) for solver, how in sides) for job in jobs
+            ]
+            everything += pairs
+            good, false, lost, calls, speed = tally(pairs, statistics.median)
+            if not math.isnan(calls):
+                ratios.append((calls, f"{name}, {method or 'default'}"))
+            print(
+                f"{name + ' ' + '~' * rough + '*' * several:<36}{method or 'default':<13}"
+                f"{good:>7}{false:>7}{lost:>9}{calls:>7.2f}{speed:>7.2f}",
+                flush=True,
+            )
+            for k, pair in enumerate(pairs):
+                if not several and min(side.excess for side in pair) < -1:
+                    print(f"    job {k}: the reference was beaten by more than the slack")
+                if args.verbose and not pair[1].good:
+                    for who, side in zip(("scipy", args.module), pair, strict=True):
+                        print(
+                            f"    job {k} {who}: {side.excess:.3g} slacks over, "
+                            f"{side.calls} calls, {side.note[:100]}"
+                        )
+    good, false, lost, calls, speed = tally(everything, statistics.geometric_mean)
+    worst, where = max(ratios, default=(math.nan, "none"))
+    shy = sum(a.good and not b.good and b.excess <= 1 for a, b in everything)
+    print(
+        f"TOTAL {len(everything)} runs (SciPy, {args.module}): good {good}; false {false}; "
+        f"regressions {lost} ({shy} at a right x); calls {calls:.2f}; speed-up {speed:.2f}; "
+        f"worst calls {worst:.2f} ({where})"
+    )
+    met = (
+        lost <= args.regressions
+        and sum(b.good for _, b in everything) >= args.good
+        and not worst > args.worst
+        and sum(b.false for _, b in everything) <= args.false
+        and (args.calls is None or calls <= args.calls)
+        and (args.speed is None or speed >= args.speed)
+    )
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
