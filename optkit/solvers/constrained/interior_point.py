@@ -185,6 +185,10 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         if self._is_level():
             self.v, self.z = np.zeros(len(self.v)), -now.point.g
 
+    def is_displaced(self) -> bool:
+        """Whether a remedy has moved the iterate away from its slacks and multipliers."""
+        return self.point is not self.now.point
+
     def _is_level(self) -> bool:
         """Whether f has no slope at all, as when it is constant: any feasible point will do."""
         return not self.view.scaled_gradient(self.point)
@@ -203,6 +207,8 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
 
     def predicted_decrease(self) -> float:
         """The duality gap, the cost of mending the violation, and the Newton decrement."""
+        if self.is_displaced():
+            return math.inf
         if self._is_level():
             return 0.0
         now, decrement = self.now, abs(dot(self.now.dual, self.affine_step().w)) / 2
@@ -229,6 +235,8 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         return self.problem.precision.noise(self.fun) + self.now.rounding
 
     def multipliers(self) -> Array | None:
+        if self.is_displaced():
+            return super().multipliers()
         return self.v * self.now.active[self.view.n :] if self.problem.constrained else None
 
     def active_bounds(self) -> Mask | None:
@@ -240,13 +248,15 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         return max(max_norm(self.violations), max_norm(self.now.dual), gap)
 
     def requested_test(self) -> Comparison | None:
-        if (gtol := self.options.gtol) is None:
+        if (gtol := self.options.gtol) is None or self.is_displaced():
             return None
         return within("The largest KKT residual", self.kkt_error(), "gtol", gtol)
 
     # The step
 
     def advance(self) -> bool:
+        if self.is_displaced():
+            self.reset()
         if self.nit % _INTERVAL == _INTERVAL - 1:
             self._check_runaway()
             self._follow_scales()
@@ -312,6 +322,8 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
 
     def restore(self) -> bool:
         """Move to a point that is much less infeasible; False if there seems to be none."""
+        if self.is_displaced():
+            self.reset()
         self._follow_scales()
         now, search, theta = self.now, self.search, self.now.trial.theta
         search.begin(now.point, now.trial, now.state, self.schedule.mu)

@@ -113,7 +113,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         self.initial_weight = options.weight or self.first_weight
         super().start()
         self.by_default = options.gtol is None
-        self.begin(1.0)
+        self._heavier = 1.0
+        self.begin(self._heavier)
 
     def rescale(self) -> None:
         super().rescale()
@@ -131,7 +132,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         return max(slope, 1e-3 * self.problem.scales.f_range)
 
     def reset(self) -> None:
-        self.begin(1e3)
+        self._heavier *= 1e3  # so that restarts come to an end
+        self.begin(self._heavier)
 
     def begin(self, heavier: float) -> None:
         """Start afresh at the iterate, with the violation counting this much more than at first."""
@@ -266,7 +268,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
             certain = point.f <= self._floor or self.heaviness() > math.sqrt(HEAVIEST)
             if certain and worst_violation(point) is None and point.f < self.point.f:
                 self.adopt(point)
-                message = "f falls without limit where the constraints hold; add bounds."
+                message = "f goes on falling as x runs off, where the constraints hold; add bounds."
                 raise SolverStopped("unbounded", message)
             return False
         # A barrier can drive x far out for nothing, to where all slacks are large.
@@ -290,8 +292,9 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         self.last_step = point.x - self.point.x
         self.adopt(point)
         self.inner_evidence = inner.evidence if self.is_exact() and inner.converged() else None
-        too_slight = self.is_exact() and before / 4 < self.distance() < TOLERATED
-        if too_slight and self.options.safeguards and self.relative_violation() > FEASIBLE / 10:
+        lingers = not FEASIBLE <= self.distance() <= before / 4
+        too_slight = self.is_exact() and lingers and self.distance() < TOLERATED
+        if too_slight and self.options.safeguards and self.relative_violation() > FEASIBLE:
             # The merit function cannot show this violation, so a projection removes it.
             nearer = self.problem.at(onto_rows(point, v != 0, 1 / self.row_scale))
             if nearer.is_usable() and self.distance(nearer) < self.distance():

@@ -47,7 +47,7 @@ class TrustConstr(InteriorPoint):
 
     def requested_test(self) -> Comparison | None:
         options, comparison = self.options, super().requested_test()
-        if comparison or options.xtol is None:
+        if comparison or options.xtol is None or self.is_displaced():
             return comparison
         feasible = max_norm(self.violations) <= (
             CUSTOMARY_GTOL if self.by_default else options.gtol
