@@ -14,7 +14,8 @@ from optkit.steps.barrier.slacks import BarrierProblem, Trial
 
 _THETA_MARGIN, _PHI_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-6
 _CORRECTIONS = 4
-_FARTHEST = 30.0  # the longest step, as a multiple of x
+# The longest step as a multiple of x, and the first such limit for an estimated Hessian.
+_FARTHEST, _FIRST = 30.0, 0.5
 
 
 class Filter:
@@ -54,7 +55,7 @@ class FilterSearch:
     """
 
     def __init__(self, view: BarrierProblem, theta: float, estimated: bool, limited: bool) -> None:
-        self.estimated, self.max_step = estimated, 2.0 if estimated else _FARTHEST
+        self.estimated, self.max_step = estimated, _FIRST if estimated else _FARTHEST
         self.limited, self.was_cut = limited, False
         self.view = view
         self.filter = Filter()
