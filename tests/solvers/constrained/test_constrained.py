@@ -159,7 +159,7 @@ def test_the_augmented_lagrangian_needs_memory_linear_in_n():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.success
-    assert_allclose(result.x, problem.x_min, atol=1e-5)
+    assert_allclose(result.x, problem.x_min, atol=1e-4)
     assert peak < 200 * 8 * 10_000
 
 

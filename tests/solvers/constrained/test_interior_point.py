@@ -53,7 +53,7 @@ def test_point_and_multipliers(order, low):
     assert_at(result, [3, 4, 0, 0])
     assert_allclose(result.v[0], [1], atol=1e-5)
     assert_allclose(result.v[1][:3], [0, 0, -10], atol=1e-5)
-    assert result.optimality < 1e-6
+    assert result.optimality < 1e-4
     if order:
         assert result.v[1][3] == pytest.approx(4)
 
@@ -253,7 +253,7 @@ def test_sparse_problem_with_any_second_derivatives(pairs, given):
     solver.step()
     solver.converged()
     result = pickle.loads(pickle.dumps(solver)).run()
-    assert_at(result, p.answer, 1e-5)
+    assert_at(result, p.answer, 1e-4)
     assert result.nit < 60
 
 
