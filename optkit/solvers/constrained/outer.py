@@ -291,7 +291,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         before, v = self.distance(), merit.multipliers(inner, point)
         self.last_step = point.x - self.point.x
         self.adopt(point)
-        self.inner_evidence = inner.evidence if self.is_exact() and inner.converged() else None
+        evidence = inner.evidence if self.is_exact() and inner.converged() else None
+        self.inner_evidence = evidence if isinstance(evidence, Comparison) else None
         lingers = not FEASIBLE <= self.distance() <= before / 4
         too_slight = self.is_exact() and lingers and self.distance() < TOLERATED
         if too_slight and self.options.safeguards and self.relative_violation() > FEASIBLE:
