@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from optkit.problem.scales import ALIKE
 _OFFSET = 1e3
 # A term this far below its row is no evidence: it may be the error of a difference at a flat point.
 _FLAT = 1e-6
-_WRONG = 30.0  # a variable that is zero keeps its guess unless the slopes put that out by this much
+_WRONG = 30.0  # a variable near zero keeps its guess unless the slopes put that out by this much
 _SWEEPS = 30
 _PASSES = 4  # each brings to light what steps of the wrong length had hidden
 
@@ -70,22 +69,18 @@ def _shorten(point: Point, lengths: Array) -> bool:
 
 
 def _equilibrate(point: Point) -> bool:
-    """Scale the variables that are zero or large by their slopes; True if that changes any."""
-    scales = point.problem.scales
-    unknown = (point.x == 0) & ~_fixed(point)
-    large = (scales.typical > _OFFSET) & ~unknown
-    if not np.count_nonzero(free := unknown | large):
+    """Scale by their slopes the variables whose size says little; True if that changes any."""
+    scales, x = point.problem.scales, point.x
+    # The guess for such a variable is only the size of the others.
+    guessed = scales.typical > _WRONG * np.abs(x)
+    large = (scales.typical > _OFFSET) & ~guessed
+    if not np.count_nonzero(free := guessed | large):
         return False
     factors = _balancing_factors(*_terms(point), free)
     lengths = scales.typical * factors
-    wrong = unknown & (np.abs(np.log(factors)) > math.log(_WRONG))
-    scales.typical = np.where(wrong, lengths, scales.typical)
+    wrong = guessed & ((factors < 1 / _WRONG) | ((factors > _WRONG) & (x == 0)))
+    scales.typical = np.where(wrong, np.maximum(lengths, np.abs(x)), scales.typical)
     return _shorten(point, np.where(large, np.maximum(lengths, 1.0), np.inf)) or bool(wrong.any())
-
-
-def _fixed(point: Point) -> Mask:
-    box = point.problem.box
-    return np.zeros(len(point.x), bool) if box is None else box.fixed
 
 
 def _terms(point: Point) -> tuple[Any, Any, Array]:

@@ -174,7 +174,7 @@ class Run(ABC):
     def idle_change(self) -> float:
         """A change of f over many iterations that does not count as progress."""
         f, scales = self.fun, self.problem.scales
-        noise = self.problem.precision.noise(f)
+        noise = self.noise()
         if not (self.by_default and self.options.safeguards):
             return noise
         # An f that is lost in the rounding of its own fall has to shrink at a fair rate.
