@@ -23,7 +23,7 @@ from optkit.steps.qp.working_set import solve_qp
 from optkit.termination.certificate import Check
 from optkit.termination.criterion import Comparison, Measures, within
 from optkit.termination.curvature import Probe
-from optkit.termination.run import Outcome
+from optkit.termination.run import Action, Outcome, Remedy
 
 # Scales within this factor of the largest are more likely an accident of the start than units.
 _ALIKE = 30.0
@@ -48,6 +48,15 @@ def check_reduced_hessian(run: LinearisingSolver, measures: Measures | None) -> 
         return None
     direction = negative_curvature_along(H, run.stack.normals(point, run.sides != 0, x_scale))
     return None if direction is None else Probe(run, measures).follow([direction])
+
+
+def drop_singular_model(run: LinearisingSolver) -> Outcome:
+    """Begin the model again if its QP has no solution; the derivatives are not to blame."""
+    if run.fresh or not run.options.safeguards or run.plan() is not None:
+        return None
+    run.reset()
+    run.interventions["restart"] += 1
+    return Action.RETRY
 
 
 class Move(NamedTuple):
@@ -82,6 +91,8 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     ----------
     B : ndarray
         The model's Hessian.
+    fresh : bool
+        Whether no step has been taken since the last `reset`.
     elastic : bool
         Whether the last QP had to cap a multiplier.
     sides : ndarray
@@ -96,6 +107,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     tolerances: ClassVar[tuple[str, ...]] = ("ftol",)
     large_scale_method = "interior-point"
     checks: ClassVar[Sequence[Check]] = (check_reduced_hessian, *ConstrainedFamily.checks)
+    remedies: ClassVar[Sequence[Remedy]] = (drop_singular_model, *ConstrainedFamily.remedies)
     strategy_class: ClassVar[type[Strategy]]
 
     class Options(ConstrainedSolver.Options):
@@ -138,7 +150,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     def reset(self) -> None:
         self.hessian.restart(self.metric, self.f_slope() / _FIRST_STEP)
         self.strategy = self.strategy_class(self)
-        self._fresh = True
+        self.fresh = True
         self.replan()
 
     def adopt(self, point: Point, violations: Array | None = None) -> None:
@@ -213,7 +225,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
             return H
         x_scale = np.maximum(self.problem.scales.magnitudes(self.point.x), self.metric)
         scaled, slope = as_dense(H) * x_scale * x_scale[:, None], self.f_slope()
-        if not is_finite(scaled.ravel()) or (self._fresh and self.nit):
+        if not is_finite(scaled.ravel()) or (self.fresh and self.nit):
             return np.diag(slope / x_scale**2)
         # The floor vanishes with the predicted decrease, so that it does not slow the last steps.
         floor = 1e-4 * min(slope, self._predicted or slope)
@@ -249,7 +261,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
             return False
         self.hessian.update(old, move.point, self.v)
         self.adopt(move.point, move.violations)
-        self._fresh, self._change = False, abs(old.f - move.point.f) if move.full else math.inf
+        self.fresh, self._change = False, abs(old.f - move.point.f) if move.full else math.inf
         return True
 
     def _has_outgrown_scales(self) -> bool:

@@ -27,6 +27,7 @@ _DENSE_PAIRS = 30  # by then σ has little say, and rebuilding would cost more t
 # A pair is damped if it lowers the curvature along its step to less than this share. The first one
 # replaces a mere guess, and may lower it much more.
 _DAMPED, _DAMPED_FIRST = 1e-2, 1e-8
+_KEPT = 0.2  # Powell's share of the curvature that a damped pair keeps
 # Pairs fit one quadratic if the squared asymmetry of S'Y is below this share of what the last one
 # adds, and that must be this share of the whole pair to show above its error.
 _QUADRATIC, _NEW = 1e-2, 1e-3
@@ -135,9 +136,9 @@ def total(terms: list[Matrix]) -> Matrix:
 def _damped(s: Array, y: Array, Bs: Array) -> Array:
     """Powell's blend of y with Bs, whose curvature along s is at least a fifth of B's."""
     sy, sBs = dot(s, y), dot(s, Bs)
-    if sy >= 0.2 * sBs:
+    if sy >= _KEPT * sBs:
         return y
-    share = 0.8 * sBs / (sBs - sy)
+    share = (1 - _KEPT) * sBs / (sBs - sy)
     return share * y + (1 - share) * Bs
 
 
@@ -159,22 +160,23 @@ class _BFGS:
         self.S, self.Y, self.SB0 = np.empty((3, _DENSE_PAIRS, len(x_scale)))
         self.L = np.zeros((_DENSE_PAIRS, _DENSE_PAIRS))
         self.count = self._conjugate_from = 0
-        self.fresh = True
+        self.fresh, self.sigma = True, 1.0
 
     def parts(self) -> tuple[Matrix, LowRank | None]:
         return self.B, None
 
     def update(self, s: Array, y: Array) -> None:
-        Bs = self.B.dot(s)
+        Bs, least = self.B.dot(s), 0.0
         if not (sy := dot(s, y)) > (_DAMPED_FIRST if self.fresh else _DAMPED) * dot(s, Bs):
-            sy = dot(s, y := _damped(s, y, Bs))
+            # Such a pair says little of σ, which must not collapse over a few of them.
+            sy, least = dot(s, y := _damped(s, y, Bs)), _KEPT * self.sigma
         if not TINY < sy < math.inf:
             return
         s, y, sy = self._conjugated(s, y, sy)
         s, y, self.fresh = s / math.sqrt(sy), y / math.sqrt(sy), False
-        if self.count == _DENSE_PAIRS or not self._rebuild(s, y):
+        if self.count == _DENSE_PAIRS or not self._rebuild(s, y, least):
             self.B0, self.count, self._conjugate_from = self.B, 0, 0
-            self._rebuild(s, y)
+            self._rebuild(s, y, least and _KEPT)
 
     def _conjugated(self, s: Array, y: Array, sy: float) -> tuple[Array, Array, float]:
         """The pair less its parts along the last ones, if one quadratic fits them all.
@@ -191,21 +193,22 @@ class _BFGS:
             self._conjugate_from = k
         return s, y, sy
 
-    def _rebuild(self, s: Array, y: Array) -> bool:
+    def _rebuild(self, s: Array, y: Array, least_sigma: float) -> bool:
         """Add a pair, unless rounding would spoil the estimate."""
         k, B0s = self.count + 1, self.B0.dot(s)
         if not (curvature := dot(s, B0s)) > 0:
             return False
+        sigma = max(1 / curvature, least_sigma)
         S, Y, L = self.S[:k], self.Y[:k], self.L[:k, :k]
         S[-1], Y[-1], self.SB0[k - 1] = s, y, B0s
         L[-1, :-1] = Y[:-1].dot(s)
-        U = self.SB0[:k] / curvature
+        U = sigma * self.SB0[:k]
         if (R := cholesky(U.dot(S.T) + L.dot(L.T))) is None:
             return False
         V = forward(R, U + L.dot(Y))
         B = np.concatenate((Y, V)).T.dot(np.concatenate((Y, -V)))
-        add_scaled(B.ravel(), 1 / curvature, self.B0.ravel())
-        self.B, self.count = B, k
+        add_scaled(B.ravel(), sigma, self.B0.ravel())
+        self.B, self.count, self.sigma = B, k, sigma
         return True
 
 
