@@ -30,7 +30,7 @@ from optkit.steps.barrier.slacks import BarrierProblem, Trial
 from optkit.steps.hessian.lagrangian import LagrangianHessian
 from optkit.termination.certificate import Check
 from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, Measures, within
-from optkit.termination.curvature import Probe
+from optkit.termination.curvature import Probe, check_hessian
 from optkit.termination.feasibility import violation, worst_violation
 from optkit.termination.recovery import REMEDIES, restart
 from optkit.termination.run import Action, Outcome, Remedy
@@ -48,7 +48,7 @@ _INTERVAL = 10  # iterations between looks at whether the scales still fit
 def check_inertia(run: InteriorPoint, measures: Measures | None) -> Outcome:
     """Leave a saddle, which shows in that the exact Hessian needed a shift."""
     if not run.exact_model:
-        return None
+        return check_hessian(run, measures)
     run.affine_step()
     if (direction := run.newton.negative_curvature()) is None:
         return None
@@ -81,7 +81,9 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
 
     supports: ClassVar[frozenset[str]] = ConstrainedSolver.supports | {"hess", "hessp"}
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
-    checks: ClassVar[Sequence[Check]] = (*ConstrainedFamily.checks, check_inertia)
+    checks: ClassVar[Sequence[Check]] = [
+        check_inertia if check is check_hessian else check for check in ConstrainedFamily.checks
+    ]
     # A restart would only lead back to the least infeasible point, so that is dealt with first.
     remedies: ClassVar[Sequence[Remedy]] = (
         *REMEDIES[: REMEDIES.index(restart)],
