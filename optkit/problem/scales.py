@@ -24,6 +24,8 @@ _OF_RISE, _OF_FALL = 1e-2, 1e-4
 _LEAST = 1e-9
 # All that is if f itself is about as small beside this scale as the decrease that may be left.
 _ZERO = 1e-8
+# Beside a steep enough start, any f looks like zero. One above this is never taken for it.
+ALL_BUT_ZERO = 1e-4
 # A run that began near its end has seen little of f. What f does over the size of x then counts,
 # but for no more than this many times what was seen: x may be an offset and f a constant. Nothing
 # tells the two cases apart, so an f of ordinary size gets more of the benefit of the doubt.
@@ -130,9 +132,11 @@ class Scales:
         rise = predicted / relative_step / relative_step if relative_step else 0.0
         size = max(abs(f), min(_OF_SLOPE * slope, bound))
         floor = max(min(_OF_RISE * rise, _OF_FALL * self.f_range), _LEAST * min(self.f_range, 1.0))
-        if abs(f) <= _ZERO * floor and size <= floor:
+        if abs(f) <= min(_ZERO * floor, ALL_BUT_ZERO) and size <= floor:
             return floor
-        most = max(_UNSEEN * self.f_range, min(_UNSEEN_IF_ORDINARY * self.f_range, _ORDINARY))
+        # A step that is lost in the rounding of f will show no more of it.
+        unseen = math.inf if 0 < predicted <= EPS * abs(f) else _UNSEEN_IF_ORDINARY * self.f_range
+        most = max(_UNSEEN * self.f_range, min(unseen, _ORDINARY))
         return min(size, max(self.f_range, min(max(rise, slope), most)))
 
     # The constraints

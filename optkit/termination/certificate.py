@@ -17,7 +17,7 @@ from optkit.errors import SolverStopped
 from optkit.linalg.vectors import largest, max_norm, smallest
 from optkit.problem.point import Point
 from optkit.termination.criterion import Measures
-from optkit.termination.curvature import check_hessian, check_unexplored, secant_pairs
+from optkit.termination.curvature import check_hessian, check_unexplored, check_valley, secant_pairs
 from optkit.termination.recovery import (
     adapt_to_noise,
     newton_search,
@@ -67,16 +67,16 @@ def hidden_decrease(run: Run, f_scale: float) -> float:
 
 
 def check_noise(run: Run, measures: Measures | None) -> Outcome:
-    """Measure the noise, if differences may have found a dip of it or a flat tread."""
+    """Look closer, if differences may have found a dip of noise or a flat tread."""
     point, scales = run.point, run.problem.scales
     differences = run.problem.objective.differences
     if differences is None or differences.curvatures is None:
         return None
     rise = max_norm(differences.curvatures * scales.x_scale(point.x) ** 2)
-    sharp = measures is not None and rise > _SHARP * max(scales.f_range, measures.f_scale)
-    # Central differences have already tried longer steps.
-    flat = not max_norm(point.g) and differences.measured_at is not point.x
-    return adapt_to_noise(run) if sharp or flat else None
+    if measures is not None and rise > _SHARP * max(scales.f_range, measures.f_scale):
+        return adapt_to_noise(run)
+    # Central differences try longer steps where f is flat.
+    return None if max_norm(point.g) else refine_differences(run)
 
 
 def check_newton(run: Run, measures: Measures | None) -> Outcome:
@@ -98,7 +98,7 @@ def check_young_model(run: Run, measures: Measures | None) -> Outcome:
     """Ask the true curvature, if the model has failed before and has seen little since."""
     monitor = run.monitor
     young = monitor.restarted and len(monitor.recent) <= _MATURE
-    if measures is None or not young or run.exact_model:
+    if measures is None or not young or run.exact_model or monitor.newton_at is run.point.x:
         return None
     lower = newton_search(run)
     if not (isinstance(lower, Point) and run.fun - run.value_at(lower) > run.telling(measures)):
@@ -129,6 +129,7 @@ CHECKS: tuple[Check, ...] = (
     check_noise,
     check_hessian,
     check_newton,
+    check_valley,
     check_unexplored,
     check_young_model,
     check_divergence,

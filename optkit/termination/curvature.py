@@ -35,6 +35,7 @@ _PRODUCTS = 8
 # each step. Among many variables they must agree better, so that chance ties 1 run in 100.
 _TIED, _BY_CHANCE = 1e-5, 1e-2
 _IDLE = 1e-7  # of the longest move: no more than the error of differences
+_ENOUGH = 1e-2  # of f's scale: a fall after which the method's own steps will do
 _MOST_ENTRIES = 10**5  # in the gradients of the active rows, which are made dense
 
 
@@ -74,6 +75,17 @@ def check_hessian(run: Run, measures: Measures | None) -> Outcome:
     return None if direction is None else Probe(run, measures).follow([direction / x_scale])
 
 
+def check_valley(run: Run, measures: Measures | None) -> Outcome:
+    """Go on along the line from the last point that was refuted, as a pattern search would.
+
+    Both points lie on the floor of a valley, so they tell its direction better than any slope.
+    """
+    if measures is None or run.monitor.refuted is None or run.dual_residual() is None:
+        return None
+    probe = Probe(run, measures)
+    return probe.outward((run.point.x - run.monitor.refuted) / probe.x_scale, "valley step")
+
+
 def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
     """Probe the directions that the run has not explored, and only those."""
     known = run.exact_model if run.multipliers() is not None else _asks_hessian(run)
@@ -96,6 +108,8 @@ def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
 def _is_symmetric(run: Run) -> bool:
     """Whether some free variable has not moved, or two have moved alike."""
     moves = np.abs(run.point.x - run.problem.scales.x0)
+    if not max_norm(moves):  # a start that is stationary is an earlier answer, or symmetric itself
+        moves = np.abs(run.point.x)
     if (active := run.active_bounds()) is not None:
         moves = moves[~active]
     if not len(moves):
@@ -167,7 +181,9 @@ class Probe:
         self.gradient = self.x_scale * run.dual_residual()  # type: ignore[operator]
         self.value, self.noise = run.value_at(self.point), run.noise()
         self.by_default = measures is not None
-        self.matters = run.telling(measures or run.measures(0.0, 0 * self.x_scale))
+        measures = measures or run.measures(0.0, 0 * self.x_scale)
+        self.matters = run.telling(measures)
+        self.enough = max(self.matters, _ENOUGH * measures.f_scale)
 
     def at(self, step: Array) -> tuple[Point, float]:
         """The point a step away, within the bounds, and how much higher it is."""
@@ -225,11 +241,11 @@ class Probe:
         for direction in directions:
             direction = direction / max_norm(direction)
             for sign in (-1, 1) if self.gradient @ direction > 0 else (1, -1):
-                if lower := self._outward(sign * direction):
+                if lower := self.outward(sign * direction, "saddle escape"):
                     return lower
         return None
 
-    def _outward(self, direction: Array) -> Point | None:
+    def outward(self, direction: Array, name: str) -> Point | None:
         """A level f is followed to most of the scale of x, and one that falls beyond that."""
         best, lowest, t = None, 0.0, 10 * _PROBE
         while t < 1e20:
@@ -239,10 +255,10 @@ class Probe:
             falls = rise < lowest - self.noise
             if falls:
                 best, lowest = trial, rise
-            if t >= 0.9 and (lowest < -self.matters or not falls):
+            if t >= 0.9 and (lowest < -self.enough or not falls):
                 break
             t = 10 * t if t < 0.09 or t > 0.5 else 0.9
-        return self._accepted(best, lowest, "saddle escape")
+        return self._accepted(best, lowest, name)
 
     def _first_lower(self, steps: Iterable[Array], name: str) -> Point | None:
         found = (self._accepted(*self.at(step), name) for step in steps)

@@ -92,7 +92,7 @@ class Family(Run):
                     decrease = self.value_at(self.point) - self.value_at(outcome)
                     monitor.outdone(self.fun, decrease, self.negligible(self._last_measures()))
                     return None
-                monitor.pending = outcome
+                monitor.pending, monitor.refuted = outcome, self.point.x
             return outcome
         self.evidence = comparison
         return comparison

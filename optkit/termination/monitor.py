@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 
+from optkit.arrays import Array
 from optkit.linalg.vectors import max_norm
 from optkit.problem.point import Point
 from optkit.steps.bundle import Bundle
@@ -33,6 +34,10 @@ class Monitor:
         Whether the method's model has failed before, and been dropped.
     pending : Point or None
         A lower point that the certificate has found, which the next step moves to.
+    refuted : ndarray or None
+        The last x that passed the test and was then beaten by such a point.
+    newton_at : ndarray or None
+        The last x at which the true curvature was asked for.
     beaten : float
         What f must fall to before a success, after the method was not allowed such a move.
     lowest : (float, Point, float) or None
@@ -53,6 +58,8 @@ class Monitor:
         self.recent = deque([start], min(problem.n + 3, _MOST_POINTS) if cheap else 1)
         self.last_decrease, self.stalled, self.restarted = 0.0, False, False
         self.pending: Point | None = None
+        self.refuted: Array | None = None
+        self.newton_at: Array | None = None
         self.beaten = self.reset_at = math.inf
         self.lowest: tuple[float, Point, float] | None = None
         self.calls = self.bundles = 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from optkit.linalg.vectors import dot
 from optkit.problem.point import Point
+from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.steps.hessian.second_order import newton_step
 from optkit.steps.line_search.lines import line_through
 from optkit.steps.line_search.searches import Rule, strong_wolfe
@@ -75,6 +76,7 @@ def newton_search(run: Run) -> Outcome:
     point, problem, g = run.point, run.problem, run.dual_residual()
     if g is None or run.multipliers() is not None or problem.prox is not None:
         return None
+    run.monitor.newton_at = point.x
     step = newton_step(point, run.active_bounds(), problem.scales.x_scale(point.x))
     measures = run.measures(step.gain, step.p, stalled=True)._replace(scaled_gradient=0.0)
     if comparison := default_test(measures, run.options.rtol):
@@ -91,7 +93,7 @@ def newton_search(run: Run) -> Outcome:
 
 def accept_zero(run: Run) -> Outcome:
     """Accept an f that has vanished at a singular minimum, where differences cannot pin x down."""
-    limit = _VANISHED * run.problem.scales.f_range
+    limit = min(_VANISHED * run.problem.scales.f_range, ALL_BUT_ZERO)
     if run.problem.objective.differences is None or run.relative_violation() > FEASIBLE:
         return None
     if not 0 <= run.fun <= limit:

@@ -23,6 +23,8 @@ _SHRINK = 1e-2
 # not worth the calls of a fresh start.
 _TELLING = 100.0
 _VANISHED = 1e3  # only an f that has vanished is given a scale this far above its value
+# Where the rounding of x moves f by more than this share of its fall, f has a pole and no minimum.
+_MOST_ROUNDING = 1e-6
 _FAIR_RATE = 1e-3  # in a dozen iterations; at a lower one the default maxiter would not halve f
 
 
@@ -137,7 +139,8 @@ class Run(ABC):
         if residual is None:
             return noise
         slopes = residual if self.multipliers() is None else point.g
-        return noise + EPS * dot(abs(slopes), abs(point.x))
+        most = _MOST_ROUNDING * max(self.problem.scales.f_range, 1.0)
+        return noise + min(EPS * dot(abs(slopes), abs(point.x)), most)
 
     def gradient_noise(self) -> float:
         """What the error of f does to forward differences, over the scale of x."""
@@ -151,8 +154,10 @@ class Run(ABC):
     def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
         """The measures at the iterate, for a model's step and the decrease that it predicts."""
         x, problem, residual = self.point.x, self.problem, self.dual_residual()
-        scales, believed = problem.scales, stalled or self.exact_model
+        scales = problem.scales
         x_scale, relative_step = scales.x_scale(x), scales.relative_step(x, step)
+        # A step within that of the differences would teach the model nothing.
+        believed = stalled or self.exact_model or relative_step < problem.forward_error(x)
         if not believed and len(recent := self.monitor.recent) > 1:
             relative_step = max(relative_step, _SHRINK * scales.relative_step(x, x - recent[-2].x))
         slope = 0.0 if self.multipliers() is None else max_norm(self.point.g * x_scale)
