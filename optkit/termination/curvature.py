@@ -76,14 +76,15 @@ def check_hessian(run: Run, measures: Measures | None) -> Outcome:
 
 
 def check_valley(run: Run, measures: Measures | None) -> Outcome:
-    """Go on along the line from the last point that was refuted, as a pattern search would.
+    """Go on along the line from the first point that was refuted, as a pattern search would.
 
     Both points lie on the floor of a valley, so they tell its direction better than any slope.
     """
     if measures is None or run.monitor.refuted is None or run.dual_residual() is None:
         return None
     probe = Probe(run, measures)
-    return probe.outward((run.point.x - run.monitor.refuted) / probe.x_scale, "valley step")
+    direction = (run.point.x - run.monitor.refuted) / probe.x_scale
+    return probe.outward(direction, "valley step") or probe.by_parabola(_PROBE * direction)
 
 
 def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
@@ -107,9 +108,10 @@ def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
 
 def _is_symmetric(run: Run) -> bool:
     """Whether some free variable has not moved, or two have moved alike."""
-    moves = np.abs(run.point.x - run.problem.scales.x0)
-    if not max_norm(moves):  # a start that is stationary is an earlier answer, or symmetric itself
-        moves = np.abs(run.point.x)
+    x, scales = run.point.x, run.problem.scales
+    # A start that is stationary is an earlier answer, unless it is symmetric itself.
+    stationary = scales.f_range <= 100 * EPS * abs(run.fun)
+    moves = np.abs(x if stationary else x - scales.x0)
     if (active := run.active_bounds()) is not None:
         moves = moves[~active]
     if not len(moves):
@@ -221,6 +223,13 @@ class Probe:
             if lower := self._first_lower((newton, newton / 5, newton / 25), "newton step"):
                 return lower
         return self.follow(steps[~convex])
+
+    def by_parabola(self, step: Array) -> Point | None:
+        """The minimum of the parabola through the values a step ahead and a step behind."""
+        ahead, behind = self.at(step)[1], self.at(-step)[1]
+        if not 10 * self.noise < ahead + behind < math.inf:
+            return None
+        return self._first_lower([step * (behind - ahead) / (ahead + behind) / 2], "valley step")
 
     def by_products(self, space: Complement) -> Point | None:
         """Look for negative curvature in a large space, from differences of the gradient."""

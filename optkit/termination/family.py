@@ -92,7 +92,9 @@ class Family(Run):
                     decrease = self.value_at(self.point) - self.value_at(outcome)
                     monitor.outdone(self.fun, decrease, self.negligible(self._last_measures()))
                     return None
-                monitor.pending, monitor.refuted = outcome, self.point.x
+                monitor.pending = outcome
+                if monitor.refuted is None:
+                    monitor.refuted = self.point.x
             return outcome
         self.evidence = comparison
         return comparison

@@ -49,6 +49,7 @@ def adapt_to_noise(run: Run) -> Outcome:
 def _redo_derivatives(run: Run) -> Outcome:
     if (point := run.point.redone()).has_derivatives():
         run.adopt(point)
+        run.monitor.recent.append(point)  # so that no secant pair mixes two kinds of difference
     return Action.RETRY
 
 

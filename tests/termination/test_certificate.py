@@ -148,3 +148,45 @@ def test_the_complement_is_orthogonal_to_what_it_excludes(rng):
     assert_allclose(basis @ basis.T, np.eye(3), atol=1e-10)
     assert_allclose(basis @ rows.T, 0, atol=1e-10)
     assert not basis[:, active].any()
+
+
+@each(DEFAULTS)
+@pytest.mark.parametrize("x0", [[0, 0], [1, 1]])
+@pytest.mark.parametrize(("first", "gap"), [(2459000, 1), (1.7e9, 86400), (1.7e9, 60)])
+def test_a_line_through_raw_dates_is_followed_to_its_end(name, x0, first, gap, rng):
+    u = np.arange(40.0)
+    t, y = first + gap * u, 10 + u / 8 + 0.3 * rng.normal(size=40)
+    result = minimize(lambda p: np.sum((p[0] + p[1] * t - y) ** 2), x0, method=name)
+    assert result.fun == pytest.approx(np.polyfit(u, y, 1, full=True)[1][0], rel=1e-4)
+
+
+@each(["BFGS", "L-BFGS-B", "CG", "TNC"])
+def test_a_variance_that_collapses_is_no_success(name):
+    @np.errstate(all="ignore")
+    def likelihood(p):
+        return np.log(p[1]) + (p[0] - 1) ** 2 / p[1] ** 2
+
+    assert not minimize(likelihood, [0, 1], method=name).success
+
+
+@each(["BFGS", "L-BFGS-B"])
+def test_a_start_at_the_answer_costs_a_few_gradients(name, rng):
+    X, y = rng.normal(size=(300, 30)), rng.normal(size=300)
+    answer = np.linalg.lstsq(X, y)[0]
+    result = minimize(lambda b: np.sum((X @ b - y) ** 2), answer, method=name)
+    assert result.success
+    assert result.nfev < 7 * 31
+
+
+@each(DEFAULTS)
+def test_an_exact_hit_on_a_parabola_costs_a_few_calls(name):
+    result = minimize(lambda x: (x[0] - 2) ** 2 + 1, [0], method=name)
+    assert result.success
+    assert result.nfev <= 10
+
+
+@pytest.mark.parametrize("x0", [[0, 0], [1.3, 0.7, 0.8, 1.9, 1.2]])
+def test_the_bias_of_differences_does_not_jam_conjugate_gradients(x0):
+    result = minimize(rosen, x0, method="CG")
+    assert result.success
+    assert result.nfev < 400 * len(x0)

@@ -26,7 +26,7 @@ _LEAST_DESCENT = 1e-3  # of the gradient's own slope: a direction with less is a
 class PolakRibiereDescent(Descent):
     """Steepest descent plus a share of the last direction."""
 
-    well_scaled = False
+    well_scaled, needs_slopes = False, True
     # The last direction misleads if g'g_old is this share of g'g; this rule's beta sees to that.
     most_overlap = math.inf
 
@@ -67,7 +67,7 @@ class PolakRibiereDescent(Descent):
         t = super().opening(at, line)
         if self.informed and at.gain > 0:  # the last direction may have been far straighter
             t = min(t, 100 * at.gain / -line.slope0)
-        t = min(t, line.longest or t)
+        t = min(t, line.longest or t, line.limit)
         for _ in range(4):
             fall = -t * line.slope0
             if fall < 1e3 * line.noise:

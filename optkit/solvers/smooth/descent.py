@@ -45,11 +45,14 @@ class Descent(ABC):
     ----------
     well_scaled : bool
         Whether the first trial is always 1.
+    needs_slopes : bool
+        Whether its steps must end where the gradient is level along them, even a biased one.
     informed : bool
         Whether the first trial rests on some knowledge of the curvature.
     """
 
     well_scaled = informed = True
+    needs_slopes = False
 
     def __init__(self, at: SmoothSolver) -> None:
         self.reset()
@@ -128,8 +131,12 @@ class LineSearchSolver(SmoothSolver):
         options = self.options
         self.descent: Any = self.descent_class(self)
         self.search = SEARCHES[options.line_search]
-        costly = self.problem.objective.differences is not None
-        if costly and options.safeguards and options.given.isdisjoint(("line_search", "c2")):
+        self.by_differences = (
+            self.problem.objective.differences is not None
+            and options.safeguards
+            and options.given.isdisjoint(("line_search", "c2"))
+        )
+        if self.by_differences and not self.descent.needs_slopes:
             self.search = by_values
         self.rule = Rule(options.c1, options.c2, options.maxls)
         self.tries_full_step = (
@@ -236,9 +243,9 @@ class LineSearchSolver(SmoothSolver):
         if not -math.inf < line.slope0 < 0:
             return None
         line.longest = self.max_step / length if self.max_step < math.inf else 0.0
-        t = opening or self.descent.opening(self, line)
-        if self.search is by_values:
+        if self.by_differences:
             line.limit = self._room_above_zero(direction)
+        t = opening or self.descent.opening(self, line)
         if (longest := min(line.longest or t, line.limit)) < t and self.fixed_step is None:
             t = longest
             self.interventions["step limit"] += 1
