@@ -16,12 +16,14 @@ from optkit.arrays import TINY
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import largest, max_norm, smallest
 from optkit.problem.point import Point
+from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.termination.criterion import Measures
 from optkit.termination.curvature import check_hessian, check_unexplored, check_valley, secant_pairs
 from optkit.termination.recovery import (
     adapt_to_noise,
     newton_search,
     refine_differences,
+    restart,
 )
 from optkit.termination.run import Action, Outcome, Run
 
@@ -35,6 +37,35 @@ _MATURE = 15
 # A valley leads to infinity if x has grown by this factor, and its last quadrupling has lowered f
 # by less than this share of its scale.
 _FAR, _SLIGHT = 1e3, 1e-2
+
+# A start this much higher than the size of f has taught scales that say nothing of the answer.
+_STEEP = 1e10
+# Where the rounding of x changes f by this share of its size, f has a pole and no minimum.
+_POLE = 1e-5
+
+
+def check_steep_start(run: Run, measures: Measures | None) -> Outcome:
+    """Learn the scales again, if the start was so steep that it dwarfs an f that is not zero."""
+    scales, size = run.problem.scales, abs(run.fun)
+    if measures is None or not (size > ALL_BUT_ZERO and scales.f_range > _STEEP * size):
+        return None
+    scales.f0, scales.f_range = run.fun, size
+    return restart(run)
+
+
+def check_pole(run: Run, measures: Measures | None) -> Outcome:
+    """Refuse a success that rests on an error of f which is really a singularity."""
+    if measures is None:
+        return None
+    size = max(abs(run.fun), run.problem.scales.f_range, 1.0)
+    of_x = measures.noise - run.problem.precision.noise(run.fun)
+    if of_x > _POLE * size or measures.noise > size:
+        raise SolverStopped(
+            "unbounded",
+            "f changes greatly within the rounding of x, as a likelihood does when a variance"
+            " collapses; add bounds.",
+        )
+    return None
 
 
 def check_differences(run: Run, measures: Measures | None) -> Outcome:
@@ -125,7 +156,9 @@ def check_divergence(run: Run, measures: Measures | None) -> Outcome:
 
 # Feasibility is checked last, by the loop, for these methods as for all others.
 CHECKS: tuple[Check, ...] = (
+    check_pole,
     check_differences,
+    check_steep_start,
     check_noise,
     check_hessian,
     check_newton,

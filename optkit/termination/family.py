@@ -93,8 +93,6 @@ class Family(Run):
                     monitor.outdone(self.fun, decrease, self.negligible(self._last_measures()))
                     return None
                 monitor.pending = outcome
-                if monitor.refuted is None:
-                    monitor.refuted = self.point.x
             return outcome
         self.evidence = comparison
         return comparison
@@ -120,6 +118,8 @@ class Family(Run):
         return self.measures(0.0, 0 * self.point.x, stalled=True)
 
     def _go_to(self, point: Point) -> None:
+        if self.monitor.refuted is None:
+            self.monitor.refuted = self.point.x
         self.adopt(point)
         self.monitor.pending = None
         self.begin_afresh()

@@ -35,7 +35,7 @@ class Monitor:
     pending : Point or None
         A lower point that the certificate has found, which the next step moves to.
     refuted : ndarray or None
-        The first x that passed the test and was then beaten by such a point.
+        The first x at which the method would have ended, had a lower point not been found.
     newton_at : ndarray or None
         The last x at which the true curvature was asked for.
     beaten : float

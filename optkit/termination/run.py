@@ -23,8 +23,6 @@ _SHRINK = 1e-2
 # not worth the calls of a fresh start.
 _TELLING = 100.0
 _VANISHED = 1e3  # only an f that has vanished is given a scale this far above its value
-# Where the rounding of x moves f by more than this share of its fall, f has a pole and no minimum.
-_MOST_ROUNDING = 1e-6
 _FAIR_RATE = 1e-3  # in a dozen iterations; at a lower one the default maxiter would not halve f
 
 
@@ -139,8 +137,7 @@ class Run(ABC):
         if residual is None:
             return noise
         slopes = residual if self.multipliers() is None else point.g
-        most = _MOST_ROUNDING * max(self.problem.scales.f_range, 1.0)
-        return noise + min(EPS * dot(abs(slopes), abs(point.x)), most)
+        return noise + EPS * dot(abs(slopes), abs(point.x))
 
     def gradient_noise(self) -> float:
         """What the error of f does to forward differences, over the scale of x."""
