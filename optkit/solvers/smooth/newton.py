@@ -13,16 +13,19 @@ from optkit.arrays import Array, Mask, Product, as_vector, refuse_if_too_large, 
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
 from optkit.linalg.kkt.system import KKTSystem
-from optkit.linalg.vectors import dot, is_finite, max_norm, norm
+from optkit.linalg.vectors import SHORT, dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.solvers.smooth.descent import Descent, LineSearchSolver
 from optkit.steps.hessian.limited_memory import limited_memory
 from optkit.steps.hessian.second_order import scaled
+from optkit.steps.line_search.searches import by_values, strong_wolfe
 from optkit.steps.penalty.hessian import PenalisedHessian
 from optkit.steps.trust_region.subproblems import DenseModel
 from optkit.steps.trust_region.truncated_cg import Forcing, truncated_cg
 from optkit.termination.criterion import Comparison, within
+
+_ACCURATE = 0.25  # the c2 of TNC's searches without a gradient; 0.1 and 0.9 both cost more calls
 
 
 class NewtonDescent(Descent):
@@ -170,7 +173,9 @@ class NewtonCG(LineSearchSolver):
 
 
 def _mean(step: Array | None) -> float:
-    return math.inf if step is None else dasum(step) / len(step)
+    if step is None:
+        return math.inf
+    return dasum(step) / len(step) if len(step) <= SHORT else float(np.abs(step).mean())
 
 
 class PreconditionedNewtonDescent(TruncatedNewtonDescent):
@@ -189,7 +194,7 @@ class PreconditionedNewtonDescent(TruncatedNewtonDescent):
             at.metric = self.x_scale / max_norm(self.x_scale)
         # Differences of a differenced gradient are too costly and too rough for long solves.
         self.products = (
-            min(max(n // 4, 1), 20) if at.problem.objective.differences else min(4 * n, 200)
+            min(max(n // 4, 2), 20) if at.problem.objective.differences else min(4 * n, 200)
         )
         if options.maxCGit is not None:
             self.products = int(options.maxCGit)
@@ -249,6 +254,13 @@ class TNC(LineSearchSolver):
             None, "Most Hessian products an iteration; 0 gives steepest descent.", nonnegative
         )
         stepmx: float | None = option(None, "Longest first trial of a search, scaled.", positive)
+
+    def start(self) -> None:
+        super().start()
+        if self.search is by_values:
+            # A step costs several gradients, so one more to place it well is cheap. By values alone
+            # a long trial in a curved valley is cut far too short.
+            self.search, self.rule = strong_wolfe, self.rule._replace(c2=_ACCURATE)
 
     def requested_test(self) -> Comparison | None:
         options, step = self.options, self.descent.last_step

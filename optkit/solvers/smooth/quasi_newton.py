@@ -73,8 +73,7 @@ class BFGSDescent(Descent):
         self.updates += 1
 
     def fields(self, at: SmoothSolver) -> dict[str, Any]:
-        never_updated = not (self.informed or self.H.upper[0, 0])
-        return {"hess_inv": np.eye(at.problem.n) if never_updated else self.H.full()}
+        return {"hess_inv": np.eye(at.problem.n) if self.H.matrix is None else self.H.full()}
 
 
 class DFPDescent(BFGSDescent):

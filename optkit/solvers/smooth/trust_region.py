@@ -66,7 +66,7 @@ class TrustRegionSolver(SmoothSolver):
     def start(self) -> None:
         super().start()
         safeguards = self.options.safeguards
-        self.forcing = Forcing(norm(self.g), self.options.gtol, safeguards)
+        self.forcing = Forcing(self.slope, self.options.gtol, safeguards)
         self.bold = "eta" not in self.options.given and safeguards
         self.radius_rule = next_radius if safeguards else textbook_radius
         self.length_rtol = ROUGH if safeguards else FINE
@@ -94,8 +94,12 @@ class TrustRegionSolver(SmoothSolver):
         """Have `subproblem` asked again before the next step."""
         self._model = None
 
+    def look_at(self, point: Point) -> None:
+        super().look_at(point)
+        self.slope = norm(self.g)
+
     def gradient_norm(self) -> float:
-        return norm(self.g)
+        return self.slope
 
     def proposal(self) -> Step:
         """The step at the present radius, computed once."""
@@ -132,7 +136,7 @@ class TrustRegionSolver(SmoothSolver):
 
     def place(self, p: Array) -> Array:
         """Where a step of the subproblem leads."""
-        x, box = self.point.x + self.unscaled(p), self.problem.box
+        x, box = self.point.x + (p if self.metric is None else self.metric * p), self.problem.box
         return x if box is None else box.snap(x, self.point.x)
 
     def corrected(self, trial: Point, step: Step) -> Point:
@@ -152,7 +156,7 @@ class TrustRegionSolver(SmoothSolver):
         if step.gain < 1e6 * noise + EPS and np.array_equal(x, old.x):
             return False
         trial = self.corrected(self.problem.at(x), step)
-        ratio = reduction_ratio(old, trial, step.gain)
+        ratio = reduction_ratio(old, trial, step.gain, noise)
         self.update(old, trial)
         if 0 < ratio < 0.25 and self.bold and not old.f - trial.f < self.gain / 2 < math.inf:
             ratio = 0.5  # the model predicted far too much, but the step is as good as the last
@@ -173,7 +177,7 @@ class TrustRegionSolver(SmoothSolver):
 
     def rtol(self) -> float:
         """How exactly an iterative solver should solve this subproblem."""
-        return self.forcing(norm(self.g), self.nit)
+        return self.forcing(self.slope, self.nit)
 
 
 @register("dogleg")

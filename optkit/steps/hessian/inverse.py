@@ -2,43 +2,91 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from scipy.linalg.blas import dsymv, dsyr, dsyr2
+from scipy.linalg.blas import dsymv, dsyr2
 
 from optkit.arrays import Array
 from optkit.linalg.vectors import add_scaled
 
+# From this order on SciPy's BLAS starts threads, which would fight those of the caller's function.
+_THREADED_ORDER = 100
+# The other row of each pair. With 64 pairs a matrix product runs at its full speed.
+_PARTNER = np.arange(128) ^ 1
 
-class InverseHessian:
-    """A positive definite H, of which only the upper triangle is kept up to date.
 
-    H is ``factor * upper``, so that scaling it costs nothing. The array is in Fortran order, so
-    that BLAS updates it where it lies.
+class _Triangle:
+    """A small symmetric matrix, whose upper triangle BLAS updates where it lies."""
+
+    def __init__(self, start: Array) -> None:
+        self.upper = np.asfortranarray(np.triu(start)) if start.ndim == 2 else np.diag(start).T
+
+    def times(self, factor: float, v: Array) -> Array:
+        return dsymv(factor, self.upper, v)
+
+    def add(self, factor: float, u: Array, v: Array) -> None:
+        # By position, as keywords cost more than the update: the upper triangle, unit strides from
+        # offset 0, all n entries, in place.
+        dsyr2(factor, u, v, False, 1, 0, 1, 0, len(u), self.upper, True)
+
+    def full(self, factor: float) -> Array:
+        full = self.upper + self.upper.T  # the lower triangle is zero
+        full.flat[:: len(full) + 1] = self.upper.diagonal()
+        full *= factor
+        return full
+
+
+class _Deferred:
+    """A large one, for NumPy's BLAS, which has no update in place: B + U'V + V'U.
+
+    The updates wait as pairs of rows, one of U and one of V, until there are enough for a product.
+    A diagonal B stays a vector until then, so a short run never multiplies by a dense matrix.
     """
 
+    def __init__(self, start: Array) -> None:
+        self.base, self.count = start.copy(), 0
+        self.rows = np.empty((len(_PARTNER), len(start)))
+
+    def times(self, factor: float, v: Array) -> Array:
+        base, rows = self.base, self.rows[: self.count]
+        product = base * v if base.ndim == 1 else base.dot(v)
+        product += rows.dot(v).take(_PARTNER[: self.count]).dot(rows)
+        return factor * product
+
+    def add(self, factor: float, u: Array, v: Array) -> None:
+        if self.count == len(self.rows):
+            self.base, self.count = self.full(1.0), 0
+        self.rows[self.count], self.rows[self.count + 1] = u, factor * v
+        self.count += 2
+
+    def full(self, factor: float) -> Array:
+        half = self.rows[: self.count : 2].T @ (factor * self.rows[1 : self.count : 2])
+        if self.base.ndim == 1:
+            half.flat[:: len(half) + 1] += factor / 2 * self.base
+        else:
+            half += factor / 2 * self.base
+        return half + half.T
+
+
+class InverseHessian:
+    """A positive definite H, kept as a factor times a matrix, so that scaling it costs nothing."""
+
     def __init__(self, n: int) -> None:
-        self.upper = np.zeros((n, n), order="F")
-        self.factor = 1.0
+        self.matrix: Any = None
+        self.factor, self._storage = 1.0, _Triangle if n < _THREADED_ORDER else _Deferred
 
     def reset(self, start: Array) -> None:
         """Set H to a diagonal or a symmetric matrix."""
-        self.factor = 1.0
-        if start.ndim == 2:
-            self.upper[:] = np.triu(start)
-        else:
-            self.upper.fill(0.0)
-            self.upper.ravel("F")[:: len(self.upper) + 1] = start
+        self.factor, self.matrix = 1.0, self._storage(start)
 
     def times(self, v: Array, sign: float = 1.0) -> Array:
         """±Hv."""
-        return dsymv(sign * self.factor, self.upper, v)
+        return self.matrix.times(sign * self.factor, v)
 
     def full(self) -> Array:
         """H as a new symmetric array."""
-        full = self.upper + self.upper.T  # the lower triangle is zero
-        full.flat[:: len(full) + 1] = self.upper.diagonal()
-        full *= self.factor
-        return full
+        return self.matrix.full(self.factor)
 
     def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
         """Make Hy = s, given s'y > 0 and the present y'Hy and Hy, which may be overwritten."""
@@ -50,9 +98,7 @@ class BFGSInverse(InverseHessian):
 
     def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
         add_scaled(Hy, -(1 + yHy / sy) / 2, s)
-        # By position, as keywords cost more than the update of a small H: the upper triangle, unit
-        # strides from offset 0, all n entries, in place.
-        dsyr2(-1 / sy / self.factor, s, Hy, False, 1, 0, 1, 0, len(s), self.upper, True)
+        self.matrix.add(-1 / sy / self.factor, s, Hy)
 
 
 class DFPInverse(InverseHessian):
@@ -60,5 +106,5 @@ class DFPInverse(InverseHessian):
 
     def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
         if yHy > 0:
-            dsyr(1 / sy / self.factor, s, a=self.upper, overwrite_a=True)
-            dsyr(-1 / yHy / self.factor, Hy, a=self.upper, overwrite_a=True)
+            self.matrix.add(0.5 / sy / self.factor, s, s)
+            self.matrix.add(-0.5 / yHy / self.factor, Hy, Hy)

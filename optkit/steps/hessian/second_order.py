@@ -1,14 +1,15 @@
-"""A second opinion on a point, from the true curvature rather than a method's model of it."""
+"""Newton steps and negative curvature from the true Hessian, rather than a method's model of it."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dsyevd
+from scipy.linalg.lapack import dsyevd
 
 from optkit.arrays import Array, Mask, Product, as_dense
 from optkit.linalg.vectors import dot, max_norm, scattered
 from optkit.problem.derivatives.hessians import Differenced, Hessian
 from optkit.problem.point import Point
+from optkit.steps.trust_region.secular import Cholesky
 from optkit.steps.trust_region.truncated_cg import Step, negative_curvature, truncated_cg
 
 
@@ -43,13 +44,18 @@ def scaled(product: Product, scales: Array | None) -> Product:
     return lambda p: scales * product(scales * p)
 
 
+def _eigh(H: Array) -> tuple[Array, Array]:
+    # SciPy's LAPACK costs less to call, and starts its threads only on larger matrices.
+    return dsyevd(H)[:2] if len(H) <= 32 else np.linalg.eigh(H)
+
+
 def _by_eigenvalues(H: Array, g: Array) -> Step:
     """Solve |H|p = -g, balanced first, since small eigenvalues drown beside large ones."""
     if not np.isfinite(H).all():
         return Step(-g / (max_norm(g) or 1.0), max_norm(g), False)
     balance = np.sqrt(np.maximum(np.abs(H.diagonal()), np.abs(g)))
     balance[balance == 0] = 1.0
-    values, vectors, _ = dsyevd(H / balance / balance[:, None])
+    values, vectors = _eigh(H / balance / balance[:, None])
     slopes = (g / balance) @ vectors
     directions = vectors / balance[:, None]
     # Along each direction the step is at most as long as x.
@@ -62,7 +68,7 @@ def negative_curvature_at(point: Point, active: Mask | None, sizes: Array) -> Ar
     """A direction of negative curvature in the free variables, about as long as x, if any."""
     source = point.problem.hessian
     dense = source.has_matrix and isinstance(point.hessian, np.ndarray)
-    if dense and dpotrf(point.hessian.T, clean=False)[1] == 0:
+    if dense and Cholesky(point.hessian).factorise(0.0):
         return None
     scales = sizes if active is None else np.where(active, 0.0, sizes)
     if dense or (source.has_matrix and len(sizes) <= 100):
@@ -81,7 +87,7 @@ def negative_curvature_at(point: Point, active: Mask | None, sizes: Array) -> Ar
 def _lowest_eigenvector(H: Array) -> Array | None:
     if not np.isfinite(H).all():
         return None
-    values, vectors, _ = dsyevd(H)
+    values, vectors = _eigh(H)
     return vectors[:, 0] if values[0] < -1e-9 * max_norm(values) else None
 
 

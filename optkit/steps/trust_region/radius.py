@@ -9,12 +9,11 @@ from optkit.linalg.vectors import dot, is_finite
 from optkit.problem.point import Point
 
 
-def reduction_ratio(old: Point, new: Point, predicted: float) -> float:
+def reduction_ratio(old: Point, new: Point, predicted: float, noise: float) -> float:
     """The true decrease over a positive predicted one; -inf if the new point is not finite."""
     actual = old.f - new.f
     if not math.isfinite(actual):
         return -math.inf
-    noise = old.problem.precision.noise(old.f)
     if abs(actual) <= noise and predicted <= 10 * noise:
         # The values cannot show so small a change, but the slopes at both ends can.
         s = new.x - old.x

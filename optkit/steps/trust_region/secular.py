@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg.lapack import dormqr, dpotrf, dpttrf, dpttrs, dstebz, dstein, dsytrd, dtrtrs
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dormqr, dpttrf, dpttrs, dstebz, dstein, dsytrd
 
 from optkit.arrays import EPS, TINY, Array
+from optkit.linalg.cholesky import cholesky
 from optkit.linalg.vectors import dot, max_norm, norm
 from optkit.steps.trust_region.truncated_cg import Step, to_boundary
 
 # Tolerances on the length of a step. The model's value errs by about their square.
 ROUGH, FINE = 1e-2, 1e-10
+_THREADED_ORDER = 100  # from here on SciPy's tridiagonalisation starts threads, even unblocked
 
 
 class Shifted(Protocol):
@@ -32,20 +35,19 @@ class Cholesky:
     def __init__(self, H: Array) -> None:
         self.H = H
         self.shift = math.nan
-        self.definite = False
+        self.factor: Any = None
 
     def factorise(self, shift: float) -> bool:
         if shift != self.shift:
-            work = self.H.copy()
+            H = self.H.copy() if shift else self.H
             if shift:
-                work.ravel()[:: len(work) + 1] += shift
-            self.factor, info = dpotrf(work.T, lower=True, clean=False, overwrite_a=True)
-            self.shift, self.definite = shift, info == 0
-        return self.definite
+                H.ravel()[:: len(H) + 1] += shift
+            self.factor = None  # its memory serves for the next
+            self.shift, self.factor = shift, cholesky(H)
+        return self.factor is not None
 
     def solve(self, b: Array) -> Array:
-        half = dtrtrs(self.factor, b, 1)[0]
-        return dtrtrs(self.factor, half, 1, 1)[0]
+        return dtrsv(self.factor, dtrsv(self.factor, b, 1, 0, 0, 1))
 
 
 class Tridiagonal:
@@ -73,15 +75,25 @@ class Tridiagonal:
 
 
 class Reduced(Tridiagonal):
-    """Q'HQ for a dense symmetric H, with Q kept as Householder reflections."""
+    """Q'HQ for a dense symmetric H, with Q kept as Householder reflections.
+
+    NumPy cannot stop at that form, so for a large H the columns of Q are its eigenvectors.
+    """
+
+    _Q: Array | None = None
 
     def __init__(self, H: Array) -> None:
-        packed, diagonal, beside, self._tau, _ = dsytrd(H, lower=True, lwork=32 * len(H))
-        self._reflections = np.asfortranarray(packed[1:, :-1])
+        if len(H) < _THREADED_ORDER:
+            packed, diagonal, beside, self._tau, _ = dsytrd(H, lower=True)
+            self._reflections = np.asfortranarray(packed[1:, :-1])
+        else:
+            (diagonal, self._Q), beside = np.linalg.eigh(H), np.zeros(len(H))
         super().__init__(diagonal, beside[: len(H) - 1])
 
     def rotate(self, v: Array, back: bool = False) -> Array:
         """Q'v, or Qv on the way back."""
+        if self._Q is not None:
+            return self._Q @ v if back else v @ self._Q
         rotated = v.copy()
         if len(v) > 1:
             arguments = "L", "N" if back else "T", self._reflections, self._tau, v[1:, None]

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from optkit.arrays import EPS, TINY, Array, Product
-from optkit.linalg.vectors import add_scaled, dot, norm
+from optkit.linalg.vectors import dot, is_finite, kernels, norm
 from optkit.steps.trust_region.secular import (
     ROUGH,
     Cholesky,
@@ -24,6 +24,7 @@ from optkit.steps.trust_region.secular import (
 from optkit.steps.trust_region.truncated_cg import Step, to_boundary, truncated_cg
 
 _LANCZOS_ENTRIES = 2**25  # the most that the Lanczos basis may hold
+_HUGE = 1e150  # a longer step has no square
 
 
 class Subproblem(Protocol):
@@ -72,17 +73,20 @@ class Lanczos:
         self.basis[0] = g / self.slope if self.slope else g
         self.diagonal: list[float] = []
         self.beside: list[float] = []
-        self.exhausted = False
-        # The last pivot of T = LDL', and the residual of the Newton step relative to g.
-        self._pivot, self._residual = math.inf, 1.0
+        self.exhausted, self._kernels = False, kernels(n)
+        # The last pivot of T = LDL', the residual of the Newton step relative to g, and for that
+        # step x and the direction d of conjugate gradients x'x, x'd and d'd, relative to g'g.
+        self._pivot, self._residual, self._squares = math.inf, 1.0, (0.0, 0.0, 1.0)
 
     def solve(self, radius: float) -> Step:
         size = max(len(self.diagonal), 4)
         while True:
-            while len(self.diagonal) < size and not self.exhausted:
+            # While the Newton step is inside, its recurrences tell when to stop.
+            while not (self.exhausted or self._residual <= self.rtol) and (
+                len(self.diagonal) < size
+                or (self._pivot > 0 and self.slope * math.sqrt(self._squares[0]) < radius)
+            ):
                 self._extend()
-                if self._residual <= self.rtol:
-                    break
             k = len(self.diagonal)
             T = Tridiagonal(np.array(self.diagonal), np.array(self.beside[:-1]))
             first = np.zeros(k)
@@ -91,19 +95,21 @@ class Lanczos:
             if self.exhausted or abs(self.beside[-1] * step.p[-1]) <= self.rtol * self.slope:
                 return Step(step.p.dot(self.basis[:k]), step.gain, step.interior)
             size = 2 * k
+            self._extend()
 
     def _extend(self) -> None:
         k = len(self.diagonal)
         if k + 1 == len(self.basis):
             self.basis = np.concatenate((self.basis, np.empty_like(self.basis[: self.most - k])))
+        inner, axpy = self._kernels
         known, last = self.basis[: k + 1], self.basis[k]
         w, previous = self.product(last), self.beside[-1] if k else 0.0
-        alpha = dot(last, w)
+        alpha = inner(last, w)
         if not math.isfinite(alpha):  # with nothing known of H, the model is linear
             w, alpha = np.zeros(len(w)), 0.0
-        add_scaled(w, -alpha, last)
+        axpy(last, w, len(w), -alpha)
         if k:
-            add_scaled(w, -previous, self.basis[k - 1])
+            axpy(self.basis[k - 1], w, len(w), -previous)
         w -= known.dot(w).dot(known)
         beta = norm(w)
         self.diagonal.append(alpha)
@@ -113,7 +119,13 @@ class Lanczos:
             np.divide(w, beta, self.basis[k + 1])
         if self._pivot > 0:
             self._pivot = alpha - previous * previous / self._pivot
-            self._residual *= beta / self._pivot if self._pivot > 0 else math.inf
+        if not self._pivot > 0:
+            self._residual = math.inf
+            return
+        (xx, xd, dd), t, ratio = self._squares, 1 / self._pivot, beta / self._pivot
+        self._residual *= ratio
+        share, rho = ratio * ratio, self._residual * self._residual
+        self._squares = xx + t * (2 * xd + t * dd), share * (xd + t * dd), rho + share * share * dd
 
 
 class DenseModel:
@@ -121,9 +133,13 @@ class DenseModel:
 
     def __init__(self, g: Array, H: Array, rtol: float = ROUGH) -> None:
         self.g, self.rtol = g, rtol
-        self.H = H if math.isfinite(dot(H.ravel(), H.ravel())) else _finite_part(H)
+        self.H = H if is_finite(H.ravel("K")) else np.zeros_like(H)
         self.cholesky = Cholesky(self.H)
-        self.newton = self.shifted_newton(0.0)
+        self.newton, self.length = None, math.inf
+        if self.cholesky.factorise(0.0):
+            newton = self.cholesky.solve(-g)
+            if (length := norm(newton)) < _HUGE:
+                self.newton, self.length = newton, length
         self._reduced: Reduced | None = None
 
     @property
@@ -133,40 +149,39 @@ class DenseModel:
             self._reduced = Reduced(self.H)
         return self._reduced
 
-    def shifted_newton(self, shift: float) -> Array | None:
-        """-(H + shift·I)⁻¹g, or None unless that matrix is positive definite."""
-        if not self.cholesky.factorise(shift):
-            return None
-        p = self.cholesky.solve(-self.g)
-        return p if math.isfinite(dot(p, p)) else None
-
-    def convexified_newton(self, reach: float) -> Array:
+    def convexified_newton(self, longest: float) -> Array:
         """The Newton step of H shifted until it is positive definite.
 
         The least eigenvalue is mirrored in part, but stays large enough that the step along its
-        eigenvector is no longer than `reach`.
+        eigenvector is no longer than `longest`.
         """
         T = self.reduced
         lowest, vector = T.lowest()
         g = T.rotate(self.g)
-        margin = max(-lowest / 2, abs(dot(g, vector)) / reach, 16 * EPS * T.size, TINY)
+        margin = max(-lowest / 2, abs(dot(g, vector)) / longest, 16 * EPS * T.size, TINY)
         while not T.factorise(max(-lowest, 0.0) + margin):
             margin *= 4
         return T.rotate(-T.solve(g), back=True)
+
+    def solve(self, radius: float) -> Step:
+        """The Newton step if it is no longer than the radius, and otherwise `bounded`."""
+        if self.newton is not None and self.length <= radius:
+            return Step(self.newton, -dot(self.g, self.newton) / 2, True)
+        return self.bounded(radius)
+
+    def bounded(self, radius: float) -> Step:
+        """The step for a model whose minimum, if it has one, lies outside."""
+        raise NotImplementedError
 
     def gain(self, p: Array) -> float:
         """The decrease of the model at p."""
         return -dot(p, self.g + self.H.dot(p) / 2)
 
 
-def _finite_part(H: Array) -> Array:
-    return H if np.isfinite(H).all() else np.zeros_like(H)
-
-
 class Exact(DenseModel):
     """The global minimum of the model, from the secular equation (Moré and Sorensen, 1983)."""
 
-    def solve(self, radius: float) -> Step:
+    def bounded(self, radius: float) -> Step:
         if self.newton is not None:
             self.cholesky.factorise(0.0)
             return definite_step(self.cholesky, self.g, radius, self.newton, self.rtol)
@@ -178,9 +193,7 @@ class Exact(DenseModel):
 class Dogleg(DenseModel):
     """Powell's path from the Cauchy point to the Newton point, of a shifted H if need be."""
 
-    def solve(self, radius: float) -> Step:
-        if self.newton is not None and norm(self.newton) <= radius:
-            return Step(self.newton, -dot(self.g, self.newton) / 2, True)
+    def bounded(self, radius: float) -> Step:
         cauchy = Cauchy(self.g, self.H.dot).solve(radius)
         far = self.convexified_newton(radius) if self.newton is None else self.newton
         length = norm(far)
@@ -205,14 +218,12 @@ class Subspace(DenseModel):
     direction of most negative curvature, whichever gains more.
     """
 
-    def solve(self, radius: float) -> Step:
+    def bounded(self, radius: float) -> Step:
         if self.newton is None:
             shifted = self.convexified_newton(radius)
             downward = self.reduced.rotate(self.reduced.lowest()[1], back=True)
             planes = (self.g, shifted), (self.g, downward), (shifted, downward)
             return max((self._in_plane(*plane, radius) for plane in planes), key=_gain_of)
-        if norm(self.newton) <= radius:
-            return Step(self.newton, -dot(self.g, self.newton) / 2, True)
         return self._in_plane(self.newton, self.g, radius)
 
     def _in_plane(self, a: Array, b: Array, radius: float) -> Step:
