@@ -118,10 +118,11 @@ class LeastSquares(Family):
         sizes = np.maximum(scales.magnitudes(self.point.x), _VANISHED * scales.typical)
         relative_step = max_norm(step / sizes)
         f_scale = scales.f_scale(f, predicted, _EXACT_WEIGHT * relative_step)
-        # The scale of an f that has vanished allows for the step already.
-        slope = 0.0 if stalled or f_scale > f else _STEP_WEIGHT * relative_step * f_scale
-        noise = self.noise() + self.value_error() if stalled else 0.0
-        return Measures(predicted, 0.0, slope, 0.0, f_scale, noise)
+        if stalled:
+            return Measures(predicted, 0.0, 0.0, 0.0, f_scale, self.noise() + self.value_error())
+        if f_scale > f:  # f has vanished; while it still plunges, a tiny residual may lie ahead
+            return Measures(predicted, self.monitor.last_decrease, 0.0, 0.0, f_scale, 0.0)
+        return Measures(predicted, 0.0, _STEP_WEIGHT * relative_step * f_scale, 0.0, f_scale, 0.0)
 
     def fields(self) -> dict[str, Any]:
         # Trial points may have pushed the iterate's residuals out of the objective's cache.

@@ -16,6 +16,7 @@ from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.steps.hessian.second_order import newton_step, scaled
 from optkit.steps.hessian.sr1 import sr1_update
+from optkit.steps.line_search.searches import GROWTH
 from optkit.steps.trust_region.radius import next_radius, reduction_ratio, textbook_radius
 from optkit.steps.trust_region.secular import FINE, ROUGH
 from optkit.steps.trust_region.subproblems import (
@@ -82,6 +83,7 @@ class TrustRegionSolver(SmoothSolver):
         # The whole size of x would take a lone variable exactly to zero.
         share = 0.5 if self.problem.n == 1 else 1.0
         self.radius = min(share * self.extent(), self.options.max_trust_radius)
+        self.longest = 0.0  # of the accepted steps
         self._model: Subproblem | None = None
         self._proposal: Step | None = None
 
@@ -160,14 +162,18 @@ class TrustRegionSolver(SmoothSolver):
         self.update(old, trial)
         if 0 < ratio < 0.25 and self.bold and not old.f - trial.f < self.gain / 2 < math.inf:
             ratio = 0.5  # the model predicted far too much, but the step is as good as the last
+        length = norm(step.p)
         if ratio > self.options.eta:
+            self.longest = max(self.longest, length)
             self.move_to(trial)
             self._model = None
         elif step.gain <= noise + self.value_error() or self.radius < EPS * 1e-3 * self.extent():
             return False
-        radius = self.radius_rule(self.radius, ratio, norm(step.p))
+        radius = self.radius_rule(self.radius, ratio, length)
         if self.bold and self.nit % 100 == 99:
             radius = max(radius, self.extent())  # noise in f may be all that keeps it short
+        if self.bold and self.longest and self.options.initial_trust_radius is None:
+            radius = min(radius, GROWTH * self.longest)  # f may not be defined far beyond
         self.radius, self._proposal = min(radius, self.options.max_trust_radius), None
         return True
 
