@@ -153,8 +153,11 @@ class Run(ABC):
         x, problem, residual = self.point.x, self.problem, self.dual_residual()
         scales = problem.scales
         x_scale, relative_step = scales.x_scale(x), scales.relative_step(x, step)
+        exact = not stalled and problem.objective.differences is None
+        # With exact slopes even an exact model meets the whole test, for one cheap step more.
+        trusted = self.exact_model and not exact
         # A step within that of the differences would teach the model nothing.
-        believed = stalled or self.exact_model or relative_step < problem.forward_error(x)
+        believed = stalled or trusted or relative_step < problem.forward_error(x)
         if not believed and len(recent := self.monitor.recent) > 1:
             relative_step = max(relative_step, _SHRINK * scales.relative_step(x, x - recent[-2].x))
         slope = 0.0 if self.multipliers() is None else max_norm(self.point.g * x_scale)
@@ -164,11 +167,10 @@ class Run(ABC):
             return Measures(predicted, last, 0.0, violation, f_scale, self.noise())
         # Exact slopes lead on where values can no longer tell points apart, until a step fails.
         # So do differences that have been lengthened to suit the noise.
-        exact = not stalled and problem.objective.differences is None
         noise = 0.0 if exact or (not stalled and problem.precision.is_noisy()) else self.noise()
         vanished = f_scale > _VANISHED * abs(self.fun) and slope < f_scale
         # The slope reveals nothing to an exact model, and differences cannot follow f to zero.
-        telling = not self.exact_model and (exact or not vanished)
+        telling = not trusted and (exact or not vanished)
         gradient = max_norm(residual * x_scale) if telling else 0.0
         sharp = exact and not vanished and scales.resolves(x, step)
         return Measures(predicted, last, gradient, violation, f_scale, noise, sharp)
