@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from optkit.arrays import Array, Mask
+from optkit.arrays import EPS, Array, Mask
 from optkit.core.kkt import Residuals, kkt_residuals, lagrangian_gradient, row_rounding
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
@@ -209,6 +209,13 @@ class ConstrainedFamily(Family):
         """The error of the Lagrangian, in which the rows have a share."""
         noise = super().noise()
         return noise + dot(np.abs(self.v), row_rounding(self.point)) / 10 if len(self.v) else noise
+
+    def gradient_noise(self) -> float:
+        """The error of the Lagrangian's gradient, in which the slopes of f and the rows cancel."""
+        error, rows = super().gradient_noise(), self.problem.constraints
+        if not rows.m:
+            return error
+        return error + dot((rows.jacobian_errors() + 10 * EPS) * self.row_scale, np.abs(self.v))
 
     def relative_violation(self) -> float:
         if not np.count_nonzero(self.violations):

@@ -31,8 +31,8 @@ _ALIKE = 30.0
 _FIRST_STEP = 0.7
 # Where f is nearly stationary, its slope counts as this share of its size.
 _LEAST_SLOPE = 1e-4
-# The scales are learnt again once a row's is this far out, which is looked at now and then.
-_OUTGROWN, _INTERVAL = 1e3, 10
+# The scales are learnt again once one is this far out, which is looked at now and then.
+_OUTGROWN, _INTERVAL = 1e3, 6
 # A trial's violation may be this many times the iterate's, or else the rows' own scale.
 _VIOLATION_GROWTH = 10.0
 _ERROR_MARGIN = 30.0  # on the error of a differenced row, which has many terms
@@ -252,10 +252,8 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         return within("The change in f, or the violation", worst, "ftol", ftol)
 
     def advance(self) -> bool:
-        if self.nit % _INTERVAL == _INTERVAL - 1 and self._has_outgrown_scales():
-            self._scale_rows(self.measure_rows())
-            self.strategy = self.strategy_class(self)
-            self.replan()
+        if self.nit % _INTERVAL == _INTERVAL - 1 and self.options.safeguards:
+            self._review_scales()
         old, plan = self.point, self.plan()
         if plan is None or (move := self.strategy.move(self, plan)) is None:
             return False
@@ -264,7 +262,14 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         self.fresh, self._change = False, abs(old.f - move.point.f) if move.full else math.inf
         return True
 
-    def _has_outgrown_scales(self) -> bool:
-        if not (self.options.safeguards and self.problem.constrained):
-            return False
-        return max_norm(np.log(self.measure_rows() / self.row_scale)) > math.log(_OUTGROWN)
+    def _review_scales(self) -> None:
+        """Begin afresh if x has outgrown the metric, or else follow rows that have changed."""
+        if largest(self.problem.scales.magnitudes(self.point.x) / self.metric) > _OUTGROWN:
+            self.begin_afresh()
+            self.interventions["restart"] += 1
+        elif self.problem.constrained:
+            row_scale = self.measure_rows()
+            if max_norm(np.log(row_scale * self.weights)) > math.log(_OUTGROWN):
+                self._scale_rows(row_scale)
+                self.strategy = self.strategy_class(self)
+                self.replan()
