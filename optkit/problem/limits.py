@@ -60,6 +60,7 @@ def _learn_from_limits(point: Point) -> Point:
 def _shorten(point: Point, lengths: Array) -> bool:
     """Take for offsets the variables that are far larger than some lengths; True if any is."""
     scales = point.problem.scales
+    lengths = np.maximum(lengths, np.abs(point.x - scales.x0))
     offset = np.minimum(scales.magnitudes(point.x), scales.typical) > _OFFSET * lengths
     if not np.count_nonzero(offset):
         return False
@@ -76,14 +77,14 @@ def _equilibrate(point: Point) -> bool:
     large = (scales.typical > _OFFSET) & ~guessed
     if not np.count_nonzero(free := guessed | large):
         return False
-    factors = _balancing_factors(*_terms(point), free)
+    factors = _balancing_factors(*_terms(point, large), free)
     lengths = scales.typical * factors
     wrong = guessed & ((factors < 1 / _WRONG) | ((factors > _WRONG) & (x == 0)))
     scales.typical = np.where(wrong, np.maximum(lengths, np.abs(x)), scales.typical)
     return _shorten(point, np.where(large, np.maximum(lengths, 1.0), np.inf)) or bool(wrong.any())
 
 
-def _terms(point: Point) -> tuple[Any, Any, Array]:
+def _terms(point: Point, large: Mask) -> tuple[Any, Any, Array]:
     """The row, column and size of each term that a row, or f as the last, has at these scales.
 
     An extra column holds what is known of each row without them: its distance from a limit.
@@ -95,6 +96,7 @@ def _terms(point: Point) -> tuple[Any, Any, Array]:
     distances = np.append(rows.distances(point.c), abs(point.f))
     # A limit may be idle and f may be mostly a constant, so these cannot show that x is too small.
     known = np.where(np.append(rows.violations(point.c), 0), distances, np.fmin(distances, slopes))
+    known[i[large[j]]] = 0.0  # nor does a start that nearly meets a row show an offset
     i = np.concatenate((i, np.full(n, m), np.arange(m + 1)))
     j = np.concatenate((j, np.arange(n), np.full(m + 1, n)))
     sizes = np.concatenate((sizes, np.abs(point.g) * typical, known))

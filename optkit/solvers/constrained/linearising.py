@@ -35,6 +35,7 @@ _LEAST_SLOPE = 1e-4
 _OUTGROWN, _INTERVAL = 1e3, 6
 # A trial's violation may be this many times the iterate's, or else the rows' own scale.
 _VIOLATION_GROWTH = 10.0
+_PROBE = 1e-3  # of x; a start with less to gain than f changes over this is near its end
 _ERROR_MARGIN = 30.0  # on the error of a differenced row, which has many terms
 
 
@@ -132,6 +133,8 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         self.sides = self.stack.first_sides(self.point)
         self._predicted = self._change = math.inf
         self.reset()
+        if self.by_default and self.predicted_decrease() < _PROBE * self.f_slope():
+            self.measure_f(_PROBE)
 
     def rescale(self) -> None:
         super().rescale()
