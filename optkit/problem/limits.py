@@ -17,6 +17,7 @@ from optkit.problem.scales import ALIKE
 _OFFSET = 1e3
 # A term this far below its row is no evidence: it may be the error of a difference at a flat point.
 _FLAT = 1e-6
+_MET = 1e-10  # of its terms: a row this near its limit is met, and shows no offset
 _WRONG = 30.0  # a variable near zero keeps its guess unless the slopes put that out by this much
 _SWEEPS = 30
 _PASSES = 4  # each brings to light what steps of the wrong length had hidden
@@ -77,14 +78,14 @@ def _equilibrate(point: Point) -> bool:
     large = (scales.typical > _OFFSET) & ~guessed
     if not np.count_nonzero(free := guessed | large):
         return False
-    factors = _balancing_factors(*_terms(point, large), free)
+    factors = _balancing_factors(*_terms(point), free)
     lengths = scales.typical * factors
     wrong = guessed & ((factors < 1 / _WRONG) | ((factors > _WRONG) & (x == 0)))
     scales.typical = np.where(wrong, np.maximum(lengths, np.abs(x)), scales.typical)
     return _shorten(point, np.where(large, np.maximum(lengths, 1.0), np.inf)) or bool(wrong.any())
 
 
-def _terms(point: Point, large: Mask) -> tuple[Any, Any, Array]:
+def _terms(point: Point) -> tuple[Any, Any, Array]:
     """The row, column and size of each term that a row, or f as the last, has at these scales.
 
     An extra column holds what is known of each row without them: its distance from a limit.
@@ -96,12 +97,11 @@ def _terms(point: Point, large: Mask) -> tuple[Any, Any, Array]:
     distances = np.append(rows.distances(point.c), abs(point.f))
     # A limit may be idle and f may be mostly a constant, so these cannot show that x is too small.
     known = np.where(np.append(rows.violations(point.c), 0), distances, np.fmin(distances, slopes))
-    known[i[large[j]]] = 0.0  # nor does a start that nearly meets a row show an offset
     i = np.concatenate((i, np.full(n, m), np.arange(m + 1)))
     j = np.concatenate((j, np.arange(n), np.full(m + 1, n)))
     sizes = np.concatenate((sizes, np.abs(point.g) * typical, known))
     floors = _FLAT * np.maximum(slopes, np.minimum(distances, 1.0))
-    kept = sizes > np.where(j < n, floors[i], _FLAT)
+    kept = sizes > np.where(j < n, floors[i], _FLAT + _MET * slopes[i])
     return i[kept], j[kept], sizes[kept]
 
 

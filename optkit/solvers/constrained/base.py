@@ -21,7 +21,7 @@ from optkit.termination.diagnosis import diagnosis
 from optkit.termination.family import Family
 from optkit.termination.feasibility import TOLERATED, worst_violation
 from optkit.termination.recovery import REMEDIES, refine_differences, restart
-from optkit.termination.run import Action, Outcome, Remedy
+from optkit.termination.run import Outcome, Remedy
 
 # How far `move_aside` goes, last first, relative to x: off the point, and then out of its basin.
 _NUDGES = (0.5, 1e-2)
@@ -30,8 +30,6 @@ _LARGEST_ROW_SCALE = 10.0
 # Of the augmented Lagrangian. Along curved rows it adds a term of the fourth order, which hides no
 # ordinary saddle over a hundredth of x.
 _STIFFNESS = 100.0
-# f is at zero if it is this share of what it becomes over this share of x.
-_ZERO, _AROUND = 1e-8, 0.1
 _BLURRED = 1e-3  # of the slope of f; ordinary multipliers make an error of 1e-8 of it
 
 
@@ -90,14 +88,6 @@ def check_multipliers(run: ConstrainedFamily, measures: Measures | None) -> Outc
     return refine_differences(run) or restart(run)
 
 
-def look_around(run: ConstrainedFamily) -> Outcome:
-    """Find out whether f is at zero, beside its values some way off."""
-    scales = run.problem.scales
-    seen = scales.f_range
-    run.measure_f(_AROUND)
-    return Action.RETRY if scales.f_range > 2 * seen else None
-
-
 def move_aside(run: ConstrainedFamily) -> Outcome:
     """Leave a point where the violation is stationary, which may be a saddle or a maximum of it."""
     problem, x = run.problem, run.point.x
@@ -149,7 +139,7 @@ class ConstrainedFamily(Family):
     v: Array
     z: Array
     checks: ClassVar[Sequence[Check]] = (check_multipliers, *CHECKS)
-    remedies: ClassVar[Sequence[Remedy]] = (*REMEDIES, look_around, move_aside, fall_back)
+    remedies: ClassVar[Sequence[Remedy]] = (*REMEDIES, move_aside, fall_back)
     follows_kinks = True
 
     def first_point(self) -> Point:
@@ -201,11 +191,13 @@ class ConstrainedFamily(Family):
         point, problem = self.point, self.problem
         if not problem.constrained:
             return
-        x = point.x + share * np.sign(point.g) * problem.scales.x_scale(point.x)
+        x = point.x + share * np.copysign(scattered(problem.n), point.g) * problem.scales.x_scale(
+            point.x
+        )
         x = x if problem.box is None else problem.box.project(x)
         f, rise = problem.at(x).f, dot(point.g, x - point.x)
         # Otherwise x may be an offset, the step far too long, and f mostly a constant.
-        if abs(f - point.f - rise) < rise / 2 or abs(point.f) < _ZERO * abs(f) < math.inf:
+        if abs(f - point.f - rise) < rise / 2:
             problem.scales.largest_f_scale(f)
 
     def dual_residual(self) -> Array:

@@ -1,0 +1,225 @@
+"""SLSQP, sqp and l1-penalty: their cost, and the inputs that mislead a QP model."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.optimize
+from every_method import each
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from optkit import LinearConstraint, NonlinearConstraint, Quadratic, make_solver, minimize
+
+ALL = ["SLSQP", "sqp", "l1-penalty"]
+INVESTED = {"type": "eq", "fun": lambda w: w.sum() - 1}
+seeds = st.integers(0, 10**6)
+
+
+def ineq(fun):
+    return {"type": "ineq", "fun": fun}
+
+
+@given(seeds)
+def test_stacking_rows_changes_neither_the_answer_nor_the_cost(seed):
+    rng = np.random.default_rng(seed)
+    root, centre = rng.normal(size=(6, 4)), rng.normal(size=4)
+
+    def bowl(x):
+        return np.sum((root @ (x - centre)) ** 2)
+
+    def rows(x):
+        return np.r_[1 - x.sum(), x]
+
+    start, split = np.full(4, 0.2), [ineq(lambda x, k=k: rows(x)[k]) for k in range(5)]
+    one, many = (minimize(bowl, start, constraints=given) for given in (ineq(rows), split))
+    exact = minimize(
+        Quadratic(root.T @ root, -root.T @ root @ centre),
+        start,
+        method="qp-active-set",
+        bounds=[(0, None)],
+        constraints=LinearConstraint(np.ones(4), -np.inf, 1),
+    )
+    assert one.success
+    assert one.nfev == many.nfev
+    assert_allclose(one.x, many.x, atol=1e-12)
+    assert one.fun == pytest.approx(bowl(exact.x), rel=1e-6, abs=1e-9)
+
+
+@each(ALL)
+def test_limits_of_1e30_do_no_harm(name):
+    call = {"fun": lambda x: np.sum((x - [2, 3]) ** 2), "x0": [0, 0], "method": name}
+    plain = minimize(**call, constraints=ineq(lambda x: 3 - x.sum()))
+    rows = [ineq(lambda x: [3 - x.sum(), 1e30 - x[0]]), LinearConstraint([1, 2], -1e30, 1e30)]
+    wide = minimize(**call, bounds=[(-1e30, 1e30)], constraints=rows)
+    assert wide.success
+    assert_allclose(wide.x, [1, 2], atol=1e-6)
+    assert wide.nfev <= 1.5 * plain.nfev
+
+
+@each(ALL)
+def test_redundant_differenced_equations_do_not_pin_x(name, rng):
+    A, wish = rng.normal(size=(2, 5)), rng.normal(size=5)
+    rows = np.vstack((A, [0.3, 0.7] @ A, [-1.1, 0.9] @ A))
+    start = rng.normal(size=5)
+    result = minimize(
+        lambda x: np.sum((x - wish) ** 2),
+        start,
+        method=name,
+        constraints={"type": "eq", "fun": lambda x: rows @ (x - start)},
+    )
+    assert result.success
+    assert_allclose(result.x, wish - np.linalg.pinv(A) @ A @ (wish - start), atol=1e-4)
+
+
+@each(ALL)
+def test_the_bias_of_a_difference_is_not_taken_for_a_row_s_slope(name):
+    # The row is flat at the start, where a forward difference says that it falls along x[0].
+    row = ineq(lambda x: x[1] * x[0] - x[0] ** 2)
+    result = minimize(lambda x: -x[0] - x[1], [0, 0], method=name, bounds=[(0, 1)], constraints=row)
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-6)
+
+
+@each(ALL)
+@pytest.mark.parametrize("origin", [2.46e6, 1.7e9])
+def test_rows_show_an_offset_that_a_linear_objective_hides(name, origin):
+    parabola = ineq(lambda x: x[1] - (x[0] - origin - 5) ** 2)
+    result = minimize(lambda x: x[1] - (x[0] - origin), [origin, 1], (), name, constraints=parabola)
+    assert result.success
+    assert_allclose(result.x - [origin, 0], [5.5, 0.25], atol=1e-3)
+    assert result.nfev < 100
+
+
+@each(ALL)
+@pytest.mark.parametrize("unit", [[1e-4, 1e4], [1e-9, 1e-9], [1e9, 1e9]], ids=str)
+def test_a_start_at_zero_finds_the_units_of_its_variables(name, unit):
+    def fun(x):
+        a, b = x / unit
+        return a * a / 2 + b * b - a * b - 7 * a - 7 * b
+
+    ellipse = ineq(lambda x: 25 - (x / unit) ** 2 @ [4, 1])
+    result = minimize(fun, [0, 0], method=name, constraints=ellipse)
+    assert result.success
+    assert_allclose(result.x / unit, [2, 3], atol=1e-3)
+
+
+@pytest.mark.parametrize("derivatives", [False, True])
+def test_a_flare_timed_in_julian_days(derivatives):
+    day = 2_459_000.0
+    t = day + np.linspace(-0.12, 0.12, 80)
+    y = 5 * np.exp(-0.5 * ((t - day - 0.004) / 0.02) ** 2)
+
+    def misfit(p):
+        z = (t - p[1]) / p[2]
+        shape = np.exp(-0.5 * z * z)
+        r = p[0] * shape - y
+        pull = 2 * r * shape
+        g = [pull.sum(), p[0] / p[2] * pull @ z, p[0] / p[2] * pull @ z**2]
+        return (r @ r, g) if derivatives else r @ r
+
+    bounds = None if derivatives else [(0, 10), (t[0], t[-1]), (0.002, 0.2)]
+    result = minimize(misfit, [4, day, 0.024], method="SLSQP", jac=derivatives, bounds=bounds)
+    assert result.success
+    assert_allclose(result.x - [0, day, 0], [5, 0.004, 0.02], rtol=1e-3)
+    assert result.nfev < 400
+
+
+@each(ALL)
+@pytest.mark.parametrize("given", ["", "jac", "jac hess"])
+def test_a_start_at_a_constrained_maximum_is_left(name, given):
+    circle = {"jac": lambda x: 2 * x, "hess": lambda x, v: 2 * v[0] * np.eye(2)}
+    plane = {"jac": np.ones_like, "hess": lambda x: np.zeros((2, 2))}
+    keys = given.split()[: 1 if name == "SLSQP" else 2]
+    row = NonlinearConstraint(lambda x: x @ x, 2, 2, **{key: circle[key] for key in keys})
+    result = minimize(np.sum, [1, 1], (), name, constraints=row, **{k: plane[k] for k in keys})
+    assert result.success
+    assert_allclose(result.x, -1, atol=1e-4)
+    assert result.interventions["saddle escape"]
+
+
+@each(ALL)
+def test_a_start_at_the_solution_is_certified_cheaply(name):
+    def entropy(p):
+        return p @ np.log(p)
+
+    rows = [INVESTED, {"type": "eq", "fun": lambda p: p @ np.arange(1, 7) - 4.5}]
+    call = {"method": name, "bounds": [(1e-10, 1)], "constraints": rows}
+    cold = minimize(entropy, np.full(6, 1 / 6), **call)
+    warm = minimize(entropy, cold.x, **call)
+    assert warm.success
+    assert warm.nfev < cold.nfev
+
+
+@each(ALL)
+def test_an_endless_descent_along_a_row_is_unbounded(name):
+    result = minimize(
+        lambda x: -x.sum(), [0, 0], (), name, constraints=LinearConstraint([1, -1], 0, 0)
+    )
+    assert result.reason == "unbounded"
+
+
+@each(ALL)
+def test_fixed_variables_that_break_a_row_are_infeasible_at_once(name):
+    result = minimize(np.sum, [1, 1], method=name, bounds=[(1, 1)], constraints=INVESTED)
+    assert (result.reason, result.nfev) == ("infeasible", 1)
+
+
+def test_trial_steps_grow_only_a_few_times_over():
+    seen = []
+
+    def fun(x):  # nearly linear for long, so that the model's own step is huge
+        seen.append(x[0])
+        return math.log1p(math.exp(x[0] + 30)) - x[0] / 2 + math.exp(-x[0] - 60) + x[1] ** 2
+
+    result = minimize(fun, [1.0, 1.0], constraints=ineq(lambda x: 5 - x[1]))
+    assert result.x[0] == pytest.approx(-30, abs=1e-2)
+    assert min(seen) > -5 * 31
+    assert result.interventions["step limit"]
+
+
+@each(ALL)
+def test_without_safeguards_nothing_intervenes(name):
+    call = {"method": name, "constraints": ineq(lambda x: 2 - x[0] / 1e3 - x[1])}
+    call |= {"fun": lambda x: (x[0] / 1e3 - 2) ** 2 + (x[1] - 1) ** 2, "x0": [500, 0.2]}
+    assert minimize(**call).interventions["rescaling"]
+    plain = minimize(**call, options={"safeguards": False})
+    assert plain.interventions == {}
+    assert not plain.success or np.allclose(plain.x, [1500, 0.5], rtol=1e-3)
+
+
+@given(seeds, st.integers(2, 5))
+def test_the_model_of_a_quadratic_keeps_every_secant_equation(seed, n):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(4 * n, n))
+    H, q = root.T @ root, rng.normal(size=n)
+    solver = make_solver(Quadratic(H, 10 * q), rng.normal(size=n), method="SLSQP")
+    start = solver.x
+    solver.step()
+    first = solver.x - start
+    solver.step()
+    second = solver.x - start - first
+    if (first @ H @ second) ** 2 < 0.99 * (first @ H @ first) * (second @ H @ second):
+        assert_allclose(solver.B @ first, H @ first, atol=1e-6)
+    assert_allclose(solver.B @ second, H @ second, atol=0.1 * np.linalg.norm(H @ second))
+
+
+def test_a_garch_fit_takes_about_scipy_s_calls():
+    rng, y, variance = np.random.default_rng(0), np.empty(600), 1.0
+    for t in range(len(y)):
+        y[t] = variance**0.5 * rng.normal()
+        variance = 0.02 + 0.1 * y[t] ** 2 + 0.88 * variance
+
+    def nll(p):
+        squares = (y - p[0]) ** 2
+        news = np.r_[y.var(), p[1] + p[2] * squares[:-1]]
+        variances = np.convolve(news, p[3] ** np.arange(len(y)))[: len(y)]
+        return np.sum(np.log(variances) + squares / variances) / 2
+
+    call = {"x0": [y.mean(), 0.02 * y.var(), 0.1, 0.88], "method": "SLSQP"}
+    call["bounds"] = [(None, None), (1e-8, 10), (0, 1), (0, 1)]
+    call["constraints"] = ineq(lambda p: 1 - p[2] - p[3])
+    ours, theirs = minimize(nll, **call), scipy.optimize.minimize(nll, **call)
+    assert ours.fun == pytest.approx(theirs.fun, abs=1e-6)
+    assert ours.nfev <= 1.5 * theirs.nfev
