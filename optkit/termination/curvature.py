@@ -139,20 +139,23 @@ class Complement:
     def exclude(self, rows: Array, share: float, error: float = 0.0) -> None:
         """Take out the directions in which rows of unit length have more than some share."""
         if len(rows) and self.size and is_finite(rows.ravel()):
-            spanned = _span(self.project(rows), share, error)
+            spanned = _span(self.project(_of_unit_length(rows, 3 * error / share)), share)
             self.rows = np.concatenate((self.rows, spanned)) if len(self.rows) else spanned
             self.size -= len(spanned)
 
     def basis(self) -> Array:
         """Orthonormal rows that span the directions."""
         generic = scattered((self.size + 1) * self.rows.shape[1]).reshape(self.size + 1, -1)
-        return _span(self.project(generic), 1e-4)[-self.size :]
+        return _span(_of_unit_length(self.project(generic)), 1e-4)[-self.size :]
 
 
-def _span(rows: Array, share: float, error: float = 0.0) -> Array:
-    """An orthonormal basis of the leading part of some rows; one within its error counts less."""
-    lengths = np.sqrt((rows * rows).sum(axis=1, keepdims=True))
-    rows = rows / (lengths + (3 * error / share + TINY))
+def _of_unit_length(rows: Array, least: float = 0.0) -> Array:
+    """Rows of unit length, except that those not well above the `least` length count less."""
+    return rows / (np.sqrt((rows * rows).sum(axis=1, keepdims=True)) + (least + TINY))
+
+
+def _span(rows: Array, share: float) -> Array:
+    """An orthonormal basis of the directions in which some rows have more than a share."""
     gram = rows @ rows.T
     # SciPy's LAPACK costs less to call, and starts its threads only on larger matrices.
     squares, vectors = dsyevd(gram)[:2] if len(gram) <= 32 else np.linalg.eigh(gram)
