@@ -49,7 +49,9 @@ class Constraints:
         self._constant_jacobian: Matrix = None
 
     def values(self, x: Array) -> Array:
-        """c(x). Asking twice in a row at one x calls the caller's functions once."""
+        """c(x), not to be written to. Asking twice at one x calls the caller's functions once."""
+        if len(self.blocks) == 1:
+            return self.blocks[0].values(x)
         values = np.empty(self.m)
         for block, rows in zip(self.blocks, self.slices, strict=True):
             values[rows] = block.values(x)
@@ -70,6 +72,8 @@ class Constraints:
             self.sparse = any(sp.issparse(part) for part in parts)
         if not parts:
             return (sp.csr_array if self.sparse else np.zeros)((0, self.n))
+        if not self.sparse and len(parts) == 1:
+            return as_dense(parts[0])
         if not self.sparse:
             return np.concatenate([as_dense(part) for part in parts])
         parts = [part if sp.issparse(part) else sp.csr_array(part) for part in parts]

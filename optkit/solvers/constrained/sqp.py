@@ -13,7 +13,6 @@ from optkit.problem.point import Point
 from optkit.solvers.constrained.linearising import LinearisingSolver, Move, Strategy
 from optkit.steps.line_search.searches import GROWTH
 from optkit.steps.qp.active_set import Solution
-from optkit.steps.qp.working_set import on_working_set
 from optkit.termination.criterion import FEASIBLE
 
 # The caps on the multipliers, relative to the slope of f. Few solutions need more than the least,
@@ -154,8 +153,9 @@ class MeritSearch(Strategy):
     ) -> tuple[Array, Array]:
         """A point along the step and its violations; the full step is corrected for them.
 
-        A second-order correction solves the same QP with what the linearisation has missed. It
-        costs no evaluation of f and no derivative, and often saves an iteration.
+        A second-order correction costs no evaluation of f and no derivative, and often saves an
+        iteration. Where the step may fail without one, it is the QP's own, solved again with what
+        the linearisation has missed.
         """
         point, rows, d = at.point, at.problem.constraints, plan.d
         x = at.stack.moved(point.x, d if t == 1 else t * d)
@@ -163,19 +163,15 @@ class MeritSearch(Strategy):
             return x, at.violations
         violations = rows.violations(c := rows.values(x))
         for _ in range(0 if t < 1 or rows.all_linear else _CORRECTIONS):
-            penalty = dot(self.penalties, violations)
-            needed = penalty > -slope / 2  # the step may fail without it
-            useful = penalty > -_SLIGHT * slope and at.distance(violations) > FEASIBLE / 10
-            if not (needed or useful) or penalty == math.inf:
+            penalty, change = dot(self.penalties, violations), None
+            if -slope / 2 < penalty < math.inf:
+                limits = at.stack.limits(point, c - self.limits.A.dot(d), self._caps)
+                change = second.d - d if (second := at.solve(limits, plan.sides)) else None
+            elif -_SLIGHT * slope < penalty and FEASIBLE / 10 < at.distance(violations) < math.inf:
+                change = at.stack.back_to_rows(self.limits.A, c, plan.sides)
+            if change is None or not norm(change / at.metric) <= norm(plan.d / at.metric):
                 break
-            limits = at.stack.limits(point, c - self.limits.A.dot(d), self._caps)
-            if needed:
-                second = at.solve(limits, plan.sides)
-            else:
-                second = on_working_set(at.B, point.g, limits, plan.sides)
-            if second is None or norm((second[0] - plan.d) / at.metric) > norm(plan.d / at.metric):
-                break
-            corrected = at.stack.moved(point.x, d := second[0])
+            corrected = at.stack.moved(point.x, d := d + change)
             left = rows.violations(c := rows.values(corrected))
             if not dot(self.penalties, left) < penalty:
                 break
@@ -195,7 +191,7 @@ class MeritSearch(Strategy):
     def _refined(self, at: LinearisingSolver, move: Move, s: Array, t: float, rise: float) -> Move:
         """The lower of a move by s and the one by t·s, if that is worth an evaluation."""
         point, problem = at.point, at.problem
-        worthwhile = (_REFINED if at.nit else _REFINED_FIRST) / np.count_nonzero(at.stack.movable)
+        worthwhile = (_REFINED if at.nit else _REFINED_FIRST) / at.stack.movable_count
         if t > 1 and problem.box is not None and (1 - 1 / t) ** 2 > worthwhile:
             t = min(t, max(smallest(problem.box.room(point.x, s)), 1.0))
         if (1 - 1 / t) ** 2 <= worthwhile:

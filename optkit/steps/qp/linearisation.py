@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from optkit.arrays import EPS, Array, as_dense
+from optkit.linalg.cholesky import backward, cholesky, forward
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
@@ -34,11 +35,13 @@ class Linearisation:
         self.lower = np.concatenate((box.lower, rows.lower))
         self.upper = np.concatenate((box.upper, rows.upper))
         self.movable = box.lower != box.upper
+        self.movable_count = np.count_nonzero(self.movable)
         self.hard = np.full(len(self.lower), np.inf)
 
     def set_scales(self, x_scale: Array, row_scale: Array) -> None:
         """Take the sizes of the variables and of the rows, which tell what is only rounding."""
         self.movable_scale = x_scale * self.movable
+        self._squares = self.movable_scale**2
         self._least_slack = _QP_ERROR * np.minimum(
             np.concatenate((x_scale, row_scale)), _LARGEST_SCALE
         )
@@ -66,6 +69,16 @@ class Linearisation:
         moved = x + d
         moved[np.abs(moved / d) < _CANCELLED] = 0.0
         return self.box.project(moved) if self._bounded else moved
+
+    def back_to_rows(self, J: Array, c: Array, sides: Array) -> Array | None:
+        """The least change of the free variables that takes c to the rows of a working set."""
+        rows = sides[self.n :].nonzero()[0]
+        normals = J.take(rows, 0)
+        scaled = normals * (self._squares * (sides[: self.n] == 0))
+        if not len(rows) or (R := cholesky(scaled.dot(normals.T))) is None:
+            return None
+        gaps = np.where(sides > 0, self.upper, self.lower)[self.n :] - c
+        return backward(R, forward(R, gaps[rows])).dot(scaled)
 
     def normals(self, point: Point, chosen: np.ndarray, x_scale: Array) -> Array:
         """The gradients of some limits, in the variables x / x_scale."""

@@ -28,7 +28,7 @@ def solve_qp(
     """
     guess, (_, lower, upper, caps, slack) = sides, limits
     for _ in range(min(_GUESSES + len(g) // 20, 2 + len(g))):
-        if (found := on_working_set(H, g, limits, guess)) is None:
+        if (found := _on_working_set(H, g, limits, guess)) is None:
             break
         d, multipliers = found
         values = limits.values(d)
@@ -63,7 +63,7 @@ def _worst(violated: Any, violations: Array, room: Any) -> Any:
     return joining if len(joining) <= most else joining[np.argsort(-violations[joining])[:most]]
 
 
-def on_working_set(H: Array, g: Array, limits: Limits, sides: Array) -> tuple[Array, Array] | None:
+def _on_working_set(H: Array, g: Array, limits: Limits, sides: Array) -> tuple[Array, Array] | None:
     """The step and multipliers with the working set as equations; None if nearly dependent."""
     n, A, multipliers = len(g), limits.A, np.zeros(len(sides))
     working = sides.nonzero()[0]
