@@ -22,7 +22,7 @@ def cholesky(H: Array) -> Array | None:
         R, info = dpotrf(H.T)
         return None if info else R
     try:
-        return np.linalg.cholesky(H).T
+        return np.asfortranarray(np.linalg.cholesky(H).T, float)
     except np.linalg.LinAlgError:
         return None
 
@@ -35,7 +35,7 @@ def forward(R: Array, B: Array) -> Array:
         return dtrsm(1.0, R, B, 0, 0, 1)
     if B.shape[1] < len(R) // 8:  # NumPy has no triangular solve, and would factorise R again
         return np.array([forward(R, column) for column in B.T]).T
-    return np.linalg.solve(R.T, B)
+    return np.asarray(np.linalg.solve(R.T, B), float)
 
 
 def backward(R: Array, b: Array) -> Array:

@@ -19,6 +19,9 @@ _OFFSET = 1e3
 _FLAT = 1e-6
 _MET = 1e-10  # of its terms: a row this near its limit is met, and shows no offset
 _WRONG = 30.0  # a variable near zero keeps its guess unless the slopes put that out by this much
+# Variables below this may be small by accident. A slope that has been lost in rounding says only
+# that they are too small by the share that a difference can show.
+_SMALL, _LOST = 0.1, 1e-9
 _SWEEPS = 30
 _PASSES = 4  # each brings to light what steps of the wrong length had hidden
 
@@ -121,11 +124,11 @@ def _balancing_factors(i: Any, j: Any, sizes: Array, free: Mask) -> Array:
 def _lengthen_by_rows(point: Point) -> bool:
     """Enlarge small variables if a violated row lies far beyond their scale; True if so."""
     scales = point.problem.scales
-    if (size := largest(scales.typical)) >= 0.1:
+    if (size := largest(scales.typical)) >= _SMALL:
         return False
     violations = point.problem.constraints.violations(point.c)
-    reachable = smallest((abs(point.J) @ scales.typical + TINY) / violations)
-    if not reachable < 1e-2:
+    share = smallest((abs(point.J) @ scales.typical + TINY) / violations)
+    if not share < 1 / ALIKE:
         return False
-    scales.typical = scales.typical / max(reachable, size, 1e-9)
+    scales.typical = scales.typical / max(share, size, _LOST)
     return True

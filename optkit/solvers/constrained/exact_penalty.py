@@ -24,7 +24,7 @@ from optkit.steps.trust_region.radius import gain_ratio, next_radius
 
 _FIRST_WEIGHT = 10.0  # relative to the slope of f, and above most multipliers
 _HEAVIEST = 1e11  # beyond this f is lost in the rounding of the penalty
-_EXCESSIVE = 100.0
+_EXCESSIVE = 100.0  # times the largest multiplier: such a weight falls again
 _ACCEPTED = 0.01  # the least ratio of true to predicted decrease
 
 
@@ -34,7 +34,7 @@ class SteeredTrustRegion(Strategy):
     Attributes
     ----------
     weight : float
-        μ, in natural units unless the caller set it.
+        μ, relative to the slope of f unless the caller set it.
     penalties : ndarray
         What μ multiplies each row's violation by.
     radius : float
@@ -53,7 +53,7 @@ class SteeredTrustRegion(Strategy):
 
     def _solve(self, at: LinearisingSolver, weight: float, c: Array | None = None) -> Any:
         limits, n = (
-            at.stack.limits(at.point, c, at.stack.caps(weight * self.penalties)),
+            at.linear.limits(at.point, c, at.linear.caps(weight * self.penalties)),
             at.problem.n,
         )
         limits.lower[:n] = np.maximum(limits.lower[:n], -self.radius * self._x_scale)
@@ -68,7 +68,7 @@ class SteeredTrustRegion(Strategy):
         return dot(self.penalties, at.remaining(plan, self._limits))
 
     def plan(self, at: LinearisingSolver) -> Solution | None:
-        n, x, box = at.problem.n, at.point.x, at.stack.box
+        n, x, box = at.problem.n, at.point.x, at.linear.box
         self._x_scale = np.maximum(at.problem.scales.magnitudes(x), at.metric)
         if (plan := self._steered(at)) is None:
             return None
@@ -133,7 +133,7 @@ class SteeredTrustRegion(Strategy):
         self, at: LinearisingSolver, d: Array, predicted: float, noise: float
     ) -> tuple[float, Move]:
         """The ratio of true to predicted decrease at a step, and the move to there."""
-        trial = at.problem.at(at.stack.moved(at.point.x, d))
+        trial = at.problem.at(at.linear.moved(at.point.x, d))
         violations = at.problem.constraints.violations(trial.c)
         gain = at.point.f - trial.f + self.weight * dot(self.penalties, at.violations - violations)
         if at.distance(violations) > at.violation_ceiling():

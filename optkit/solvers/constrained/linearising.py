@@ -27,7 +27,7 @@ from optkit.termination.run import Action, Outcome, Remedy
 
 # Scales within this factor of the largest are more likely an accident of the start than units.
 _ALIKE = 30.0
-# A first step moves the most telling variable by this share of its unit.
+# A first step moves the most telling variable by this share of its scale, which keeps its sign.
 _FIRST_STEP = 0.7
 # Where f is nearly stationary, its slope counts as this share of its size.
 _LEAST_SLOPE = 1e-4
@@ -47,7 +47,7 @@ def check_reduced_hessian(run: LinearisingSolver, measures: Measures | None) -> 
     H = as_dense(run.hessian.at(point, run.v)[0]) * x_scale * x_scale[:, None]
     if not is_finite(H.ravel()):
         return None
-    direction = negative_curvature_along(H, run.stack.normals(point, run.sides != 0, x_scale))
+    direction = negative_curvature_along(H, run.linear.normals(point, run.sides != 0, x_scale))
     return None if direction is None else Probe(run, measures).follow([direction])
 
 
@@ -90,6 +90,8 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     Attributes
     ----------
+    linear : Linearisation
+        The limits that the QPs keep to.
     B : ndarray
         The model's Hessian.
     fresh : bool
@@ -126,11 +128,11 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         return self.options.ftol or 0.0
 
     def start(self) -> None:
-        self.stack = Linearisation(self.problem)
+        self.linear = Linearisation(self.problem)
         super().start()
         self.by_default = self.options.ftol is None
         self.hessian = LagrangianHessian(self.problem, dense=True)
-        self.sides = self.stack.first_sides(self.point)
+        self.sides = self.linear.first_sides(self.point)
         self._predicted = self._change = math.inf
         self.reset()
         if self.by_default and self.predicted_decrease() < _PROBE * self.f_slope():
@@ -140,15 +142,15 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         super().rescale()
         typical = self.problem.scales.typical
         alike = _ALIKE if self.options.safeguards else math.inf
-        top = largest(typical * self.stack.movable) or 1.0
-        self.metric = np.where(self.stack.movable, np.minimum(alike * typical, top), top)
+        top = largest(typical * self.linear.movable) or 1.0
+        self.metric = np.where(self.linear.movable, np.minimum(alike * typical, top), top)
         if smallest(self.metric) < top:
             self.interventions["rescaling"] += 1
         self._scale_rows(self.row_scale)
 
     def _scale_rows(self, row_scale: Array) -> None:
         self.row_scale, self.weights = row_scale, 1 / row_scale
-        self.stack.set_scales(self.metric, row_scale)
+        self.linear.set_scales(self.metric, row_scale)
 
     def reset(self) -> None:
         self.hessian.restart(self.metric, self.f_slope() / _FIRST_STEP)
@@ -165,7 +167,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def f_slope(self) -> float:
         """The most that f changes, to first order, over a unit step in one variable."""
-        slope = max_norm(self.point.g * self.stack.movable_scale)
+        slope = max_norm(self.point.g * self.linear.movable_scale)
         return max(slope, _LEAST_SLOPE * min(abs(self.point.f), self.problem.scales.f_range)) or 1.0
 
     def distance(self, violations: Array) -> float:
@@ -216,7 +218,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
             if plan is not None:
                 n, multipliers = self.problem.n, plan.multipliers
                 if not (slope := dot(self.point.g, plan.d)) and not max_norm(self.point.g):
-                    multipliers = 0 * multipliers  # f is level: any feasible point will do
+                    multipliers = 0 * multipliers  # f is flat: any feasible point will do
                 self.z, self.v, self.sides = multipliers[:n], multipliers[n:], plan.sides
                 mending = dot(np.abs(self.v), self.violations) if len(self.v) else 0.0
                 self._predicted = abs(slope) / 2 + mending
@@ -232,7 +234,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
             return np.diag(slope / x_scale**2)
         # The floor vanishes with the predicted decrease, so that it does not slow the last steps.
         floor = 1e-4 * min(slope, self._predicted or slope)
-        normals = self.stack.normals(self.point, self.sides != 0, x_scale)
+        normals = self.linear.normals(self.point, self.sides != 0, x_scale)
         return convexified(scaled, normals, floor) / x_scale / x_scale[:, None]
 
     def predicted_decrease(self) -> float:

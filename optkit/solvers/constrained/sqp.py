@@ -21,6 +21,7 @@ _LEAST_CAP, _HIGHEST_CAP, _RAISE = 1e2, 1e11, 100.0
 _CHANGED = 3.0  # the caps follow that slope only once it has changed by this factor
 _STATIONARY = 1e-6  # a violation of which no step can mend this share is at a stationary point
 _LEAST_PENALTY = 1e-6  # likewise relative; a row without a multiplier must still count
+_MARGIN = 1.05  # of a penalty over its multiplier, so that mending a violation gains something
 _SUFFICIENT = 1e-4  # Armijo's constant
 _TRIALS = 30
 # A full step is corrected this often, while its penalty is more than a slight share of its gain.
@@ -39,7 +40,7 @@ class MeritSearch(Strategy):
     Attributes
     ----------
     cap : float
-        The limit on the multipliers, in natural units.
+        The limit on the multipliers, relative to the slope of f over each row's.
     penalties : ndarray
         The weight of each row's violation in the merit function.
     remaining : ndarray or None
@@ -58,11 +59,11 @@ class MeritSearch(Strategy):
         self.cap, self._slope = cap, slope
         self._row_caps = cap * slope * at.weights
         self._least_penalties = _LEAST_PENALTY * slope * at.weights
-        self._caps = at.stack.caps(self._row_caps)
+        self._caps = at.linear.caps(self._row_caps)
 
     def plan(self, at: LinearisingSolver) -> Solution | None:
         if not len(at.v):
-            return at.solve(at.stack.limits(at.point), at.sides)
+            return at.solve(at.linear.limits(at.point), at.sides)
         cap, slope = _LEAST_CAP if at.nit < _LONG_RUN else self.cap, at.f_slope()
         if cap < self.cap or not 1 / _CHANGED < slope / self._slope < _CHANGED:
             self._set_caps(at, cap, slope)
@@ -70,7 +71,7 @@ class MeritSearch(Strategy):
         return plan if plan is None or self.remaining is None else self._steered(at, plan)
 
     def _solve(self, at: LinearisingSolver) -> Solution | None:
-        self.limits = at.stack.limits(at.point, caps=self._caps)
+        self.limits = at.linear.limits(at.point, caps=self._caps)
         plan = at.solve(self.limits, at.sides)
         self.remaining = at.remaining(plan, self.limits) if plan and at.elastic else None
         return plan
@@ -94,11 +95,9 @@ class MeritSearch(Strategy):
 
     def _update_penalties(self, at: LinearisingSolver, plan: Solution) -> None:
         """Powell's rule, which follows the multipliers up at once and down slowly."""
-        sizes = np.abs(plan.multipliers[len(plan.d) :])
-        add_scaled(
-            self.penalties, 0.5 if at.nit < _LONG_RUN else 1 / at.nit, sizes - self.penalties
-        )
-        np.maximum(self.penalties, 1.05 * sizes + self._least_penalties, out=self.penalties)
+        v, memory = np.abs(plan.multipliers[len(plan.d) :]), 2 if at.nit < _LONG_RUN else at.nit
+        add_scaled(self.penalties, 1 / memory, v - self.penalties)
+        np.maximum(self.penalties, _MARGIN * v + self._least_penalties, out=self.penalties)
         if self.remaining is not None:
             np.minimum(self.penalties, self._row_caps, out=self.penalties)
 
@@ -158,20 +157,20 @@ class MeritSearch(Strategy):
         the linearisation has missed.
         """
         point, rows, d = at.point, at.problem.constraints, plan.d
-        x = at.stack.moved(point.x, d if t == 1 else t * d)
+        x = at.linear.moved(point.x, d if t == 1 else t * d)
         if not rows.m:
             return x, at.violations
         violations = rows.violations(c := rows.values(x))
         for _ in range(0 if t < 1 or rows.all_linear else _CORRECTIONS):
             penalty, change = dot(self.penalties, violations), None
             if -slope / 2 < penalty < math.inf:
-                limits = at.stack.limits(point, c - self.limits.A.dot(d), self._caps)
+                limits = at.linear.limits(point, c - self.limits.A.dot(d), self._caps)
                 change = second.d - d if (second := at.solve(limits, plan.sides)) else None
             elif -_SLIGHT * slope < penalty and FEASIBLE / 10 < at.distance(violations) < math.inf:
-                change = at.stack.back_to_rows(self.limits.A, c, plan.sides)
+                change = at.linear.back_to_rows(self.limits.A, c, plan.sides)
             if change is None or not norm(change / at.metric) <= norm(plan.d / at.metric):
                 break
-            corrected = at.stack.moved(point.x, d := d + change)
+            corrected = at.linear.moved(point.x, d := d + change)
             left = rows.violations(c := rows.values(corrected))
             if not dot(self.penalties, left) < penalty:
                 break
@@ -191,12 +190,12 @@ class MeritSearch(Strategy):
     def _refined(self, at: LinearisingSolver, move: Move, s: Array, t: float, rise: float) -> Move:
         """The lower of a move by s and the one by t·s, if that is worth an evaluation."""
         point, problem = at.point, at.problem
-        worthwhile = (_REFINED if at.nit else _REFINED_FIRST) / at.stack.movable_count
+        worthwhile = (_REFINED if at.nit else _REFINED_FIRST) / at.linear.movable_count
         if t > 1 and problem.box is not None and (1 - 1 / t) ** 2 > worthwhile:
             t = min(t, max(smallest(problem.box.room(point.x, s)), 1.0))
         if (1 - 1 / t) ** 2 <= worthwhile:
             return move
-        x, violations = at.stack.moved(point.x, t * s), move.violations
+        x, violations = at.linear.moved(point.x, t * s), move.violations
         if problem.constrained:
             violations = problem.constraints.violations(problem.constraints.values(x))
             # Curvature takes a longer step off the rows, but it must not cross a limit.
