@@ -10,6 +10,7 @@ from typing import Any
 
 INTERVENTIONS = {
     "rescaling": "The variables were given units of their own.",
+    "change of method": "`auto` went on with a method of another family.",
     "restart": "The method dropped its memory or its momentum.",
     "step limit": "A trial step was cut to a few times the longest so far.",
     "newton step": "A step came from the true curvature, not from the method.",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,30 +12,42 @@ import scipy.sparse as sp
 from optkit.core.build import inner_solver
 from optkit.core.options import nonnegative, option
 from optkit.core.registry import lookup, register
-from optkit.core.report import Verdict, known, violation
+from optkit.core.report import Verdict, known
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.point import Point
+from optkit.problem.separable import PartiallySeparable
+from optkit.problem.squares import SumOfSquares
+from optkit.problem.structured import Quadratic, Structured
+from optkit.solvers.derivative_free.model_based import ModelBased
+from optkit.steps.interpolation.stencil import is_noisy, is_usable
 from optkit.steps.qp.convexity import is_convex
-from optkit.termination.feasibility import worst_violation
+from optkit.termination.divergence import Divergence
+from optkit.termination.feasibility import violation, worst_violation
 
 _DENSE = 1000  # above this n an O(n³) iteration no longer pays
 _SMALL = 300  # and above this neither does an O(n²) one beside a limited-memory method
+_MODELLED = 100  # and above this interpolation costs milliseconds a call
+# Up to these n, without and with constraints, COBYQA arrives in fewer calls than differences do,
+# and ends in about as many.
+_FEW, _FEW_CONSTRAINED = 2, 3
+# Its iterations for each variable, when f is smooth and when not. If the first are not enough the
+# problem is ill-conditioned, and a quasi-Newton method learns that sooner.
+_SMOOTH_TURN, _NOISY_TURN = 20, 500
 _FINAL = ("converged", "maxfev", "maxtime", "bad-derivative")
 
 
 def plan(point: Point) -> list[str]:
-    """The methods to try on the point's problem, each of another family than the one before."""
+    """The methods to try on a smooth problem, each of another family than the one before."""
     problem = point.problem
-    kind = {base.__name__ for base in type(problem.fun).__mro__}
     if problem.prox is not None:
         return ["fista", "ista"]
     if problem.constrained:
-        return _constrained_plan(point, "Quadratic" in kind)
+        return _constrained_plan(point, isinstance(problem.fun, Quadratic))
     general = _smooth_plan(point)
-    if "SumOfSquares" in kind:
+    if isinstance(problem.fun, SumOfSquares):
         return ["levenberg-marquardt", *general]
-    if "PartiallySeparable" in kind and problem.box is None and problem.n > _SMALL:
+    if isinstance(problem.fun, PartiallySeparable) and problem.box is None and problem.n > _SMALL:
         return ["partitioned-quasi-newton", *general]
     return general
 
@@ -102,47 +115,93 @@ class Auto(Solver):
 
     supports = frozenset({"jac", "hess", "hessp", "bounds", "constraints", "prox"})
     tolerances = ("tol",)
+    movable = False
 
     class Options(Solver.Options):
         tol: float | None = option(None, "Passed as `tol` to each method that runs.", nonnegative)
 
+    current: Solver
+    name, noisy = "", False
+
     def default_maxiter(self) -> float:
         return math.inf  # each method has its own
 
+    def first_point(self) -> Point:
+        problem = self.problem
+        confined = problem.constrained and problem.constraints.keep_feasible.any()
+        self.may_interpolate = (
+            problem.objective.differences is not None
+            and problem.n <= _MODELLED
+            and not (confined or problem.prox is not None or problem.hessian.given)
+        )
+        point = super().first_point()
+        self._wants_gradient(not (self.may_interpolate and is_usable(point)))
+        return point
+
+    def _wants_gradient(self, wanted: bool) -> None:
+        """Tell the loop whether to difference a gradient for the start and for the result."""
+        self.supports = Auto.supports if wanted else Auto.supports - {"jac"}  # type: ignore[misc]
+
     def start(self) -> None:
-        self.origin = self.point
-        self.queue = plan(self.point)
+        self.origin, self.queue = self.point, plan(self.point)
         self.attempts: list[Attempt] = []
+        if self.may_interpolate and self._is_small_and_plain():
+            self.queue.insert(0, "COBYQA")
         self.begin_next(self.point)
+
+    def _is_small_and_plain(self) -> bool:
+        """Whether calls are all that counts, and nothing given makes differences the better buy."""
+        problem = self.problem
+        asked = self.options.given & {"tol", "eps", "finite_diff_rel_step", "workers", "vectorized"}
+        plain = problem.objective.differences.scheme == "2-point" and not asked
+        few = problem.n <= (_FEW_CONSTRAINED if problem.constrained else _FEW)
+        return few and plain and self.options.safeguards and not isinstance(problem.fun, Structured)
 
     @property
     def fun(self) -> float:
-        return self.current.fun if self.loop.ready else self.point.f
+        return self.current.fun if self.name else self.point.f
 
     def begin_next(self, point: Point) -> None:
-        """Start the next method in the queue at a point."""
-        name, options = self.queue[0], self.options
+        """Start the next method in the queue at a point, or the one for noise if there is any."""
+        if self.may_interpolate and not self.noisy and is_noisy(point):
+            self.noisy, self.queue = True, ["COBYQA"]
+        name, options, n = self.queue[0], self.options, self.problem.n
         passed = dict.fromkeys(lookup(name).solver.tolerances, options.tol)
-        passed |= {"maxfev": options.maxfev, "maxtime": options.maxtime}
+        shared = options.given & {
+            "maxfev",
+            "maxtime",
+            "rtol",
+            "safeguards",
+            "workers",
+            "vectorized",
+        }
+        passed |= {word: getattr(options, word) for word in shared}
         if name == "Nelder-Mead" and options.maxfev is None:  # its own limit would count all calls
-            passed["maxfev"] = self.problem.budget.nfev + 2000 * self.problem.n
+            passed["maxfev"] = self.problem.budget.nfev + 2000 * n
         if options.maxiter is not None:
             left = options.maxiter - self.nit
             # A method that crawls must leave some iterations to the next.
             passed["maxiter"] = left if len(self.queue) == 1 or left < 200 else left // 2
+        if name == "COBYQA" and not self.noisy:
+            passed["maxiter"] = min(passed.get("maxiter") or math.inf, _SMOOTH_TURN * (n + 1))
+        elif name == "COBYQA":
+            passed.setdefault("maxiter", _NOISY_TURN * (n + 1))
         self.problem.restart_at(point)
-        self.current = inner_solver(name, self.problem, passed)
-        self.name, self.point = self.queue.pop(0), self.current.point
-        self.loop.reporter.name = name
+        inner = inner_solver(name, self.problem, passed)
+        self._earlier = Counter(self.interventions)
+        self._follow(self.queue.pop(0), inner)
+
+    def _follow(self, name: str, inner: Solver) -> None:
+        self.name, self.current, self.point = name, inner, inner.point
+        self._wants_gradient(not isinstance(inner, ModelBased))
 
     def converged(self) -> bool:
-        done = self.current.converged()
-        self.point = self.current.point
-        if done and self._would_be_worse():
-            return False
-        if done:
+        return self.evidence is not None
+
+    def assess(self) -> None:
+        self.interventions = self._earlier + self.current.interventions
+        if self.current.converged() and not self._would_be_worse():
             self.evidence = self._story(self._attempt())
-        return done
 
     def step(self) -> None:
         while True:
@@ -155,6 +214,7 @@ class Auto(Solver):
                 return
             finally:
                 self.point = self.current.point
+                self.interventions = self._earlier + self.current.interventions
             self._change_method()
 
     def _attempt(self) -> Attempt:
@@ -171,20 +231,22 @@ class Auto(Solver):
         last = self._attempt()
         best = min([last, *self.attempts], key=Attempt.rank)
         reason = last.verdict.reason
-        hopeless = reason == "unbounded" and self.loop.divergence.passed(best.solver.point)
+        divergence = Divergence(self.origin.x, self.origin.f, self.problem.box is not None)
+        hopeless = reason == "unbounded" and divergence.passed(best.solver.point)
         hopeless |= last.verdict.test == "run-off"
-        certain = self.name.startswith("qp-") and reason in ("infeasible", "unbounded")
+        certain = "Quadratic" in self.current.needs and reason in ("infeasible", "unbounded")
         overtaken = reason == "converged"
-        if self.queue and (overtaken or not (reason in _FINAL or hopeless or certain)):
+        more = self.queue and self.options.safeguards
+        if more and (overtaken or not (reason in _FINAL or hopeless or certain)):
             # From the far end of a valley to infinity no method would come back.
             self.begin_next(
                 self.origin if best.verdict.reason == "unbounded" else best.solver.point
             )
             self.attempts.append(last)
+            self._earlier["change of method"] += 1
             return
         final = best if overtaken or best.rank() < last.rank() else last
-        self.current, self.point = final.solver, final.solver.point
-        self.loop.reporter.name = final.name
+        self._follow(final.name, final.solver)
         reason = reason if reason in _FINAL[1:] else final.verdict.reason
         raise SolverStopped(reason, self._story(last, final))
 
@@ -196,7 +258,10 @@ class Auto(Solver):
         return known(self.current.optimality, math.nan) if self.current.loop.ready else math.nan
 
     def feasibility_tolerance(self) -> float:
-        return self.current.feasibility_tolerance() if self.loop.ready else 0.0
+        return self.current.feasibility_tolerance() if self.name else 0.0
 
     def fields(self) -> dict[str, Any]:
-        return self.current.fields() if self.current.loop.ready else {}
+        current, fields = self.current, {"solver": self.name, "njev": self.problem.budget.njev}
+        if isinstance(current, ModelBased):
+            fields["jac"] = current.model_gradient()
+        return fields | (current.fields() if current.loop.ready else {})

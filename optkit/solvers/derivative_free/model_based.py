@@ -1,8 +1,4 @@
-"""COBYLA and COBYQA: one trust-region solver on interpolation models of two kinds.
-
-They follow Powell (1994, 2009) and Ragonneau (2022), but both take the composite step of
-`steps.interpolation`, with a merit function in the 2-norm, and keep to the bounds throughout.
-"""
+"""The trust-region solver on interpolation models, of which COBYLA and COBYQA are two kinds."""
 
 from __future__ import annotations
 
@@ -21,7 +17,7 @@ from optkit.problem.bounds import Box
 from optkit.problem.point import Point
 from optkit.steps.interpolation.iteration import Iteration
 from optkit.steps.interpolation.local import LocalModel
-from optkit.steps.interpolation.scaling import Scaling
+from optkit.steps.interpolation.scaling import LONGEST, Scaling
 from optkit.steps.interpolation.sets import InterpolationSet, LinearSet, QuadraticSet
 from optkit.steps.interpolation.stencil import Stencil, is_usable, values_at
 from optkit.termination.certificate import check_divergence
@@ -39,6 +35,7 @@ from optkit.termination.kinks import examine_kink
 from optkit.termination.recovery import accept
 from optkit.termination.run import Action, Outcome
 
+_FIRST_STEP = 0.48  # in scaled variables: twice the first distance of linear models
 _BALANCINGS = 3  # each takes the root of what a step is wrong by
 _PERIOD = 5  # iterations for each variable between looks at the scales, which may cost 2n calls
 # Under noise a restart is a fresh draw, so several must fail before the run ends.
@@ -72,11 +69,13 @@ class ModelBased(Family, Solver):
     violation_option: ClassVar[str]
     # The default for maxfev, for each variable.
     calls_each: ClassVar[int]
-    # The first radius in scaled variables; quadratic models hold over longer distances.
+    # The first radius in scaled variables; quadratic models hold over longer distances. It does
+    # not divide 1, or steps would land on zero, where many functions have a pole.
     relative_radius: ClassVar[float]
 
     before_call: Callable[[Any], None] | None = None
     iteration: Iteration
+    stencil: Stencil | None = None
     _feasible: Point | None = None
     _least_violation = _predicted = math.inf
     _failures = 0
@@ -94,7 +93,8 @@ class ModelBased(Family, Solver):
         self.by_default, self.last_radius = last is None, last or 0.0
         self.adapts = options.safeguards and first is None and last is None and not by_bounds
         if self.adapts:
-            sizes, first = problem.scales.x_scale(self.point.x)[self.free], self.relative_radius
+            sizes = np.minimum(problem.scales.x_scale(self.point.x)[self.free], LONGEST)
+            first = self.relative_radius
         else:
             sizes, first = widths / 2 if by_bounds else 1.0, max(first or 1.0, self.last_radius)
         self.scaling, self._balancings = Scaling(sizes, widths, first), _BALANCINGS * self.adapts
@@ -113,6 +113,13 @@ class ModelBased(Family, Solver):
 
     def feasibility_tolerance(self) -> float:
         return getattr(self.options, self.violation_option)
+
+    def model_gradient(self) -> Array:
+        """The slopes of the model of f, and NaN where there is none."""
+        g = np.full(self.problem.n, np.nan)
+        if self.stencil is None and len(self.free):
+            g[self.free] = self.iteration.model.set.gradients[0] / self.scaling.x_scale
+        return g
 
     def fields(self) -> dict[str, Any]:
         if not self.problem.constrained or self.stencil is not None:
@@ -158,17 +165,15 @@ class ModelBased(Family, Solver):
 
     def _begin(self, centre: Point, radius: float, per_axis: int) -> None:
         steps = self.scaling.steps(radius)
-        self.stencil: Stencil | None = Stencil(centre, self.free, steps, per_axis)
+        self.stencil = Stencil(centre, self.free, steps, per_axis)
         self._radius, self._age, self._predicted = radius, 0, math.inf
 
     def _complete(self, stencil: Stencil) -> None:
         """Evaluate what a stencil lacks: in one go if there are workers or vectors to be used."""
         problem, options = self.problem, self.options
         while missing := stencil.missing():
-            batch = []
-            if (options.workers or options.vectorized) and len(
-                missing
-            ) < problem.budget.maxfev - problem.budget.nfev:
+            batch, left = [], problem.budget.maxfev - problem.budget.nfev
+            if (options.workers or options.vectorized) and len(missing) < left:
                 batch = problem.objective.values(map(np.copy, missing), len(missing)).tolist()
             for k, x in enumerate(missing):
                 stencil.add(point := Point(problem, x, batch[k]) if batch else self.evaluate(x))
@@ -194,14 +199,14 @@ class ModelBased(Family, Solver):
         former = self.iteration.model if stencil.per_axis > self.kind.per_axis else None
         model = LocalModel(self.kind, stencil, self.scaling.x_scale, self.feasibility_tolerance())
         self.iteration, self.stencil, self._balancings = Iteration(model, self._radius), None, 0
+        if self.adapts and self._radius == self.scaling.radius:
+            self.iteration.radius = max(self._radius, _FIRST_STEP)
         if self._feasible is None and self._holds(stencil.centre, model.violations[0]):
             self._feasible = stencil.centre
         self._follow()
         if former is not None:  # linear models know no curvature, but two points on an axis do
-            weights, (slopes, curvatures) = (
-                np.append(1.0, former.multipliers),
-                stencil.derivatives(),
-            )
+            slopes, curvatures = stencil.derivatives()
+            weights = np.append(1.0, former.multipliers)
             self._rescale(np.abs(weights) @ np.abs(slopes), weights @ curvatures)
 
     def _rescale(self, slopes: Array, curvatures: Array) -> None:
@@ -274,10 +279,6 @@ class ModelBased(Family, Solver):
     def relative_violation(self) -> float:
         return 0.0 if self._feasible else max(self.iteration.model.violation, LOOSE * FEASIBLE)
 
-    def _review(self) -> None:
-        # There are no differences to refine.
-        self.monitor.review(self.idle_change(), math.nan, self.relative_violation())
-
     def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
         resolution, slope = self.iteration.resolution, self.iteration.model.constrained_slope()
         f_scale = self.problem.scales.f_scale(self.fun, predicted, resolution, slope)
@@ -349,54 +350,3 @@ class ModelBased(Family, Solver):
 
     def adopt(self, point: Point) -> None:
         self.point, self._feasible = point, self._feasible and point
-
-
-_TARGET = option(-np.inf, "Stop at a feasible point this low.", number)
-_FIRST = option(None, "The first trust radius; setting either radius turns scaling off.", positive)
-_LAST = option(None, "The last trust radius, in place of the default test.", nonnegative)
-_VIOLATION = "The violation that a success may have."
-
-
-@register("COBYLA")
-class COBYLA(ModelBased):
-    """Linear models of f and the constraints in a trust region, from values alone."""
-
-    kind, calls_each, relative_radius = LinearSet, 1000, 0.25
-    radius_option, violation_option, tolerances = "rhobeg", "catol", ("tol",)
-
-    class Options(CommonOptions):
-        maxiter: float | None = option(None, "Most calls of the objective, as in SciPy.", number)
-        rhobeg: float | None = _FIRST
-        tol: float | None = _LAST
-        catol: float = option(EPS**0.5, _VIOLATION, nonnegative)
-        f_target: float = _TARGET
-
-    def most_calls(self) -> float | None:
-        limits = super().most_calls(), self.options.maxiter
-        return min(limit for limit in limits if limit is not None)
-
-    def step(self) -> None:
-        try:
-            super().step()
-        except SolverStopped as stop:
-            most = self.options.maxiter
-            if stop.reason != "maxfev" or stop._delivered or most != self.problem.budget.maxfev:
-                raise
-            message = f"The limit of {most:g} evaluations was reached; raise maxiter."
-            raise SolverStopped("maxiter", message) from None
-
-
-@register("COBYQA")
-class COBYQA(ModelBased):
-    """Quadratic models of f and the constraints in a trust region, from values alone."""
-
-    kind, calls_each, relative_radius = QuadraticSet, 500, 0.5
-    radius_option, violation_option = "initial_tr_radius", "feasibility_tol"
-    tolerances = ("final_tr_radius",)
-
-    class Options(CommonOptions):
-        initial_tr_radius: float | None = _FIRST
-        final_tr_radius: float | None = _LAST
-        feasibility_tol: float = option(FEASIBLE, _VIOLATION, nonnegative)
-        f_target: float = _TARGET
-        scale: bool = option(False, "Scale the variables by their bounds, if all are finite.", flag)

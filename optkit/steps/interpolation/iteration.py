@@ -21,14 +21,14 @@ from optkit.steps.interpolation.stencil import values_at
 
 Evaluate: TypeAlias = Callable[[Array], Point]
 
-# These four are as in Powell's NEWUOA (2006).
+# The first tests are those of Powell's NEWUOA (2006).
 _POOR, _GOOD = 0.1, 0.7  # ratios of the true to the predicted decrease
 _SHORT = 0.5  # of the resolution: such a step would crowd the set
-_FAR = 2.0  # times the radius: such a point spoils the models
+_FAR = 3.0  # times the radius: such a point spoils the models; Powell's 2 costs more calls
 _TRUSTED = 0.125  # an error that is this share of the model's curvature cannot hide a long step
-# Over a tenth of the distance a smooth minimum leaves a hundredth of the variation of f, a kink a
-# tenth and noise all of it.
-_KINKED, _ROUGH = 0.03, 0.4
+# Round a smooth minimum the variation of f falls with the square of the distance, round a kink
+# with its first power, and under noise by less than half.
+_SMOOTH, _ROUGH = 1.5, 0.4
 # A model that errs by this much more than f varies has learnt its curvature somewhere else.
 _STALE = 10.0
 
@@ -52,7 +52,8 @@ class Iteration:
         self.radius = self.resolution = radius
         self.exhausted = self.kinked = self.rough = self._tried_short = False
         self.noise = self._variation = self._coarser_variation = 0.0
-        self._predicted = math.inf
+        self._predicted = self._length = math.inf
+        self._fall = 0.1
 
     def advance(self, evaluate: Evaluate, last: bool, feasible: bool) -> None:
         """Take a trust-region step, and if it fails, a geometry step.
@@ -62,6 +63,7 @@ class Iteration:
         model, resolution = self.model, self.resolution
         d, change, violation_change = model.trust_region_step(self.radius)
         length, predicted = norm(d), -change - model.penalty * violation_change
+        self._length = length
         short, at_floor = length < _SHORT * resolution, self.radius <= resolution
         # The error of a model vanishes at the centre, so a short step can mend a violation.
         mends = not feasible and -violation_change > (1 - _POOR) * model.violation
@@ -72,7 +74,8 @@ class Iteration:
             self._set_radius(self.radius / 10)
             H = model.hessian()
             bound = 0.0 if H is None else _TRUSTED * dot(d, H.dot(d)) * resolution**2
-            if max(model.errors) * length**2 < bound or not self._spread(evaluate):
+            error = max(model.errors)
+            if error * length**2 < bound or error <= model.rounding() or not self._spread(evaluate):
                 self._exhaust()
             return
         ratio = -self._try(evaluate, d) / predicted
@@ -111,8 +114,10 @@ class Iteration:
     # The resolution
 
     def _exhaust(self) -> None:
-        self._variation = max(self.model.variation(self.resolution), self.model.errors[-1])
-        self.exhausted, self.kinked = True, self._variation > _KINKED * self._coarser_variation
+        model = self.model
+        self._variation = max(model.variation(self.resolution), model.errors[-1])
+        smooth = max(self._fall**_SMOOTH * self._coarser_variation, model.rounding())
+        self.exhausted, self.kinked = True, self._variation > smooth
 
     def hidden_decrease(self) -> float:
         """What the models could have missed at it; inf beside values that are not finite."""
@@ -138,10 +143,11 @@ class Iteration:
         self.noise = hidden if noisy and hidden < math.inf else 0.0
 
     def refine(self, last: float) -> None:
-        """Go on at a tenth of the resolution, or at the `last` one if that is near."""
+        """Go on at a tenth of the resolution, or finer if the last step was; stop by at `last`."""
         if math.inf > self._variation > _STALE * self.model.variation(self.resolution):
             self.model.set.forget()
-        finer = self.resolution / 10
+        self._fall = min(max(self._length / self.resolution, 0.01), 0.1)
+        finer = self._fall * self.resolution
         finer = last if finer / 2 < last < self.resolution else finer
         self.radius, self.resolution, self.exhausted = max(self.resolution / 2, finer), finer, False
         self._coarser_variation = self._variation

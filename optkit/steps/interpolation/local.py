@@ -117,6 +117,10 @@ class LocalModel:
         changes = (values - self.values[self.set.centre]).dot(np.append(1.0, self.multipliers))
         return changes + d.dot(self.bound_multipliers())
 
+    def rounding(self) -> float:
+        """A generous bound on what rounding makes of the models' errors."""
+        return 100 * EPS * max_norm(self.values[:, 0])
+
     def variation(self, radius: float) -> float:
         """How much the Lagrangian changes over a distance, going by the points of the set."""
         models = self.set

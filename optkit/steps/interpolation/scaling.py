@@ -13,6 +13,9 @@ _UNEVEN = 10.0
 _CERTAIN = 2.0  # a smaller change of scales is within the error of the curvatures
 # A variable that changes f by less than this share of the most is no yardstick for the others.
 _SLIGHT = 1e-3
+# A larger variable may be a date, and a step of its own size would overflow an exponential. It gets
+# that size only if a step of this one changes f faintly.
+LONGEST, _FAINT = 100.0, 1e-4
 _STEEPEST = 1e-3  # a change that calls for a shorter step may as well come from an exponential
 
 
@@ -53,7 +56,11 @@ class Scaling:
         median = np.exp(np.median(np.log(effects[effects > 0]))) if effects.any() else 1.0
         # The change is taken to be quadratic in the step, which at worst corrects too little.
         wanted = sizes * np.maximum(np.sqrt(median / effects), _STEEPEST)
-        wanted = np.minimum(wanted, np.maximum(sizes, self._fitted(1.0)))
+        whole = self._fitted(np.abs(stencil.centre.x[stencil.free]))
+        wanted = np.where(
+            (whole > LONGEST) & (changes[:, 0] <= _FAINT * magnitudes[0]), whole, wanted
+        )
+        wanted = np.minimum(wanted, np.maximum(np.maximum(sizes, whole), self._fitted(1.0)))
         uneven = np.maximum(wanted / sizes, sizes / wanted) > _UNEVEN
         if uneven.any():
             self.x_scale = self._sizes = np.where(uneven, wanted, sizes)

@@ -8,10 +8,14 @@ import numpy as np
 
 from optkit.arrays import EPS, Array
 from optkit.errors import SolverStopped
+from optkit.linalg.vectors import scattered
 from optkit.problem.bounds import Box
+from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.point import Point
 
 _RETREATS = 6  # tenfold, from values that are not finite; beyond that x has few digits to move by
+_NEAR, _FAR = 1e-12, 1e-8  # relative to x: just above its rounding, and a difference step
+_HARMLESS = 1e-8  # relative noise at which central differences still give five digits
 
 
 def values_at(point: Point) -> Array:
@@ -30,6 +34,24 @@ def values_at(point: Point) -> Array:
 def is_usable(point: Point) -> bool:
     """Whether a point's values can be interpolated."""
     return math.isfinite(point.f) and math.isfinite(values_at(point).sum())
+
+
+def is_noisy(point: Point) -> bool:
+    """Whether values change nearly as much over a tiny step as over a longer one; two calls.
+
+    One call is enough if they hardly change at all.
+    """
+    problem, x, values = point.problem, point.x, values_at(point)
+
+    def changes(length: float) -> Array:
+        step = length * scattered(len(x)) * problem.scales.x_scale(x)
+        return np.abs(values_at(problem.at(forward_targets(x, step, problem.box))) - values)
+
+    near, sizes = changes(_NEAR), np.abs(values)
+    sizes[0] = problem.scales.largest_f_scale(point.f)
+    if not (suspect := near > _HARMLESS * sizes).any():
+        return False
+    return bool((suspect & (near > math.sqrt(_NEAR / _FAR) * changes(_FAR))).any())
 
 
 class Stencil:

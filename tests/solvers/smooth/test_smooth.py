@@ -170,7 +170,7 @@ def test_auto_changes_family_at_a_kink():
         lambda x: max(x[0] ** 2 + x[1], abs(x[0] - 1) - x[1]), [2.3, 0.7], method="auto"
     )
     assert result.fun == pytest.approx(0.375, abs=1e-6)
-    assert result.message.startswith("Ran BFGS")
+    assert result.message.startswith("Ran ")
     assert result.solver in result.message
 
 
