@@ -8,9 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from optkit.arrays import EPS, Array
-from optkit.core.options import CommonOptions, flag, nonnegative, number, option, positive
-from optkit.core.registry import register
+from optkit.arrays import Array
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.bounds import Box
@@ -18,7 +16,7 @@ from optkit.problem.point import Point
 from optkit.steps.interpolation.iteration import Iteration
 from optkit.steps.interpolation.local import LocalModel
 from optkit.steps.interpolation.scaling import LONGEST, Scaling
-from optkit.steps.interpolation.sets import InterpolationSet, LinearSet, QuadraticSet
+from optkit.steps.interpolation.sets import InterpolationSet
 from optkit.steps.interpolation.stencil import Stencil, is_usable, values_at
 from optkit.termination.certificate import check_divergence
 from optkit.termination.criterion import (
@@ -139,6 +137,7 @@ class ModelBased(Family, Solver):
         point = self.problem.at(x)
         if self.problem.constrained:
             _ = point.c
+            self._note(point)
         return point
 
     def _holds(self, point: Point, relative: float = math.inf) -> bool:
@@ -148,7 +147,7 @@ class ModelBased(Family, Solver):
         return not relative or violation(point) <= judged * self.feasibility_tolerance()
 
     def _note(self, point: Point) -> None:
-        """Make a point that no model knows the iterate, if it is the lowest feasible one."""
+        """Make a point the iterate, if it is the lowest feasible one."""
         lowest = self._feasible is None or point.f < self._feasible.f
         if lowest and is_usable(point) and self._holds(point):
             self.point = self._feasible = point

@@ -50,8 +50,9 @@ class Iteration:
     def __init__(self, model: LocalModel, radius: float) -> None:
         self.model = model
         self.radius = self.resolution = radius
-        self.exhausted = self.kinked = self.rough = self._tried_short = False
-        self.noise = self._variation = self._coarser_variation = 0.0
+        self.exhausted = self.kinked = self.rough = self._tried_short = self._stale = False
+        self.noise, self._variations = 0.0, np.zeros(model.values.shape[1])
+        self._coarser = self._variations
         self._predicted = self._length = math.inf
         self._fall = 0.1
 
@@ -115,13 +116,15 @@ class Iteration:
 
     def _exhaust(self) -> None:
         model = self.model
-        self._variation = max(model.variation(self.resolution), model.errors[-1])
-        smooth = max(self._fall**_SMOOTH * self._coarser_variation, model.rounding())
-        self.exhausted, self.kinked = True, self._variation > smooth
+        self._variations = variations = model.variations(self.resolution)
+        self._stale = math.inf > model.errors[-1] > _STALE * variations[0]
+        variations[0] = max(variations[0], model.errors[-1])  # at a vertex only errors are left
+        smooth = max(self._fall**_SMOOTH * self._coarser[0], model.rounding())
+        self.exhausted, self.kinked = True, bool(variations[0] > smooth)
 
     def hidden_decrease(self) -> float:
         """What the models could have missed at it; inf beside values that are not finite."""
-        return max(self._variation, self._predicted)
+        return max(self._variations.item(0), self._predicted)
 
     def finest(self) -> float:
         """The resolution below which x has too few digits to place the points."""
@@ -129,28 +132,31 @@ class Iteration:
         return 100 * EPS * max(max_norm(model.centre.x[model.free] / model.x_scale), 0.1)
 
     def look_for_noise(self, evaluate: Evaluate) -> None:
-        """If f varies as much as at the last resolution, see if it does at the finest too."""
-        model, hidden = self.model, self.hidden_decrease()
-        noisy = self.resolution <= self.finest()  # through the rounding of x
-        if not noisy and self._variation > _ROUGH * self._coarser_variation > 0:
+        """If values vary as much as at the last resolution, see if they do at the finest too."""
+        model, hidden, variations = self.model, self.hidden_decrease(), self._variations
+        rough = (variations > _ROUGH * self._coarser) & (self._coarser > 0)
+        noisy = np.array([self.resolution <= self.finest()])  # through the rounding of x
+        if rough.any() and not noisy.any():
             d = scattered(len(model.free))
             d *= min(self.resolution / (1e3 * len(d)), 50 * self.finest())
             self.rough = True
             for way in (d, -d):
-                change = model.lagrangian_change(values_at(evaluate(model.place(way))), way)
-                if noisy := abs(change) > self._variation / 10:
+                changes = model.changes(values_at(evaluate(model.place(way))), way)
+                if (noisy := rough & (changes > variations / 10)).any():
                     break
-        self.noise = hidden if noisy and hidden < math.inf else 0.0
+        if noisy[1:].any():  # the last resolution was too fine to tell where the row's limit lies
+            hidden += norm(model.set.gradients[0]) * self.resolution / self._fall
+        self.noise = hidden if noisy.any() and hidden < math.inf else 0.0
 
     def refine(self, last: float) -> None:
         """Go on at a tenth of the resolution, or finer if the last step was; stop by at `last`."""
-        if math.inf > self._variation > _STALE * self.model.variation(self.resolution):
+        if self._stale:
             self.model.set.forget()
         self._fall = min(max(self._length / self.resolution, 0.01), 0.1)
         finer = self._fall * self.resolution
         finer = last if finer / 2 < last < self.resolution else finer
         self.radius, self.resolution, self.exhausted = max(self.resolution / 2, finer), finer, False
-        self._coarser_variation = self._variation
+        self._coarser = self._variations
         self.model.reset_merit()
 
     def rescale(self, x_scale: Array, widest: float) -> None:

@@ -112,21 +112,23 @@ class LocalModel:
         slopes = self.set.gradients[0] + self.multipliers.dot(self.jacobian())
         return np.where(slopes * self._sides[: len(slopes)] < 0, -slopes, 0.0)
 
-    def lagrangian_change(self, values: Array, d: Array) -> Array:
-        """From the centre to the ends of steps, with the bounds' terms."""
-        changes = (values - self.values[self.set.centre]).dot(np.append(1.0, self.multipliers))
-        return changes + d.dot(self.bound_multipliers())
+    def changes(self, values: Array, d: Array) -> Array:
+        """How much the Lagrangian and each row differ from the centre's at the ends of steps."""
+        changes = values - self.values[self.set.centre]
+        changes[..., 0] += changes[..., 1:].dot(self.multipliers) + d.dot(self.bound_multipliers())
+        return np.abs(changes)
 
     def rounding(self) -> float:
         """A generous bound on what rounding makes of the models' errors."""
         return 100 * EPS * max_norm(self.values[:, 0])
 
-    def variation(self, radius: float) -> float:
-        """How much the Lagrangian changes over a distance, going by the points of the set."""
-        models = self.set
-        changes = np.abs(self.lagrangian_change(self.values, models.y - models.y[models.centre]))
+    def variations(self, radius: float) -> Array:
+        """Their mean changes over a distance, going by the set; 0 for rows that always hold."""
+        models, rows = self.set, self.problem.constraints
         shares = radius**2 / np.maximum(models.squared_distances(), radius**2)
-        return dot(changes, shares) / (len(changes) - 1)
+        means = shares.dot(self.changes(self.values, models.y - models.y[models.centre]))
+        means[1:] *= rows.violations(self.values[:, 1:]).any(axis=0)
+        return means / (len(shares) - 1)
 
     # The merit function
 
@@ -264,8 +266,9 @@ class LocalModel:
         rise = point.f - self.centre.f + self.penalty * (violation - self.violation)
         if rise > _OUTLIER * (max_norm(self.values[:, 0] - self.centre.f) + self.penalty * radius):
             return rise
-        errors = modelled - models.values[centre] - models.changes(d)
-        self.errors = [*self.errors[1:], abs(dot(errors, self._lagrangian))]
+        if norm(d) > radius / 3:  # any model is right close to the centre
+            errors = modelled - models.values[centre] - models.changes(d)
+            self.errors = [*self.errors[1:], abs(dot(errors, self._lagrangian))]
         if k is None:
             distances = models.squared_distances(d if rise < 0 else 0.0) / (radius * radius)
             scores = np.abs(models.denominators(d)) * np.maximum(distances, 1.0) ** 3
