@@ -189,8 +189,6 @@ class ConstrainedFamily(Family):
     def measure_f(self, share: float) -> None:
         """See how f varies over a share of x, which a run that starts near its end never would."""
         point, problem = self.point, self.problem
-        if not problem.constrained:
-            return
         x = point.x + share * np.copysign(scattered(problem.n), point.g) * problem.scales.x_scale(
             point.x
         )

@@ -35,8 +35,8 @@ _LEAST_SLOPE = 1e-4
 _OUTGROWN, _INTERVAL = 1e3, 6
 # A trial's violation may be this many times the iterate's, or else the rows' own scale.
 _VIOLATION_GROWTH = 10.0
-_PROBE = 1e-3  # of x; a start with less to gain than f changes over this is near its end
-_ERROR_MARGIN = 30.0  # on the error of a differenced row, which has many terms
+_PROBE = 1e-3  # of x; a run that gains less than f changes over this has seen too little
+_ERROR_MARGIN = 30.0  # on the error of a differenced row, whose rounding its largest term sets
 
 
 def check_reduced_hessian(run: LinearisingSolver, measures: Measures | None) -> Outcome:
@@ -135,8 +135,16 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         self.sides = self.linear.first_sides(self.point)
         self._predicted = self._change = math.inf
         self.reset()
-        if self.by_default and self.predicted_decrease() < _PROBE * self.f_slope():
-            self.measure_f(_PROBE)
+        self._has_seen_f = not (self.by_default and self.problem.constrained)
+
+    def assess(self) -> None:
+        if not self._has_seen_f:
+            slight, scales = _PROBE * self.f_slope(), self.problem.scales
+            self._has_seen_f = abs(self.point.f - scales.f0) > slight
+            if not self._has_seen_f and self.predicted_decrease() < slight:
+                self.measure_f(_PROBE)
+                self._has_seen_f = True
+        super().assess()
 
     def rescale(self) -> None:
         super().rescale()
@@ -192,8 +200,8 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         )
         if plan and self.elastic and problem.constraints.differenced:
             # The error of differences makes redundant rows seem to contradict each other.
-            errors = problem.constraints.jacobian_errors() * self.row_scale
-            limits.slack[problem.n :] += _ERROR_MARGIN * max_norm(plan.d / self.metric) * errors
+            errors = problem.constraints.jacobian_errors() * np.abs(limits.A).dot(np.abs(plan.d))
+            limits.slack[problem.n :] += _ERROR_MARGIN * errors
             plan = solve_qp(self.B, g, limits, sides, problem.budget.check)
         return plan if plan and plan.feasible else None
 

@@ -81,7 +81,7 @@ class MeritSearch(Strategy):
         now, before = at.distance(at.violations), 0.0
         while plan is not None and self.remaining is not None:
             mended = now - at.distance(self.remaining)
-            if mended >= now / 2 - 1 / _HIGHEST_CAP:
+            if mended >= now / 2:
                 break
             if before > max(mended / 2, _STATIONARY * now):
                 # The higher caps would only spoil the Hessian and the penalties.
