@@ -54,22 +54,23 @@ class LocalModel:
         self._tolerance = tolerance
         centre, self.free, self.x_scale = stencil.centre, stencil.free, x_scale
         self.problem = problem = centre.problem
-        rows, n, points = problem.constraints, len(x_scale), stencil.points()
-        if stencil.per_axis > kind.per_axis:
-            points = [a if a.f <= b.f else b for a, b in zip(points[:n], points[n:], strict=True)]
-        self.points = [centre, *points]
+        rows, n = problem.constraints, len(x_scale)
+        kept, f = np.arange(1 + kind.per_axis * n), stencil.values[:, 0]
+        if stencil.per_axis > kind.per_axis:  # the lower of each pair
+            kept[1:] += n * (f[n + 1 :] < f[1 : n + 1])
+        self.points, self.values = [stencil.points[k] for k in kept], stencil.values[kept]
         self._nonlinear = np.flatnonzero(~rows.linear)
-        self._modelled = np.append(0, 1 + self._nonlinear)
+        self._modelled = np.concatenate(((0,), 1 + self._nonlinear))
         self._jacobian = np.zeros((rows.m, n))  # the linear rows are exact
         for block, where in zip(rows.blocks, rows.slices, strict=True):
             if isinstance(block, LinearBlock):
                 self._jacobian[where] = as_dense(block.A)[:, self.free]
-        self.values = np.array([values_at(point) for point in self.points])
-        y = np.array([self.step_to(point, centre) for point in self.points])
+        y = (np.array([point.x for point in self.points]) - centre.x)[:, self.free] / x_scale
         self.set = kind(y, self.values[:, self._modelled])
         self.multipliers, self.errors = np.zeros(rows.m), [math.inf] * 3
         self._axes, self._sides = np.eye(n), np.zeros(n + rows.m)
-        self._lagrangian = np.append(1.0, self.multipliers[self._nonlinear])
+        self._lagrangian = 1.0 * (self._modelled == 0)
+        self._tilt = _TILT / math.sqrt(n) * scattered(n)
         self.reset_merit()
 
     @property
@@ -80,10 +81,14 @@ class LocalModel:
         """The scaled step between two points."""
         return (point.x - origin.x)[self.free] / self.x_scale
 
+    def _unconfined(self, d: Array) -> Array:
+        x = self.centre.x.copy()
+        x[self.free] += d * self.x_scale
+        return x
+
     def place(self, d: Array) -> Array:
         """The x at the end of a step, inside the bounds."""
-        x, box = self.centre.x.copy(), self.problem.box
-        x[self.free] += d * self.x_scale
+        x, box = self._unconfined(d), self.problem.box
         return x if box is None else box.snap(x, self.centre.x)
 
     def jacobian(self) -> Array:
@@ -115,7 +120,10 @@ class LocalModel:
     def changes(self, values: Array, d: Array) -> Array:
         """How much the Lagrangian and each row differ from the centre's at the ends of steps."""
         changes = values - self.values[self.set.centre]
-        changes[..., 0] += changes[..., 1:].dot(self.multipliers) + d.dot(self.bound_multipliers())
+        if np.count_nonzero(self._sides):
+            changes[..., 0] += changes[..., 1:].dot(self.multipliers) + d.dot(
+                self.bound_multipliers()
+            )
         return np.abs(changes)
 
     def rounding(self) -> float:
@@ -127,7 +135,8 @@ class LocalModel:
         models, rows = self.set, self.problem.constraints
         shares = radius**2 / np.maximum(models.squared_distances(), radius**2)
         means = shares.dot(self.changes(self.values, models.y - models.y[models.centre]))
-        means[1:] *= rows.violations(self.values[:, 1:]).any(axis=0)
+        if rows.m:
+            means[1:] *= rows.violations(self.values[:, 1:]).any(axis=0)
         return means / (len(shares) - 1)
 
     # The merit function
@@ -188,9 +197,9 @@ class LocalModel:
                 trial = self._composite_step(radius)
             return trial
         g, H = self.set.gradients[0], self.hessian()
-        if self.problem.box is None:
-            d = ball_step(g, H, radius)
-        else:
+        box = self.problem.box
+        d = None if np.count_nonzero(self._sides) else ball_step(g, H, radius)
+        if d is None or not (box is None or box.contains(self._unconfined(d))):
             region = Polyhedron(self._axes, *self._bounds())
             d, face = active_set_step(g, H, region, radius, np.zeros(len(g)), self._sides)
             self._sides = face.sides
@@ -235,15 +244,17 @@ class LocalModel:
         """A step at which the Lagrange function of point k is large, to replace that point."""
         models = self.set
         g, H = models.lagrange(k)
-        lower, upper = self._bounds()
-        ways = np.array((g, -g))
+        ways = g[None]
         if H is not None:
-            lines = np.delete(models.y - models.y[models.centre], models.centre, 0)
-            ways = np.concatenate((ways, lines, -lines))
-            ways += _TILT * scattered(len(g)) * np.sqrt(np.square(ways).mean(axis=1))[:, None]
-        ways[np.where(ways > 0, upper, -lower) <= 0] = 0.0
-        ways *= radius / (np.sqrt(np.einsum("ij,ij->i", ways, ways))[:, None] + TINY)
-        steps = np.minimum(np.maximum(ways, lower), upper)
+            ways = models.y - models.y[models.centre]
+            ways[models.centre] = g
+            ways += self._tilt * np.sqrt(np.square(ways).sum(axis=1, keepdims=True))
+        ways, bounded = np.concatenate((ways, -ways)), self.problem.box is not None
+        if bounded:
+            lower, upper = self._bounds()
+            ways[np.where(ways > 0, upper, -lower) <= 0] = 0.0
+        ways *= radius / (np.sqrt(np.square(ways).sum(axis=1, keepdims=True)) + TINY)
+        steps = np.minimum(np.maximum(ways, lower), upper) if bounded else ways
         sizes = np.abs(quadratic_values(steps, g, H))
         # Of those that are about as good for the set, take the best for the problem.
         steps = steps[sizes >= 0.8 * largest(sizes)]
@@ -264,13 +275,15 @@ class LocalModel:
             return math.inf
         centre, violation, modelled = models.centre, self._violation(values), values[self._modelled]
         rise = point.f - self.centre.f + self.penalty * (violation - self.violation)
-        if rise > _OUTLIER * (max_norm(self.values[:, 0] - self.centre.f) + self.penalty * radius):
+        if rise > 0 and rise > _OUTLIER * (
+            max_norm(self.values[:, 0] - self.centre.f) + self.penalty * radius
+        ):
             return rise
         if norm(d) > radius / 3:  # any model is right close to the centre
             errors = modelled - models.values[centre] - models.changes(d)
             self.errors = [*self.errors[1:], abs(dot(errors, self._lagrangian))]
         if k is None:
-            distances = models.squared_distances(d if rise < 0 else 0.0) / (radius * radius)
+            distances = models.squared_distances(d if rise < 0 else None) / (radius * radius)
             scores = np.abs(models.denominators(d)) * np.maximum(distances, 1.0) ** 3
             if not rise < 0:
                 scores[centre] = 0.0

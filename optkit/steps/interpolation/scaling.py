@@ -6,7 +6,7 @@ import numpy as np
 
 from optkit.arrays import EPS, TINY, Array
 from optkit.linalg.vectors import largest, smallest
-from optkit.steps.interpolation.stencil import Stencil, values_at
+from optkit.steps.interpolation.stencil import Stencil
 
 # A trust region copes with scales that are wrong by less than this, and a new point costs a call.
 _UNEVEN = 10.0
@@ -49,11 +49,12 @@ class Scaling:
         False if there are none. A variable that is small by accident may grow to the size of 1.
         """
         changes, sizes = np.abs(stencil.changes()).max(axis=0), stencil.steps / self.radius
-        values, rows = values_at(stencil.centre), stencil.centre.problem.constraints
+        values, rows = stencil.values[0], stencil.centre.problem.constraints
         magnitudes = np.abs(values) + np.append(0.0, rows.violations(values[1:]))
         changes[changes <= 1e3 * EPS * magnitudes] = 0.0
         effects = (changes / (changes.max(axis=0) + TINY)).max(axis=1)
-        median = np.exp(np.median(np.log(effects[effects > 0]))) if effects.any() else 1.0
+        seen = sorted(effects[effects > 0]) or [1.0]
+        median = np.sqrt(seen[len(seen) // 2] * seen[(len(seen) - 1) // 2])
         # The change is taken to be quadratic in the step, which at worst corrects too little.
         wanted = sizes * np.maximum(np.sqrt(median / effects), _STEEPEST)
         whole = self._fitted(np.abs(stencil.centre.x[stencil.free]))
@@ -64,7 +65,7 @@ class Scaling:
         uneven = np.maximum(wanted / sizes, sizes / wanted) > _UNEVEN
         if uneven.any():
             self.x_scale = self._sizes = np.where(uneven, wanted, sizes)
-            stencil.steps = self.steps(self.radius)
+            stencil.lay_out(self.steps(self.radius))
         return bool(uneven.any())
 
     def adapt(self, x: Array, slopes: Array, curvatures: Array, f_scale: float) -> bool:

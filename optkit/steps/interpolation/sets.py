@@ -41,7 +41,7 @@ class InterpolationSet(ABC):
     def __init__(self, y: Array, values: Array, centre: int = 0) -> None:
         self.y, self.values, self.centre = y, values, centre
         self.gradients = np.zeros((values.shape[1], y.shape[1]))
-        self.poised = True
+        self.poised, self._ones = True, np.ones(y.shape[1])
         self.factorise()
 
     @abstractmethod
@@ -72,10 +72,10 @@ class InterpolationSet(ABC):
             self.gradients += self.hessians @ (self.y[k] - self.y[self.centre])
         self.centre = k
 
-    def squared_distances(self, d: Array | float = 0.0) -> Array:
+    def squared_distances(self, d: Array | None = None) -> Array:
         """Those of the points from the end of a step."""
-        offsets = self.y - (self.y[self.centre] + d)
-        return np.einsum("ij,ij->i", offsets, offsets)
+        offsets = self.y - (self.y[self.centre] if d is None else self.y[self.centre] + d)
+        return (offsets * offsets).dot(self._ones)
 
     def rescale(self, factors: Array) -> None:
         """Change to variables whose units are longer by these factors."""

@@ -8,8 +8,7 @@ import numpy as np
 
 from optkit.arrays import EPS, Array
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import scattered
-from optkit.problem.bounds import Box
+from optkit.linalg.vectors import is_finite, scattered
 from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.point import Point
 
@@ -24,7 +23,7 @@ def values_at(point: Point) -> Array:
     if not problem.constrained:
         return np.array((point.f,))
     values = np.concatenate(((point.f,), point.c))
-    if not math.isfinite(values.sum()):
+    if not is_finite(values):
         rows, c = problem.constraints, values[1:]
         holds = np.isinf(c) & (rows.lower <= c) & (c <= rows.upper)
         c[holds] = (np.clip(0.0, rows.lower, rows.upper) + np.sign(c))[holds]
@@ -33,7 +32,7 @@ def values_at(point: Point) -> Array:
 
 def is_usable(point: Point) -> bool:
     """Whether a point's values can be interpolated."""
-    return math.isfinite(point.f) and math.isfinite(values_at(point).sum())
+    return math.isfinite(point.f) and (not point.problem.constrained or is_finite(values_at(point)))
 
 
 def is_noisy(point: Point) -> bool:
@@ -61,72 +60,71 @@ class Stencil:
     ----------
     steps : ndarray
         The distance along each free variable, where the bounds leave room for it.
+    points : list of Point
+        Once none is missing: the centre, then `per_axis` rounds of the axes.
+    values : ndarray
+        f and the rows at those points.
     """
 
     def __init__(self, centre: Point, free: Array, steps: Array, per_axis: int) -> None:
-        self.centre, self.free, self.steps, self.per_axis = centre, free, steps, per_axis
-        box = centre.problem.box or Box.everywhere(len(centre.x))
-        self._x, self._box = centre.x[free], box
-        self._room = np.array((box.upper[free] - self._x, self._x - box.lower[free]))
-        self._open = np.ones(self._room.shape, bool)  # the sides that have given no NaN
+        self.centre, self.free, self.per_axis = centre, free, per_axis
+        box, x = centre.problem.box, centre.x
+        room = np.full((2, len(x)), np.inf) if box is None else (box.upper - x, x - box.lower)
+        self._room = np.asarray(room)[:, free]
+        self._open = self._room.copy()  # and none on a side that has given NaN
         self._found: dict[bytes, Point] = {}
         self._retreats = 0
+        self.lay_out(steps)
 
-    def offsets(self) -> Array:
-        """Where the points lie on the axes, as `per_axis` rows."""
-        steps = np.maximum(self.steps, 100 * EPS * np.abs(self._x))
-        up, down = np.where(self._open, self._room, 0.0)
-        forward = (up >= steps) | (up >= down)
-        ahead, behind = np.where(forward, up, down), np.where(forward, down, up)
+    def lay_out(self, steps: Array) -> None:
+        """Place the points: on both sides if there is room, and otherwise on one."""
+        x, box, n = self.centre.x, self.centre.problem.box, len(steps)
+        self.steps, (up, down) = steps, self._open
+        steps = np.maximum(steps, 100 * EPS * np.abs(x[self.free]))
+        forward = up >= np.minimum(steps, down)
+        ahead, behind = np.where(forward, self._open, (down, up))
         first = np.minimum(steps, ahead)
         second = np.where(ahead >= 2 * first, 2 * first, first / 2)
         second = np.where(behind >= first / 2, -np.minimum(first, behind), second)
-        return np.where(forward, 1.0, -1.0) * np.array((first, second)[: self.per_axis])
-
-    def _places(self) -> Array:
-        n = len(self.free)
-        places = np.tile(self.centre.x, (self.per_axis * n, 1))
-        places[np.arange(len(places)), np.tile(self.free, self.per_axis)] += self.offsets().ravel()
-        return self._box.project(places)
+        self._offsets = np.where(forward, 1.0, -1.0) * (first, second)[: self.per_axis]
+        places = np.zeros((self.per_axis, n, len(x)))
+        places[:, np.arange(n), self.free] = self._offsets
+        places = places.reshape(-1, len(x)) + x
+        self._places = list(places if box is None else box.project(places))
 
     def add(self, point: Point) -> None:
         """Take note of a point that `missing` asked for."""
         self._found[point.x.tobytes()] = point
 
-    def points(self) -> list[Point]:
-        """The points, in the order of `offsets`, once none is missing."""
-        return [self._found[x.tobytes()] for x in self._places()]
-
     def missing(self) -> list[Array]:
         """The points that are still to be evaluated."""
-        while not (missing := [x.copy() for x in self._places() if x.tobytes() not in self._found]):
-            bad = np.reshape([not is_usable(point) for point in self.points()], (self.per_axis, -1))
-            if not bad.any():
+        while not (missing := [x.copy() for x in self._places if x.tobytes() not in self._found]):
+            self.points = [self.centre, *(self._found[x.tobytes()] for x in self._places)]
+            self.values = np.array([values_at(point) for point in self.points])
+            if is_finite(self.values.ravel()):
                 break
-            self._avoid(bad)
+            self._avoid(~np.isfinite(self.changes()).all(axis=2))
         return missing
 
     def _avoid(self, bad: Array) -> None:
         """Close the sides on which values were not finite, and retreat where none is left."""
-        offsets = self.offsets()
-        self._open &= ~np.array([(bad & (way * offsets > 0)).any(axis=0) for way in (1, -1)])
-        shut = ~((self._room > 0) & self._open).any(axis=0)
+        self._open[np.array([(bad & (way * self._offsets > 0)).any(axis=0) for way in (1, -1)])] = 0
+        shut = ~self._open.any(axis=0)
         self._retreats += shut.any()
         if self._retreats > _RETREATS:
             i = self.free[shut.argmax()]
             message = f"f or a constraint is not finite however little x[{i}] changes."
             raise SolverStopped("nonfinite", message)
-        self.steps = np.where(shut, self.steps / 10, self.steps)
-        self._open[:, shut] = True
+        self._open[:, shut] = self._room[:, shut]
+        self.lay_out(np.where(shut, self.steps / 10, self.steps))
 
     def changes(self) -> Array:
         """The values less those at the centre, in the shape (per_axis, n, functions)."""
-        values = np.array([values_at(point) for point in self.points()]) - values_at(self.centre)
-        return values.reshape(self.per_axis, len(self.free), -1)
+        return (self.values[1:] - self.values[0]).reshape(self.per_axis, len(self.free), -1)
 
     def derivatives(self) -> tuple[Array, Array]:
         """Each function's slopes and curvatures along the axes, from two points on each."""
-        a, b = offsets = self.offsets()[:, :, None]
+        a, b = offsets = self._offsets[:, :, None]
         first, second = self.changes() / offsets
         curvatures = 2 * (first - second) / (a - b)
         return (first - curvatures * a / 2).T, curvatures.T
