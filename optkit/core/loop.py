@@ -164,7 +164,7 @@ class Loop:
             return
         try:
             solver.assess()
-            if solver.converged.unmanaged(solver):  # type: ignore[attr-defined]
+            if type(solver).converged.unmanaged(solver):  # type: ignore[attr-defined]
                 found = solver.evidence
                 test = found.test if isinstance(found, Comparison) else ""
                 claim = Verdict("converged", str(found or _NO_EVIDENCE), test)

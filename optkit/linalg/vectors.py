@@ -24,7 +24,7 @@ def dot(a: Array, b: Array) -> float:
 
 def norm(a: Array) -> float:
     """The 2-norm, safe from overflow and underflow."""
-    square = dot(a, a)
+    square = ddot(a, a) if 0 < len(a) <= SHORT else float(a.dot(a))
     return math.sqrt(square) if 1e-280 < square < 1e280 or not len(a) else dnrm2(a)
 
 

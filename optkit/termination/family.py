@@ -42,7 +42,12 @@ class Family(Run):
         monitor = self.monitor
         if monitor.pending is not None:
             self._go_to(monitor.pending)
-        elif meets_kink(self) or monitor.stalled or not self.advance():
+        elif (
+            monitor.bundle
+            or (self.by_default and meets_kink(self))
+            or monitor.stalled
+            or not self.advance()
+        ):
             monitor.calls = self.problem.budget.nfev
             while self._recover() and not self.advance():
                 pass
@@ -51,9 +56,10 @@ class Family(Run):
         """Test the iterate and certify it. The loop calls this after `start` and each `step`."""
         if self.evidence is not None:
             return
-        if self.monitor.record(self.point, self.fun):
-            self._review()
-        while self.monitor.bundle is None:
+        monitor = self.monitor
+        if monitor.record(self.point, self.fun):
+            self.review()
+        while monitor.bundle is None:
             measures, comparison = None, self.requested_test()
             if comparison is None:
                 if not self.by_default or (measures := self._near_measures()) is None:
@@ -70,12 +76,14 @@ class Family(Run):
             ceiling += 1e3 * problem.precision.noise(f)
         return self.measures(predicted, self.model_step()) if predicted <= ceiling else None
 
-    def _review(self) -> None:
+    def review(self) -> None:
         """Every so many moves, see whether the run still gains more than its errors."""
-        f_scale = self.problem.scales.f_scale(self.fun)
+        self.problem.scales.largest_f_scale(self.fun)
         gain = self.monitor.review(self.idle_change(), self.optimality(), self.relative_violation())
-        blurred = self.dual_residual() is not None and gain < hidden_decrease(self, f_scale)
-        if blurred and refine_differences(self):
+        if not self.problem.forward_error(self.point.x) or self.dual_residual() is None:
+            return
+        hidden = hidden_decrease(self, self.problem.scales.f_scale(self.fun))
+        if gain < hidden and refine_differences(self):
             self.monitor.stalled = False
 
     def _certify(self, comparison: Comparison, measures: Measures | None) -> Outcome:

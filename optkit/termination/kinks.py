@@ -24,8 +24,8 @@ _LOPSIDED, _FLAT = 0.15, 0.1
 
 
 def meets_kink(run: Run) -> bool:
-    """Whether a kink is being followed, or the last step has crossed the run's first one."""
-    if not run.monitor.bundles and run.by_default and run.follows_kinks and _crossed_kink(run):
+    """Begin to follow the run's first kink, if the last step has crossed it."""
+    if not run.monitor.bundles and run.follows_kinks and _crossed_kink(run):
         _begin(run, _bundle(run))
     return run.monitor.bundle is not None
 

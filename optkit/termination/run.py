@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
 from enum import Enum
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, TypeAlias
 
 from optkit.arrays import EPS, Array, Mask
 from optkit.linalg.vectors import dot, max_norm
@@ -42,7 +42,6 @@ Remedy: TypeAlias = Callable[[Any], Outcome]
 class Run(ABC):
     """A method under way: its step, its measures, and how to reset it."""
 
-    supports: ClassVar[frozenset[str]]
     problem: Problem
     point: Point
     options: Any

@@ -26,7 +26,7 @@ from optkit.termination.run import Outcome, Remedy
 # How far `move_aside` goes, last first, relative to x: off the point, and then out of its basin.
 _NUDGES = (0.5, 1e-2)
 # A steep row is still met to seven decimals, since callers check it in their own units.
-_LARGEST_ROW_SCALE = 10.0
+_LARGEST_ROW_SCALE = 3.0
 # Of the augmented Lagrangian. Along curved rows it adds a term of the fourth order, which hides no
 # ordinary saddle over a hundredth of x.
 _STIFFNESS = 100.0

@@ -123,8 +123,6 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
     def start(self) -> None:
         super().start()
         view, self.by_default = self.view, self.options.gtol is None
-        if not self.problem.hessian.given:  # then it is certified as a quasi-Newton method is
-            self.supports = ConstrainedSolver.supports  # type: ignore[misc]
         if self.options.safeguards and (slope := view.scaled_gradient(self.point)) > 1e-100:
             view.f_scale = slope / _SLOPE
         self.newton, self.hessian = NewtonSteps(view), LagrangianHessian(self.problem)

@@ -92,12 +92,9 @@ class SmoothSolver(Family, Solver):
         return max_norm(self.g) if self.free is None else self._projected_norm
 
     def requested_test(self) -> Comparison | None:
-        gtol = self.options.gtol
-        return (
-            None
-            if gtol is None
-            else within("The gradient norm", self.gradient_norm(), "gtol", gtol)
-        )
+        if (gtol := self.options.gtol) is None or not (size := self.gradient_norm()) <= gtol:
+            return None
+        return within("The gradient norm", size, "gtol", gtol)
 
     # The variables' units
 

@@ -193,7 +193,8 @@ class LineSearchSolver(SmoothSolver):
         old, old_free, problem, s = self.point, self.free, self.problem, self._direction
         if s is None:
             s = self._direction = self.descent.direction(self)
-        new, opening, length = None, self.fixed_step, self._length(s)
+        new, opening, metric = None, self.fixed_step, self.metric
+        length = norm(s if metric is None else s / metric)
         if self.tries_full_step and length <= self.max_step:
             # The step 1 mostly meets the strong Wolfe conditions, and then needs no search.
             x = old.x + s
@@ -213,16 +214,13 @@ class LineSearchSolver(SmoothSolver):
             if new is None:
                 return False
             s = new.x - old.x
-            length = self._length(s)
+            length = norm(s if metric is None else s / metric)
         if not length * GROWTH < self.max_step < math.inf and self.options.safeguards:
             self.max_step = GROWTH * length
         self._direction = None
         self.move_to(new)
         self.descent.update(self, s, old, old_free)
         return True
-
-    def _length(self, s: Array) -> float:
-        return norm(s if self.metric is None else s / self.metric)
 
     def _second_trial(self, change: float, slope: float) -> float | None:
         """Where to go after the step 1 went uphill, if the model can say better than a parabola.

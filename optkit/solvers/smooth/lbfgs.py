@@ -100,8 +100,8 @@ class LBFGSB(LineSearchSolver):
         super().start()
         self._rebalance_at = _SLOW if self.options.safeguards else math.inf
 
-    def _review(self) -> None:
-        super()._review()
+    def review(self) -> None:
+        super().review()
         if self.nit >= self._rebalance_at:
             self._rebalance_at *= 2
             self._rebalance()
@@ -123,11 +123,12 @@ class LBFGSB(LineSearchSolver):
             self.interventions["rescaling"] += 1
 
     def requested_test(self) -> Comparison | None:
-        met, ftol, f = super().requested_test(), self.options.ftol, self.point.f
-        if met or ftol is None or self.gain > ftol * (abs(f) + self.gain + 1):
-            return met
-        relative_gain = self.gain / max(abs(f), abs(f + self.gain), 1.0)
-        return within("The relative decrease", relative_gain, "ftol", ftol)
+        options, f, gain = self.options, self.point.f, self.gain
+        if (gtol := options.gtol) is not None and self.optimality() <= gtol:
+            return super().requested_test()
+        if (ftol := options.ftol) is None or gain > ftol * (abs(f) + gain + 1):
+            return None
+        return within("The relative decrease", gain / max(abs(f), abs(f + gain), 1.0), "ftol", ftol)
 
 
 class DeferredInvHessProduct(LbfgsInvHessProduct):
