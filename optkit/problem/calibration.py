@@ -73,7 +73,8 @@ def _nudged(point: Point, guess: Array, group: Mask) -> Array:
         if abs(probe.f - point.f) <= 10 * _NUDGE * max(f, share * change) or not f:
             break
         share /= 1e3
-    if not math.isfinite(probe.f):
+    # If f has hardly done what its slope foretold, that slope was noise.
+    if not _NUDGE * abs(dot(g, targets - x)) <= abs(probe.f - point.f) < math.inf:
         return np.full(len(x), np.nan)
     return np.abs((probe.g - g) / np.where(targets != x, targets - x, np.nan))
 

@@ -25,7 +25,7 @@ _LEAST = 1e-9
 # All that is if f itself is about as small beside this scale as the decrease that may be left.
 _ZERO = 1e-8
 # Beside a steep enough start, any f looks like zero. One above this is never taken for it.
-ALL_BUT_ZERO = 1e-4
+ALL_BUT_ZERO = 1e-7
 # A run that began near its end has seen little of f. What f does over the size of x then counts,
 # but for no more than this many times what was seen: x may be an offset and f a constant. Nothing
 # tells the two cases apart, so an f of ordinary size gets more of the benefit of the doubt.

@@ -195,6 +195,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         while self.heaviness() < HEAVIEST:
             merit = self.merit()
             inner = self.solve(merit)
+            if self._has_met_noise(inner):
+                continue
             if self._is_usable(inner, point := merit.point_at(inner.point.x)):
                 break
             if not self.options.safeguards:
@@ -211,6 +213,16 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         if self.natural and is_outgrown(np.append(self.row_scale, self.slope), sizes):
             self.rescale()
         return not (exact and weight == self.weight and np.array_equal(old.x, self.point.x))
+
+    def _has_met_noise(self, inner: Solver) -> bool:
+        """Begin again with longer differences, if the inner method has found f to be noisy."""
+        news = inner.problem.precision.is_noisy() and not self.problem.precision.is_noisy()
+        if not (news and self.problem.adapt_to_noise(self.point)):
+            return False
+        self.adopt(self.point.redone())
+        self.rescale()
+        self.begin(self._heavier)
+        return True
 
     def is_exact(self) -> bool:
         """Whether the next subproblem is solved in full."""
