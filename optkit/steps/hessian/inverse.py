@@ -16,29 +16,8 @@ _THREADED_ORDER = 100
 _PARTNER = np.arange(128) ^ 1
 
 
-class _Triangle:
-    """A small symmetric matrix, whose upper triangle BLAS updates where it lies."""
-
-    def __init__(self, start: Array) -> None:
-        self.upper = np.asfortranarray(np.triu(start)) if start.ndim == 2 else np.diag(start).T
-
-    def times(self, factor: float, v: Array) -> Array:
-        return dsymv(factor, self.upper, v)
-
-    def add(self, factor: float, u: Array, v: Array) -> None:
-        # By position, as keywords cost more than the update: the upper triangle, unit strides from
-        # offset 0, all n entries, in place.
-        dsyr2(factor, u, v, False, 1, 0, 1, 0, len(u), self.upper, True)
-
-    def full(self, factor: float) -> Array:
-        full = self.upper + self.upper.T  # the lower triangle is zero
-        full.flat[:: len(full) + 1] = self.upper.diagonal()
-        full *= factor
-        return full
-
-
 class _Deferred:
-    """A large one, for NumPy's BLAS, which has no update in place: B + U'V + V'U.
+    """A large symmetric matrix for NumPy's BLAS, which has no update in place: B + U'V + V'U.
 
     The updates wait as pairs of rows, one of U and one of V, until there are enough for a product.
     A diagonal B stays a vector until then, so a short run never multiplies by a dense matrix.
@@ -70,23 +49,46 @@ class _Deferred:
 
 
 class InverseHessian:
-    """A positive definite H, kept as a factor times a matrix, so that scaling it costs nothing."""
+    """A positive definite H, kept as a factor times a matrix, so that scaling it costs nothing.
+
+    Of a small matrix only the upper triangle is kept, in Fortran order, so that BLAS updates it
+    where it lies.
+    """
 
     def __init__(self, n: int) -> None:
         self.matrix: Any = None
-        self.factor, self._storage = 1.0, _Triangle if n < _THREADED_ORDER else _Deferred
+        self.factor, self._small = 1.0, n < _THREADED_ORDER
 
     def reset(self, start: Array) -> None:
         """Set H to a diagonal or a symmetric matrix."""
-        self.factor, self.matrix = 1.0, self._storage(start)
+        self.factor = 1.0
+        if self._small:
+            self.matrix = np.asfortranarray(np.triu(start) if start.ndim == 2 else np.diag(start).T)
+        else:
+            self.matrix = _Deferred(start)
 
     def times(self, v: Array, sign: float = 1.0) -> Array:
         """±Hv."""
-        return self.matrix.times(sign * self.factor, v)
+        factor = sign * self.factor
+        return dsymv(factor, self.matrix, v) if self._small else self.matrix.times(factor, v)
 
     def full(self) -> Array:
         """H as a new symmetric array."""
-        return self.matrix.full(self.factor)
+        if not self._small:
+            return self.matrix.full(self.factor)
+        full = self.matrix + self.matrix.T  # the lower triangle is zero
+        full.flat[:: len(full) + 1] = self.matrix.diagonal()
+        full *= self.factor
+        return full
+
+    def add(self, weight: float, u: Array, v: Array) -> None:
+        """Add weight·(uv' + vu')."""
+        if self._small:
+            # By position, as keywords cost more than the update: the upper triangle, unit strides
+            # from offset 0, all n entries, in place.
+            dsyr2(weight / self.factor, u, v, False, 1, 0, 1, 0, len(u), self.matrix, True)
+        else:
+            self.matrix.add(weight / self.factor, u, v)
 
     def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
         """Make Hy = s, given s'y > 0 and the present y'Hy and Hy, which may be overwritten."""
@@ -98,7 +100,7 @@ class BFGSInverse(InverseHessian):
 
     def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
         add_scaled(Hy, -(1 + yHy / sy) / 2, s)
-        self.matrix.add(-1 / sy / self.factor, s, Hy)
+        self.add(-1 / sy, s, Hy)
 
 
 class DFPInverse(InverseHessian):
@@ -106,5 +108,5 @@ class DFPInverse(InverseHessian):
 
     def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
         if yHy > 0:
-            self.matrix.add(0.5 / sy / self.factor, s, s)
-            self.matrix.add(-0.5 / yHy / self.factor, Hy, Hy)
+            self.add(0.5 / sy, s, s)
+            self.add(-0.5 / yHy, Hy, Hy)

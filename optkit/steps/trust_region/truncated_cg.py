@@ -113,5 +113,5 @@ class Forcing:
             return 0.5
         if not self.safeguards:
             return min(0.5, math.sqrt(slope))
-        wanted = min(math.sqrt(slope / self.first_slope) / 2, 1 / (nit + 2))
-        return max(wanted, min(0.3 * self.gtol / slope, 0.5), 1e-10)
+        wanted = min(math.sqrt(slope / self.first_slope), 1 / (nit + 2))
+        return max(wanted, min(0.7 * self.gtol / slope, 0.5), 1e-10)
