@@ -73,7 +73,7 @@ class Lanczos:
         self.basis[0] = g / self.slope if self.slope else g
         self.diagonal: list[float] = []
         self.beside: list[float] = []
-        self.exhausted, self._kernels = False, kernels(n)
+        self.exhausted = False
         # The last pivot of T = LDL', the residual of the Newton step relative to g, and for that
         # step x and the direction d of conjugate gradients x'x, x'd and d'd, relative to g'g.
         self._pivot, self._residual, self._squares = math.inf, 1.0, (0.0, 0.0, 1.0)
@@ -101,7 +101,7 @@ class Lanczos:
         k = len(self.diagonal)
         if k + 1 == len(self.basis):
             self.basis = np.concatenate((self.basis, np.empty_like(self.basis[: self.most - k])))
-        inner, axpy = self._kernels
+        inner, axpy = kernels(self.basis.shape[1])
         known, last = self.basis[: k + 1], self.basis[k]
         w, previous = self.product(last), self.beside[-1] if k else 0.0
         alpha = inner(last, w)

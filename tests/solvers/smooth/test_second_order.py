@@ -79,11 +79,10 @@ def test_a_large_exact_step_meets_the_optimality_conditions(lowest, hard, rng):
 
 
 @pytest.mark.parametrize("method", ["dogleg", "trust-exact", "trust-ncg", "trust-krylov"])
-def test_no_trial_is_far_longer_than_the_steps_before(method):
-    trials = []
+def test_no_step_is_far_longer_than_the_steps_before(method):
+    path = [[43.0]]
 
     def fun(x):
-        trials.append(x[0])
         return np.exp(3 * (x[0] - 42)) + 0.01 * x[0] + 1e-4 * x[0] ** 2
 
     def jac(x):
@@ -92,7 +91,7 @@ def test_no_trial_is_far_longer_than_the_steps_before(method):
     def hess(x):
         return np.diag(9 * np.exp(3 * (x - 42)) + 2e-4)
 
-    result = minimize(fun, [43.0], jac=jac, hess=hess, method=method)
+    result = minimize(fun, path[0], jac=jac, hess=hess, method=method, callback=path.append)
     assert_allclose(result.x, -50)
-    lengths = np.abs(np.diff(trials[-result.nit - 1 :]))
+    lengths = np.abs(np.diff(np.ravel(path)))
     assert (lengths[1:] <= 4.001 * np.maximum.accumulate(lengths)[:-1]).all()
