@@ -10,7 +10,7 @@ from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
 from optkit.linalg.vectors import max_norm, norm
 from optkit.solvers.constrained.interior_point import InteriorPoint
-from optkit.termination.criterion import Comparison, Measures, within
+from optkit.termination.criterion import RESOLVED, Comparison, Measures, within
 
 CUSTOMARY_GTOL = 1e-8  # SciPy's default
 _STRICTER = 1e-3  # where that is not met, the default test asks for about one more iteration
@@ -43,7 +43,11 @@ class TrustConstr(InteriorPoint):
         customary = self.kkt_error() <= CUSTOMARY_GTOL and not self.violations[~rows.equality].any()
         if customary or stalled or "rtol" in self.options.given:
             return measures
-        return measures._replace(f_scale=_STRICTER * measures.f_scale)
+        # The slope that is allowed shrinks with this scale. It must stay one whose gain the error
+        # of f can show, or the run would go on with steps that are lost in the rounding of x.
+        f_scale = measures.f_scale
+        least = math.sqrt(RESOLVED * measures.noise / self.options.rtol) * math.sqrt(f_scale)
+        return measures._replace(f_scale=min(max(_STRICTER * f_scale, least), f_scale))
 
     def requested_test(self) -> Comparison | None:
         options, comparison = self.options, super().requested_test()
