@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 import os
 import pickle
 import sys
@@ -227,9 +228,19 @@ class _DaskShipment(Shipment):
             return self.executor.submit(_identity, self.task, pure=False)
 
     def submit(self, item: Any, again: bool) -> Any:
+        from asyncio import run_coroutine_threadsafe
+
         if again and self._task_future.status in ("error", "cancelled"):
             self._task_future = self._send()
-        return self.executor.submit(_run_task, self._task_future, item, pure=False)
+        remote = self.executor.submit(operator.call, self._task_future, item, pure=False)
+        # A Dask future is done while its result is still on the worker, and may be lost with it.
+        # This one is done when the result has arrived, so that no wait escapes `_is_deserted`.
+        local = run_coroutine_threadsafe(self._fetch(remote), self.executor.loop.asyncio_loop)
+        local.add_done_callback(lambda _: remote.release())  # which cancels unfinished work
+        return local
+
+    async def _fetch(self, remote: Any) -> Any:
+        return await self.executor.gather(remote, asynchronous=True)
 
     def outcomes(self, items: Iterable[Any]) -> Outcomes:
         from distributed import KilledWorker
@@ -250,10 +261,6 @@ def _identity(task: Bound) -> Bound:
     return task
 
 
-def _run_task(task: Bound, item: Any) -> Any:
-    return task(item)
-
-
 def ship(executor: Any, task: Bound | Probe) -> Shipment:
     """Bind a task to an executor or a Dask client, whose workers each get it once."""
     from concurrent.futures import ProcessPoolExecutor
@@ -271,11 +278,9 @@ def ship(executor: Any, task: Bound | Probe) -> Shipment:
 
 
 def _outcome(future: Any) -> tuple[Any, BaseException | None]:
-    from concurrent.futures import CancelledError
-
     try:
         value = future.result()
-    except (Exception, CancelledError) as error:
+    except Exception as error:
         return None, error
     return (None, value.error) if isinstance(value, _Failure) else (value, None)
 

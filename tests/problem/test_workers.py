@@ -6,6 +6,8 @@ import pytest
 
 from optkit import multistart
 
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.timeout(60)]
+
 ENDED = threading.Event()
 
 
@@ -19,9 +21,8 @@ def closes_its_worker(x):
     return x @ x
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.timeout(60)
-def test_runs_end_when_the_only_dask_worker_is_gone():
+@pytest.fixture
+def client():
     import dask
     from distributed import Client, LocalCluster
 
@@ -32,7 +33,23 @@ def test_runs_end_when_the_only_dask_worker_is_gone():
         LocalCluster(n_workers=1, processes=False, protocol="tcp://", **settings) as cluster,
         Client(cluster) as client,
     ):
-        best = multistart(closes_its_worker, [[1.0], [5.0]], executor=client)
-        ENDED.set()
+        yield client
+
+
+def test_runs_end_when_the_only_dask_worker_is_gone(client):
+    best = multistart(closes_its_worker, [[1.0], [5.0]], executor=client)
+    ENDED.set()
     assert best.results[1].reason == "error"
     assert "lost all its workers" in best.results[1].message
+
+
+def test_runs_end_when_a_finished_result_is_lost_with_the_worker(client, monkeypatch):
+    (worker,) = client.cluster.workers.values()
+
+    async def close_in_place_of_sending(*args, **keywords):
+        worker.loop.add_callback(worker.close, executor_wait=False)
+        raise OSError("The worker is going.")
+
+    monkeypatch.setitem(worker.handlers, "get_data", close_in_place_of_sending)
+    best = multistart(lambda x: x @ x, [[1.0]], executor=client)
+    assert "lost all its workers" in best.message
