@@ -43,9 +43,13 @@ def run_all(entries: list[Row], solvers: list[str], settings: Settings) -> Itera
     for entry in entries:
         if not (suitable := [s for s in solvers if applies(s, entry["class"])]):
             continue
-        problem = Problem(entry["name"])
+        problem = posed = Problem(entry["name"])
+        if settings.shift_x or settings.scale_x:
+            posed = Problem(entry["name"], settings.shift_x, settings.scale_x)
         for solver in suitable:
-            out = run(problem, solver, settings)
+            out = run(posed, solver, settings)
+            if out.x is not None:
+                out.x = (out.x - posed.origin) / posed.unit
             row: Row = {"name": entry["name"], "class": entry["class"], "solver": solver}
             row |= {"success": out.success, "timeout": out.timeout}
             row |= measure(problem, out.x)._asdict() | {key: out.calls[key] for key in COUNTS}
@@ -134,6 +138,9 @@ def parse_arguments() -> argparse.Namespace:
     add("--no-hess", action="store_true", help="withhold second derivatives")
     add("--perturb", type=int, metavar="SEED", help="move the start point by up to 10%%")
     add("--scale-f", type=float, default=1.0, metavar="C", help="multiply the objective by C")
+    add("--shift-x", type=float, default=0.0, metavar="C", help="add C to half of the variables")
+    add("--scale-x", type=float, default=0.0, metavar="D", help="units of 10^-D to 10^D for each")
+    add("--dicts", action="store_true", help="pass the constraints as vector-valued dicts")
     args = parser.parse_args()
     if not (args.solver or args.load):
         parser.error("give --solver or --load")
@@ -158,9 +165,8 @@ def main() -> None:
     entries = [e for c in classes for e in [e for e in listed if e["class"] == c][: args.limit]]
     paths = list(args.load)
     if args.solver:
-        settings = Settings(
-            args.seconds, not args.no_jac, not args.no_hess, args.perturb, args.scale_f
-        )
+        posing = args.scale_f, args.shift_x, args.scale_x, args.dicts
+        settings = Settings(args.seconds, not args.no_jac, not args.no_hess, args.perturb, *posing)
         write(args.out, run_all(entries, args.solver, settings))
         paths.append(args.out)
     f_ref = {entry["name"]: entry["f_ref"] for entry in entries}

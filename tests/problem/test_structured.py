@@ -68,7 +68,8 @@ def test_partitioned_updates_need_fewer_evaluations_than_limited_memory():
 def test_differenced_elements_cost_calls_that_do_not_grow_with_n():
     links = np.arange(999)[:, None] + [0, 1]
     chain = PartiallySeparable(lambda r: (r[:, 0] - r[:, 1]) ** 2 + np.cosh(r[:, 0] - 2), links)
-    result = minimize(chain, np.zeros(1000), method="partitioned-quasi-newton")
+    method, options = "partitioned-quasi-newton", {"rtol": 1e-12}
+    result = minimize(chain, np.zeros(1000), method=method, options=options)
     assert_allclose(result.x, 2, atol=1e-5)
     assert result.nfev < 300
     with pytest.raises(ValueError, match=r"uses x\[999\]"):

@@ -1,4 +1,4 @@
-"""A pytest plugin that runs SciPy's own tests with optkit in the place of `minimize`."""
+"""A pytest plugin that runs SciPy's own tests with optkit in the place of its minimisers."""
 
 from contextlib import ExitStack
 
@@ -15,6 +15,7 @@ DIFFERENCES = (
     "test_bfgs_c1",
     "test_gh20665_too_many_constraints",
     "test_bfgs_infinite",
+    "test_bfgs_nan",
     "test_bfgs_nan_return",
     "test_bounded_powell_outsidebounds",
     "test_issue_18882",
@@ -25,7 +26,7 @@ if scipy.__version__.startswith("1.15."):
 
 def pytest_configure(config):
     stack = ExitStack()
-    stack.enter_context(optkit.patch_scipy())
+    stack.enter_context(optkit.patch_scipy(functions="all"))
     config.add_cleanup(stack.close)
 
 
