@@ -58,15 +58,17 @@ def _gradient(point: Point, v: Array | None) -> Array:
     return point.g if v is None else point.g + v @ point.J
 
 
-def _has_hessian(run: Run) -> bool:
-    """Whether the true Hessian is at hand."""
+def _asks_hessian(run: Run) -> bool:
+    """Whether the Hessian is at hand, or there is cause to pay for the products that it uses."""
     source = run.problem.hessian
-    return run.exact_model or (source.given and source.exact)
+    if run.exact_model or (source.given and source.exact):
+        return True
+    return run.uses_products and source.exact and _is_symmetric(run)
 
 
 def check_hessian(run: Run, measures: Measures | None) -> Outcome:
     """Leave a saddle that the exact Hessian shows, where there are no constraints."""
-    if run.multipliers() is not None or not _has_hessian(run):
+    if run.multipliers() is not None or not _asks_hessian(run):
         return None
     x_scale = run.problem.scales.x_scale(run.point.x)
     direction = negative_curvature_at(run.point, run.active_bounds(), x_scale)
@@ -87,7 +89,7 @@ def check_valley(run: Run, measures: Measures | None) -> Outcome:
 
 def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
     """Probe the directions that the run has not explored, and only those."""
-    known = run.exact_model if run.multipliers() is not None else _has_hessian(run)
+    known = run.exact_model if run.multipliers() is not None else _asks_hessian(run)
     if known or run.dual_residual() is None:
         return None
     symmetric = _is_symmetric(run)

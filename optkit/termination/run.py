@@ -50,6 +50,8 @@ class Run(ABC):
     monitor: Monitor
     # Whether the model rests on the true Hessian, and so has no directions that it is blind to.
     exact_model: bool = False
+    # Whether the steps come from products with the Hessian, differenced if need be.
+    uses_products: bool = False
     # Whether the model has only one curvature for all directions.
     first_order: bool = False
     # Whether the default test applies, rather than only the caller's tolerances.

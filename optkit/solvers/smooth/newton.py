@@ -40,7 +40,7 @@ class NewtonDescent(Descent):
         """The Hessian if it suits a KKT system: a penalty's, or a large sparse one."""
         H, n = at.point.hessian if at.problem.hessian.has_matrix else None, at.problem.n
         if sp.issparse(H) and n > 100:
-            return PenalisedHessian(H, None, sp.csr_array((0, n)), np.zeros(0))
+            return PenalisedHessian(H, None, np.zeros((0, n)), np.zeros(0))
         return H if isinstance(H, PenalisedHessian) else None
 
     def direction(self, at: SmoothSolver) -> Array:
@@ -149,6 +149,7 @@ class NewtonCG(LineSearchSolver):
     descent_class = TruncatedNewtonDescent
     supports = frozenset({"jac", "hess", "hessp"})
     tolerances = ("xtol",)
+    uses_products = True
 
     class Options(LineSearchSolver.Options):
         xtol: float | None = option(
