@@ -14,6 +14,7 @@ _ALIKE_IF_MEASURED = 3.0  # a guess may be far off by accident, but the curvatur
 # A variable that ends at zero has no size of its own there, so it keeps this share of its first.
 # It keeps no more than 1, as a very distant start looks just the same.
 _VANISHED = 1e-2
+_SMALL = 0.2  # of its scale: a variable below this may change its sign
 # An f that active constraints hold near zero has this share of its slope over the size of x.
 _OF_SLOPE = 0.1
 # An f that ends at zero has none either. It is given a share of the model's rise over the size of
@@ -102,6 +103,15 @@ class Scales:
     def safe_steps(self) -> Array:
         """How far each variable can go before f, or the variable itself, changes altogether."""
         return self.typical if self.lengths is None else np.fmin(self.lengths, self.typical)
+
+    def room_above_zero(self, x: Array, direction: Array) -> float:
+        """The multiple of a direction that first takes a positive variable most of the way to zero.
+
+        Without bounds it may be a width or a rate, at which f raises. If it belongs below zero, it
+        is then small enough to be let through.
+        """
+        rate = smallest(direction / np.where(x > _SMALL * self.typical, x, np.inf))
+        return (_SMALL / 2 - 1) / rate if rate < 0 else math.inf
 
     def metric(self) -> Array | None:
         """Factors that bring variables of unlike scale to one size, or None if they are alike."""

@@ -1,5 +1,7 @@
 """What a point that has passed the test must still withstand, and what that costs."""
 
+import math
+
 import numpy as np
 import pytest
 from every_method import GENERAL, METHODS, OWN, Bowl, each, special_call
@@ -190,3 +192,16 @@ def test_the_bias_of_differences_does_not_jam_conjugate_gradients(x0):
     result = minimize(rosen, x0, method="CG")
     assert result.success
     assert result.nfev < 400 * len(x0)
+
+
+@each([*DEFAULTS, "CG"])
+def test_a_positive_variable_is_not_stepped_across_zero(name):
+    result = minimize(lambda p: 1e6 / p[0] + p[0] + 30 * math.sqrt(p[0]), [5000], method=name)
+    assert result.success
+    assert result.x[0] ** 2 + 15 * result.x[0] ** 1.5 == pytest.approx(1e6, rel=1e-4)
+
+
+def test_the_bias_of_differences_does_not_make_slsqp_crawl():
+    result = minimize(rosen, np.zeros(3), method="SLSQP")
+    assert result.success
+    assert result.nfev < 250

@@ -115,8 +115,10 @@ class MeritSearch(Strategy):
         length = max_norm(plan.d / at.metric)
         if not (length > EPS / 2 and (slope < 0 or slope < at.merit_noise())):
             return None
-        t = min(1.0, self.max_step / length)
-        if t < 1:
+        problem, self._longest = at.problem, self.max_step / length
+        if problem.box is None and problem.objective.differences and at.options.safeguards:
+            self._longest = min(self._longest, problem.scales.room_above_zero(at.point.x, plan.d))
+        if (t := min(1.0, self._longest)) < 1:
             at.interventions["step limit"] += 1
         return self._search(at, plan, min(slope, 0.0), t, length)
 
@@ -125,6 +127,8 @@ class MeritSearch(Strategy):
     ) -> Move | None:
         """Backtrack from a multiple of the step until the merit is lower by enough."""
         refines = at.problem.objective.differences is not None and at.options.safeguards
+        # Over less than their own step, forward differences point nowhere in particular.
+        shortest = max(at.problem.forward_error(at.point.x), EPS / 2)
         for _ in range(_TRIALS):
             x, violations = self._trial(at, plan, t, slope)
             trial, rise = self._evaluate(at, x, violations)
@@ -137,13 +141,13 @@ class MeritSearch(Strategy):
             if lower and trial.x.tobytes() != at.point.x.tobytes():
                 move = Move(trial, violations, t == 1)
                 if refines and fall > _CLEAR * at.problem.precision.noise(trial.f):
-                    longest = min(GROWTH, self.max_step / (t * length))
+                    longest = min(GROWTH, self._longest / t)
                     move = self._refined(at, move, t * plan.d, min(best, longest), rise)
                 if move.point.has_derivatives():
                     self.max_step = max(self.max_step, GROWTH * t * length)
                     return move
             t *= min(max(best, 0.1), 0.6) if 0 < best < math.inf else 0.3
-            if -t * slope <= at.merit_noise() or t * length < EPS / 2:
+            if -t * slope <= at.merit_noise() or t * length < shortest:
                 break
         return None
 

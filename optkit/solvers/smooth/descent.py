@@ -14,13 +14,11 @@ from scipy.linalg.blas import ddot
 from optkit.arrays import Array
 from optkit.core.options import count, flag_or_count, fraction, number, one_of, option, positive
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import SHORT, dot, is_finite, max_norm, norm, smallest
+from optkit.linalg.vectors import SHORT, dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.steps.line_search.lines import Ray, line_through
 from optkit.steps.line_search.searches import GROWTH, SEARCHES, Rule, by_values, strong_wolfe
-
-_SMALL = 0.2  # of its scale: a variable below this may change its sign
 
 NORM = option(np.inf, "Order of the gradient norm that `gtol` limits.", number)
 RESTART = option(
@@ -241,8 +239,8 @@ class LineSearchSolver(SmoothSolver):
         if not -math.inf < line.slope0 < 0:
             return None
         line.longest = self.max_step / length if self.max_step < math.inf else 0.0
-        if self.by_differences:
-            line.limit = self._room_above_zero(direction)
+        if self.by_differences and box is None:
+            line.limit = self.problem.scales.room_above_zero(self.point.x, direction)
         t = opening or self.descent.opening(self, line)
         if (longest := min(line.longest or t, line.limit)) < t and self.fixed_step is None:
             t = longest
@@ -255,15 +253,3 @@ class LineSearchSolver(SmoothSolver):
             message = f"A fresh search found no step in maxls = {self.rule.trials} trials."
             raise SolverStopped("stalled", message)
         return None
-
-    def _room_above_zero(self, direction: Array) -> float:
-        """The step that first takes a positive variable without bounds most of the way to zero.
-
-        It may be a width or a rate, at which f raises. If it belongs below zero, it is then small
-        enough to be let through.
-        """
-        if self.problem.box is not None:
-            return math.inf
-        x = self.point.x
-        rate = smallest(direction / np.where(x > _SMALL * self.problem.scales.typical, x, np.inf))
-        return (_SMALL / 2 - 1) / rate if rate < 0 else math.inf
