@@ -141,7 +141,7 @@ class Bundle:
         # Where only a constraint was surprising, the gradient of f is not worth its calls.
         self._sample(x, predicted, with_f=trial.f - f - share * self._change > predicted / 3)
         new = self.cuts[-len(values) :]
-        too_high = np.maximum(self._excess(new, self.centre.x, self.values), 0)
+        too_high = np.maximum(self._overshoot(new, self.centre.x, self.values), 0)
         if dot(too_high, self._penalties[new["of"]]) > predicted / 10:
             self._longest = norm(d) / 4  # not convex: the cuts will be lowered, and miss the trial
         self._t *= max(share, 0.1) / (2 if ratio < -1 else 1)
@@ -151,14 +151,14 @@ class Bundle:
         """The step d that minimises r + d'Md/2t, where r is above the cuts of f."""
         n, cuts, x, slope = self.problem.n, self.cuts, self.centre.x, self.slopes[0]
         of, sizes = cuts["of"], self.slopes[cuts["of"]]
-        levels = np.where(of, self.values[of], 0.0) - np.abs(self._excess(cuts, x, self.values))
+        heights = np.where(of, self.values[of], 0.0) - np.abs(self._overshoot(cuts, x, self.values))
         H, g = np.zeros((n + 1, n + 1)), np.append(np.zeros(n), 1.0)
         H[:n, :n] = self._metric / (slope * self._t)
         H[n, n] = 1e-2 * min(H.diagonal()[:n].min(), 1.0)  # makes H definite, and only rescales t
         self._A = A = np.column_stack((cuts["slope"] / sizes[:, None], -1.0 * (of == 0)))
         none = np.full(n + 1 + len(cuts), np.inf)
         lower = np.concatenate(((self.box.lower - x) / self.x_scale, -none[n:]))
-        upper = np.concatenate(((self.box.upper - x) / self.x_scale, none[:1], -levels / sizes))
+        upper = np.concatenate(((self.box.upper - x) / self.x_scale, none[:1], -heights / sizes))
         limits = Limits(A, lower, upper, none, np.full(len(none), 1e-3 * self.feasible))
         sides = np.concatenate((self._bound_sides, cuts["side"]))
         found = solve_qp(H, g, limits, sides, self.problem.budget.check)
@@ -172,7 +172,7 @@ class Bundle:
         shares = multipliers[n + 1 :] / sizes
         self.weights = weights = np.bincount(of, shares, len(self.values))
         self._penalties = np.append(1.0, np.maximum(2 * weights, self._penalties / 2 + weights)[1:])
-        self.error = dot(shares, np.abs(levels)) + dot(multipliers[:n], np.abs(d))
+        self.error = dot(shares, np.abs(heights)) + dot(multipliers[:n], np.abs(d))
         self._shortest, self._change = self._metric @ d / (self._t * total), slope * found.d[n]
         return d
 
@@ -185,8 +185,8 @@ class Bundle:
             cut = self.cuts[j : j + 1]
             of, x = cut["of"][0], self._aside(cut["x"][0], length)
             allowed = max(10 * _ALIKE * self.slopes[of], 0 if of else _SHORT * self.tolerance)
-            excess = self._excess(cut, x, self._values(self._at(x, with_f=of == 0)))[0]
-            keep[j] = abs(excess) <= allowed * length * math.sqrt(len(x))
+            overshoot = self._overshoot(cut, x, self._values(self._at(x, with_f=of == 0)))[0]
+            keep[j] = abs(overshoot) <= allowed * length * math.sqrt(len(x))
         self._faults += int(self.cuts["sampled"][~keep].sum())
         self.cuts = self.cuts[keep]
         return bool(keep.all())
@@ -197,8 +197,8 @@ class Bundle:
         leads = np.linalg.pinv(self._A[self.cuts["side"] != 0] * (self._bound_sides == 0))[:n].T
         for way in (*leads[leads.any(axis=1)], *scattered(n * _PROBES).reshape(-1, n)):
             x = self.box.project(self.centre.x + self.x_scale * way * (length / norm(way)))
-            excess = self._excess(self.cuts, x, self._values(self.problem.at(x)))
-            if (high := self.weights[self.cuts["of"]] * excess > self.tolerance).any():
+            overshoot = self._overshoot(self.cuts, x, self._values(self.problem.at(x)))
+            if (high := self.weights[self.cuts["of"]] * overshoot > self.tolerance).any():
                 nearest = np.abs((self.cuts["x"][high] - x) / self.x_scale).max(axis=1).min()
                 self.cuts, self._longest = self.cuts[~high], max(nearest / 4, length)
                 self._t = min(self._t, 100 / self.slopes[0])
@@ -221,7 +221,7 @@ class Bundle:
             g[free] = rises(problem.objective.values, z, point.f, targets, free) / steps
         elif with_f:
             g = point.g
-        if any(getattr(block, "differences", None) for block in rows.blocks):
+        if rows.differenced:
             J[:, free] = (-point.c + [rows.values(y) for y in moved(z, targets, free)]).T / steps
         else:
             J = point.J
@@ -238,7 +238,7 @@ class Bundle:
         sound = np.isfinite(values + sizes)
         twin = np.abs(cuts["slope"] - gradients[of]).max(axis=1) <= _ALIKE * sizes[of]
         distances = np.abs((x - cuts["x"]) / self.x_scale).max(axis=1)
-        concave = self._excess(cuts, x, values) > 1e-2 * sizes[of] * distances
+        concave = self._overshoot(cuts, x, values) > 1e-2 * sizes[of] * distances
         # The two sides of abs(h) = 0 are one surface, which two of its cuts would make a wedge.
         opposed = self._equality[of] & ((cuts["slope"] * gradients[of]).sum(axis=1) < 0)
         stale = twin | concave | opposed | (cuts["idle"] > 2 * len(x) + 5)
@@ -262,7 +262,7 @@ class Bundle:
             metric = spread + np.diag(0.3 * spread.diagonal() + ridge)
             self._metric = metric / math.exp(np.linalg.slogdet(metric)[1] / n)
 
-    def _excess(self, cuts: Any, x: Array, values: Array) -> Array:
+    def _overshoot(self, cuts: Any, x: Array, values: Array) -> Array:
         """How far each cut lies above its function at x."""
         rise = (cuts["slope"] * ((x - cuts["x"]) / self.x_scale)).sum(axis=1)
         return cuts["value"] - values[cuts["of"]] + rise

@@ -3,33 +3,39 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from optkit.arrays import EPS, Array, as_dense, as_vector, describe, refuse_if_too_large
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import is_finite
-from optkit.problem.bounds import Box
 from optkit.problem.problem import Problem
 from optkit.steps.qp.active_set import DualActiveSet, Limits
+from optkit.steps.qp.linearisation import Linearisation
 
 
 class Projector:
-    """Projects onto lower <= (x, Ax) <= upper, keeping the working set from call to call."""
+    """Projects onto the bounds and linear constraints, keeping the working set between calls."""
 
-    def __init__(self, A: Array, lower: Array, upper: Array) -> None:
-        self.A, self.lower, self.upper = A, lower, upper
-        self.method = DualActiveSet(np.eye(A.shape[1]), A)
+    def __init__(self, problem: Problem) -> None:
+        rows = problem.constraints
+        if not rows.all_linear or problem.prox is not None:
+            raise ValueError(
+                "projected-gradient takes only LinearConstraint, and not beside prox; for other"
+                " constraints pass their set as prox, or use sqp."
+            )
+        refuse_if_too_large("projected-gradient, with constraints,", problem.n, "interior-point")
+        self.A = as_dense(rows.jacobian(problem.x0, rows.values(problem.x0)))
+        self.linear, self.method = Linearisation(problem), DualActiveSet(np.eye(problem.n), self.A)
 
-    def __call__(self, v: Array) -> Array | None:
-        """The nearest point, or None if the set is empty."""
-        values, size = np.concatenate((v, self.A @ v)), np.abs(v)
+    def __call__(self, v: Array) -> Array:
+        """The nearest point."""
+        linear, values, size = self.linear, np.concatenate((v, self.A @ v)), np.abs(v)
         slack = 100 * EPS * np.concatenate((size, np.abs(self.A) @ size)) + 1e-300
-        hard = np.full(len(values), np.inf)
-        limits = Limits(self.A, self.lower - values, self.upper - values, hard, slack)
-        solution = self.method.solve(np.zeros(len(v)), limits)
-        return v + solution.d if solution.feasible else None
+        limits = Limits(self.A, linear.lower - values, linear.upper - values, linear.hard, slack)
+        if not (solution := self.method.solve(np.zeros(len(v)), limits)).feasible:
+            raise SolverStopped("infeasible", "The linear constraints contradict each other.")
+        return v + solution.d
 
 
 class Nonsmooth:
@@ -50,7 +56,7 @@ class Nonsmooth:
                 " with separable = True; otherwise put the bounds into h."
             )
         if takes_constraints and problem.constrained:
-            self.projector = _projector(problem)
+            self.projector = Projector(problem)
 
     @property
     def present(self) -> bool:
@@ -84,9 +90,7 @@ class Nonsmooth:
         if self.h is not None:
             v = self._prox_of_h(v, t)
         elif self.projector is not None:
-            if (nearest := self.projector(v)) is None:
-                raise SolverStopped("infeasible", "The linear constraints contradict each other.")
-            v = nearest
+            v = self.projector(v)
         return v if self.box is None else self.box.project(v)
 
     def subgradient_step(self, x: Array, g: Array, t: float) -> Array:
@@ -109,16 +113,3 @@ class Nonsmooth:
         for length in np.unique(t).tolist():
             u = np.where(t == length, self._prox_of_h(v, length), u)
         return u
-
-
-def _projector(problem: Problem) -> Projector:
-    rows, box = problem.constraints, problem.box or Box.everywhere(problem.n)
-    if not rows.all_linear or problem.prox is not None:
-        raise ValueError(
-            "projected-gradient takes only LinearConstraint, and not beside prox; for other"
-            " constraints pass their set as prox, or use sqp."
-        )
-    refuse_if_too_large("projected-gradient, with constraints,", problem.n, "interior-point")
-    A: Any = as_dense(rows.jacobian(problem.x0, rows.values(problem.x0)))
-    lower, upper = np.concatenate((box.lower, rows.lower)), np.concatenate((box.upper, rows.upper))
-    return Projector(A, lower, upper)

@@ -42,6 +42,7 @@ _COLD, _WARM = 1e-2, 1e-8
 _OF_CURVATURE = 1e-9
 _VANISHED = 1e3  # only such an f has a scale this far above its value
 _COARSE = 1e12  # an x that has grown by this factor has four digits left of its first scale
+_CREEPING = 1e-3  # of |x|: longer steps soon reach the limit that the loop sets to all methods
 _INTERVAL = 10  # iterations between looks at whether the scales still fit
 
 
@@ -171,27 +172,27 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         return FilterSearch(self.view, theta, estimated, limited=self.options.safeguards)
 
     def _restart_hessian(self) -> None:
-        self.hessian.restart(self.view.w_scale[: self.view.n], _SLOPE * self.view.f_scale)
+        self.hessian.restart(self.view.x_scale, _SLOPE * self.view.f_scale)
 
     def _begin_again(self, point: Point, trial: Trial) -> None:
         """The same in mid-run, with a μ that leaves room to remove the violation."""
         if len(trial.gap):
             least = self.view.f_scale * max(0.1 * min(trial.theta, 0.1), 1e-7)
-            self.schedule.hold(max(self.schedule.mu, least))
+            self.schedule.fix(max(self.schedule.mu, least))
         self._begin_at(point, trial)
 
     def _move_to(self, now: Iterate) -> None:
         super().adopt(now.point)
         self.now, self._linearised = now, False
         self.v, self.z = self.view.limits.multipliers(now.state, now.gradient[: self.view.n])
-        if self._is_level():
+        if self._is_constant():
             self.v, self.z = np.zeros(len(self.v)), -now.point.g
 
     def is_displaced(self) -> bool:
         """Whether a remedy has moved the iterate away from its slacks and multipliers."""
         return self.point is not self.now.point
 
-    def _is_level(self) -> bool:
+    def _is_constant(self) -> bool:
         """Whether f has no slope at all, as when it is constant: any feasible point will do."""
         return not self.view.scaled_gradient(self.point)
 
@@ -211,7 +212,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         """The duality gap, the cost of mending the violation, and the Newton decrement."""
         if self.is_displaced():
             return math.inf
-        if self._is_level():
+        if self._is_constant():
             return 0.0
         now, decrement = self.now, abs(dot(self.now.dual, self.affine_step().w)) / 2
         return dot(now.state.gap, now.state.z) + abs(dot(self.v, now.trial.residual)) + decrement
@@ -279,7 +280,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
     def _check_runaway(self) -> None:
         """End a run whose f falls on, where x has grown too coarse to stay between its limits."""
         scales, size, f = self.problem.scales, max_norm(self.point.x), self.fun
-        far = size > _COARSE * max(max_norm(scales.x0), 1.0) and self.step_length < 1e-3 * size
+        far = size > _COARSE * max(max_norm(scales.x0), 1.0) and self.step_length < _CREEPING * size
         if far and 0 < scales.f0 - f < 10 * self.optimality() * size and self.is_nearly_feasible():
             message = f"f has fallen to {f:.2g} at |x| = {size:.2g}, and goes on; add bounds."
             raise SolverStopped("unbounded", message)
@@ -314,7 +315,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         view, old, self._linearised = self.view, self.point, False
         new = self.newton.after(*found, self.schedule.mu)
         self.hessian.update(old, new.point, new.state.v)
-        s, x_scale = new.point.x - old.x, view.w_scale[: view.n]
+        s, x_scale = new.point.x - old.x, view.x_scale
         if (distance := max_norm(s / x_scale)) > 1e-6:
             change = (new.point.g - old.g) * view.limits.in_play[: view.n]
             self.curvature = max_norm(change * x_scale) / distance
@@ -337,9 +338,8 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
             point = self.problem.at(trial.x)
             passes = search.filter.accepts(trial.theta, search.merit(point, trial))
             passes = trial.theta <= theta / 2 and (passes or (last and not worst_violation(point)))
-            if (
-                passes or (last and violation(point) < violation(self.point))
-            ) and point.is_usable():
+            better = passes or (last and violation(point) < violation(self.point))
+            if better and point.is_usable():
                 self._begin_again(point, trial)
                 return passes
         return False

@@ -25,9 +25,9 @@ from optkit.solvers.constrained.base import (
     fall_back,
     move_aside,
 )
-from optkit.steps.barrier.slacks import is_outgrown
 from optkit.steps.penalty.merit import Curvature, Merit
 from optkit.steps.penalty.polish import bound_multipliers, free_slope, onto_rows, refitted
+from optkit.steps.scaling import ACCIDENTAL, is_outgrown
 from optkit.termination.criterion import FEASIBLE, Comparison, Measures, within
 from optkit.termination.feasibility import TOLERATED, worst_violation
 from optkit.termination.recovery import REMEDIES, restart
@@ -38,7 +38,8 @@ HEAVIEST = 1e14  # the largest weight, in natural units
 # they are solved in full, to this share of rtol, since the violation shows only squared in them.
 _FIRST_ACCURACY, _EXACT, _INNER_SHARE = 1e-2, 1e-7, 1e-4
 _SOFTEST = 1e3  # without a model, the curvature is taken to be this many times below f's scale
-_ALIKE = 30.0  # scales within this factor of the largest are likely an accident of the start
+_BOTTOMLESS = 1e12  # times the size of f: a subproblem that falls this far has no minimum
+_ADRIFT = 1e4  # times the scale of x: so long a step must have gained something
 
 
 def registered_name(name: str, value: Any) -> str:
@@ -119,7 +120,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
     def rescale(self) -> None:
         super().rescale()
         scales = self.problem.scales
-        self.metric = np.minimum(_ALIKE * scales.typical, largest(scales.typical))
+        self.metric = np.minimum(ACCIDENTAL * scales.typical, largest(scales.typical))
         self.slope = self._slope() or 1.0
         self.squares = self.slope / self.row_scale**2 if self.natural else np.ones(len(self.v))
         if self.natural and scales.metric() is not None:
@@ -147,9 +148,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
     def distance(self, point: Point | None = None) -> float:
         """The largest violation at the iterate or at another point, in natural units."""
         rows = self.problem.constraints
-        return max_norm(
-            (self.violations if point is None else rows.violations(point.c)) / self.row_scale
-        )
+        violations = self.violations if point is None else rows.violations(point.c)
+        return max_norm(violations / self.row_scale)
 
     # The measures
 
@@ -157,16 +157,14 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         """The duality gap, or what the subproblem leaves if that is more."""
         if not max_norm(self.point.g):
             return 0.0  # as for a constant f, where any feasible point will do
-        gap = dot(
-            np.abs(self.v), np.where(self.v, self.problem.constraints.distances(self.point.c), 0)
-        )
+        distances = self.problem.constraints.distances(self.point.c)
+        gap = dot(np.abs(self.v), np.where(self.v, distances, 0))
         if self.inner_evidence is not None:
             return max(gap, self.inner_evidence.value)
         scales = self.problem.scales
         slope = max_norm(self.dual_residual() * scales.x_scale(self.point.x))
-        return gap + _SOFTEST * slope * (
-            slope / (scales.f_scale(self.fun, slope=self.slope) + TINY)
-        )
+        f_scale = scales.f_scale(self.fun, slope=self.slope)
+        return gap + _SOFTEST * slope * (slope / (f_scale + TINY))
 
     def model_step(self) -> Array:
         return np.zeros(self.problem.n)
@@ -192,7 +190,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         old, before, weight = self.point, self.distance(), self.weight
         if self.is_exact() and self.problem.refine_differences():
             self.adopt(old.redone())  # the inner method takes the gradient to be exact
-        while self.heaviness() < HEAVIEST:
+        while self.relative_weight() < HEAVIEST:
             merit = self.merit()
             inner = self.solve(merit)
             if self._has_met_noise(inner):
@@ -202,7 +200,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
             if not self.options.safeguards:
                 return False
             self.interventions["restart"] += 1
-            self.weigh_more(100)
+            self.raise_weight(100)
         else:
             return False
         exact = self.is_exact()
@@ -249,7 +247,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         problem.precision = copy(self.problem.precision)
         problem.scales.f_range = self.problem.scales.f_range
         enough = 0.0 if self.is_exact() else self.accuracy * self._slope() / largest(self.metric)
-        self._floor = self.point.f - 1e12 * (self.slope + abs(self.point.f))
+        self._floor = self.point.f - _BOTTOMLESS * (self.slope + abs(self.point.f))
         options = {"rtol": _INNER_SHARE * self.options.rtol, "safeguards": self.options.safeguards}
         try:
             inner = inner_solver(name, problem, options | {"maxiter": 1000 + min(problem.n, 2000)})
@@ -277,24 +275,23 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
             return False
         if inner.point.f <= self._floor or inner.result().reason == "unbounded":
             # A barrier alone can draw x along a flat valley, until it has been made slight.
-            certain = point.f <= self._floor or self.heaviness() > math.sqrt(HEAVIEST)
+            certain = point.f <= self._floor or self.relative_weight() > math.sqrt(HEAVIEST)
             if certain and worst_violation(point) is None and point.f < self.point.f:
                 self.adopt(point)
                 message = "f goes on falling as x runs off, where the constraints hold; add bounds."
                 raise SolverStopped("unbounded", message)
             return False
         # A barrier can drive x far out for nothing, to where all slacks are large.
-        adrift = max_norm(point.x - self.point.x) > 1e4 * largest(
-            self.problem.scales.x_scale(self.point.x)
-        )
+        x, scales = self.point.x, self.problem.scales
+        adrift = max_norm(point.x - x) > _ADRIFT * largest(scales.x_scale(x))
         pointless = adrift and point.f > self.point.f and not self.distance()
         return self.is_near_enough(point) and not pointless
 
-    def weigh_more(self, factor: float) -> None:
+    def raise_weight(self, factor: float) -> None:
         """Count the violation for more."""
         self.weight *= factor
 
-    def heaviness(self) -> float:
+    def relative_weight(self) -> float:
         """The weight in natural units, or else against the one that the caller began with."""
         return self.weight / (self.options.weight or 1.0)
 

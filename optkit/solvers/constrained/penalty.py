@@ -21,6 +21,8 @@ from optkit.solvers.constrained.outer import HEAVIEST, OuterSolver
 from optkit.steps.penalty.merit import BarrierMerit, DepartureMerit, Merit, SlackMerit
 from optkit.termination.feasibility import TOLERATED
 
+_MET = 1e-11  # in natural units: a violation this small is rounding, and calls for no more weight
+
 
 @register("quadratic-penalty")
 class QuadraticPenalty(OuterSolver):
@@ -38,7 +40,7 @@ class QuadraticPenalty(OuterSolver):
         return Merit(self.point, 0 * self.v, self.weight * self.squares)
 
     def update(self, before: float) -> None:
-        self.weigh_more(100 if self.inner_iterations <= 5 and self.natural else 10)
+        self.raise_weight(100 if self.inner_iterations <= 5 and self.natural else 10)
 
 
 @register("augmented-lagrangian")
@@ -57,24 +59,23 @@ class AugmentedLagrangian(OuterSolver):
         weights = self.weight * self.squares
         if self.options.form == "unconstrained":
             return Merit(self.point, self.estimates, weights)
-        return SlackMerit(
-            self.point, self.estimates, weights, self.row_scale / max_norm(self.metric)
-        )
+        slack_scales = self.row_scale / max_norm(self.metric)
+        return SlackMerit(self.point, self.estimates, weights, slack_scales)
 
     def update(self, before: float) -> None:
         # The change of the multipliers measures violation and complementarity at once.
         error = max_norm((self.v - self.estimates) / (self.weight * self.squares) / self.row_scale)
         if self.options.form == "unconstrained":
             self.estimates = self.v
-            if error > max(self.target, 1e-11):
-                self.weigh_more(10)
+            if error > max(self.target, _MET):
+                self.raise_weight(10)
             self.target = error / 4
-        elif error <= max(min(self.target, self.weight**-0.1), 1e-11):
+        elif error <= max(min(self.target, self.weight**-0.1), _MET):
             # The schedule of Conn, Gould and Toint (1991): new multipliers, or else a new weight.
             self.estimates = self.v
             self.target = max(min(self.target, self.weight**-0.1) / self.weight**0.9, error / 10)
         else:
-            self.weigh_more(10)
+            self.raise_weight(10)
             self.target = math.inf
 
 
@@ -107,13 +108,8 @@ class LinearlyConstrainedLagrangian(OuterSolver):
             reached = point.J @ self.relaxed_to
             lower, upper = np.minimum(lower, reached), np.maximum(upper, reached)
         linearised = LinearConstraint(point.J, lower, upper) if rows.m else None
-        return Problem(
-            merit.value,
-            point.x,
-            jac=merit.gradient,
-            bounds=self.problem.box,
-            constraints=linearised,
-        )
+        box = self.problem.box
+        return Problem(merit.value, point.x, jac=merit.gradient, bounds=box, constraints=linearised)
 
     def solve(self, merit: Merit) -> Solver:
         inner = super().solve(merit)
@@ -142,7 +138,7 @@ class LinearlyConstrainedLagrangian(OuterSolver):
         # The weight only keeps steps where the linearisation holds; near the end it is a brake.
         tolerated = self.tolerated if self.relaxed_to is None else 0.0
         if self.distance() > max(0.9 * before, tolerated):
-            self.weigh_more(10)
+            self.raise_weight(10)
         elif self.distance() < self.tolerated / 10:
             self.weight = max(self.weight / 10, 1e-3 * (self.options.weight or 1.0))
             self.tolerated = max(0.7 * self.tolerated, 1e-8)
@@ -171,10 +167,10 @@ class LogBarrier(OuterSolver):
         super().begin(1.0)
         self.stiffness = 100.0 * heavier  # the weight of the equalities
 
-    def heaviness(self) -> float:
+    def relative_weight(self) -> float:
         return max(self.stiffness, 1e-3 * (self.options.weight or 1.0) / self.weight)
 
-    def weigh_more(self, factor: float) -> None:
+    def raise_weight(self, factor: float) -> None:
         self.stiffness *= factor
         self.weight /= factor**0.5
 
@@ -212,7 +208,7 @@ class LogBarrier(OuterSolver):
 
     def update(self, before: float) -> None:
         self.estimates = self.v * self.problem.constraints.equality
-        if self.distance() > max(self.target, 1e-11) and self.stiffness < HEAVIEST:
+        if self.distance() > max(self.target, _MET) and self.stiffness < HEAVIEST:
             self.stiffness *= 10
         self.target = self.distance() / 10
         self.weight /= 10

@@ -9,17 +9,20 @@ from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import Array, as_dense, refuse_if_too_large
+from optkit.core.options import CommonOptions
 from optkit.errors import SolverStopped, warn
 from optkit.linalg.vectors import dot
 from optkit.problem.blocks import LinearBlock
 from optkit.problem.bounds import Box
 from optkit.problem.structured import Quadratic
 from optkit.solvers.constrained.base import ConstrainedSolver
-from optkit.steps.qp.convexity import convexified
+from optkit.steps.qp.convexity import with_least_shift
 from optkit.termination.criterion import LOOSE, Comparison, within
 from optkit.termination.feasibility import worst_violation
 
-ACCEPTABLE = LOOSE * 1e-9  # the error at which a run that has stalled is still a success
+ACCEPTABLE = (
+    LOOSE * CommonOptions.rtol
+)  # the error at which a run that has stalled is still a success
 
 
 class QPSolver(ConstrainedSolver):
@@ -52,7 +55,7 @@ class QPSolver(ConstrainedSolver):
         if isinstance(Q, LinearOperator):
             refuse_if_too_large("qp-interior-point, with an operator Q,", problem.n, instead)
             Q = as_dense(Q)
-        if (convex := convexified(Q, np.where(self.box.fixed, 0.0, 1.0))) is None:
+        if (convex := with_least_shift(Q, np.where(self.box.fixed, 0.0, 1.0))) is None:
             raise ValueError(
                 "A QP method needs a convex objective, but Q is not positive semidefinite;"
                 f" {instead} finds a local minimum of such a problem."
@@ -68,7 +71,7 @@ class QPSolver(ConstrainedSolver):
     def converged(self) -> bool:
         return self.evidence is not None
 
-    def judge(self, error: float, stalled: bool = False) -> bool:
+    def accepts(self, error: float, stalled: bool = False) -> bool:
         """Accept the iterate if its relative KKT error is within rtol, or near it in a stall."""
         what = "The relative KKT error"
         evidence = within(what, error, "rtol", self.options.rtol)

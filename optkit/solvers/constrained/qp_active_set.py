@@ -16,6 +16,7 @@ from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.limits import learn_constrained_scales
 from optkit.solvers.constrained.qp import QPSolver
 from optkit.steps.qp.active_set import DualActiveSet, Limits, Solution
+from optkit.steps.qp.convexity import RAY_ERROR, RAY_FALL
 from optkit.steps.qp.linearisation import Linearisation
 from optkit.termination.feasibility import worst_violation
 
@@ -47,29 +48,29 @@ class QPActiveSet(QPSolver):
 
     def start(self) -> None:
         super().start()
-        self.stack = Linearisation(self.problem)
-        self.Q = as_dense(self.Q) * self.stack.movable * self.stack.movable[:, None]
+        self.linear = Linearisation(self.problem)
+        self.Q = as_dense(self.Q) * self.linear.movable * self.linear.movable[:, None]
         self.point = point = learn_constrained_scales(self.point)
         scales, distances = self.problem.scales, self.problem.constraints.distances(point.c)
         self.row_scale = scales.row_scale(point.x, point.J, distances)
-        self.stack.set_scales(scales.typical, self.row_scale)
+        self.linear.set_scales(scales.typical, self.row_scale)
         self.sides = self._first_sides()
         self.damping, self.error = 0.0, math.inf
         self.method: DualActiveSet | None = None
 
     def _first_sides(self) -> Array:
-        stack, given = self.stack, self.options.active_set
+        linear, given = self.linear, self.options.active_set
         if given is None:
-            return stack.first_sides(self.point)
-        sides = np.sign(as_vector(given, len(stack.lower), "The option active_set"))
-        return np.where(np.isfinite(np.where(sides > 0, stack.upper, stack.lower)), sides, 0.0)
+            return linear.first_sides(self.point)
+        sides = np.sign(as_vector(given, len(linear.lower), "The option active_set"))
+        return np.where(np.isfinite(np.where(sides > 0, linear.upper, linear.lower)), sides, 0.0)
 
     def _factorised(self) -> DualActiveSet:
         """The method for Q plus the proximal term, which is as small as Cholesky allows."""
         x_scale = self.problem.scales.x_scale(self.point.x)
-        linear = (max_norm(self.point.g * x_scale) or 1.0) / x_scale**2
+        slopes = (max_norm(self.point.g * x_scale) or 1.0) / x_scale**2
         while True:
-            H = self.Q + np.diag(self.damping * linear + 1e-13 * self.Q.diagonal())
+            H = self.Q + np.diag(self.damping * slopes + 1e-13 * self.Q.diagonal())
             factor, info = dpotrf(H, lower=True)
             if info == 0 and (self.damping or (factor.diagonal() ** 2 > 1e-9 * H.diagonal()).all()):
                 return DualActiveSet(factor, as_dense(self.point.J), self.sides)
@@ -78,7 +79,7 @@ class QPActiveSet(QPSolver):
     def step(self) -> None:
         point, n = self.point, self.problem.n
         method, self.method = self.method or self._factorised(), None
-        limits = self.stack.limits(point)
+        limits = self.linear.limits(point)
         terms = np.abs(limits.A) @ np.abs(point.x)
         limits.slack[n:] += 100 * EPS * terms
         solution = method.solve(point.g + self.shift * point.x, limits, self.problem.budget.check)
@@ -93,17 +94,17 @@ class QPActiveSet(QPSolver):
             self.method = method
         else:  # the proximal term holds the steps back
             self.damping = max(self.damping / 10, 1e-9)
-        self.judge(self.error, stalled=self.error >= before / 2 and self.point.f >= point.f)
+        self.accepts(self.error, stalled=self.error >= before / 2 and self.point.f >= point.f)
 
     def _exactly_on_bounds(self, solution: Solution) -> Array:
-        box, sides = self.stack.box, solution.sides[: self.problem.n]
+        box, sides = self.box, solution.sides[: self.problem.n]
         x = box.project(self.point.x + solution.d)
         return np.where(sides == 0, x, np.where(sides > 0, box.upper, box.lower))
 
     def _error(self) -> float:
         """The residual of stationarity, against the terms that must cancel in it."""
         point, q = self.point, self.q
-        x_scale = self.problem.scales.x_scale(point.x) * self.stack.movable
+        x_scale = self.problem.scales.x_scale(point.x) * self.linear.movable
         terms = np.abs(self.Q) @ np.maximum(np.abs(point.x), 1e-6 * x_scale) + np.abs(q)
         residual = max_norm((self.residuals().lagrangian_grad + self.shift * point.x) * x_scale)
         return residual / max_norm(terms * x_scale) if residual and terms.any() else 0.0
@@ -111,22 +112,22 @@ class QPActiveSet(QPSolver):
     def _is_ray(self, d: Array, limits: Limits) -> bool:
         """Whether the step can be repeated for ever, gaining as much each time."""
         moves, size = limits.values(d), np.abs(d)
-        noise = 1e-9 * np.concatenate((np.full(len(d), max_norm(d)), np.abs(limits.A) @ size))
+        whole = np.full(len(d), max_norm(d))
+        noise = RAY_ERROR * np.concatenate((whole, np.abs(limits.A) @ size))
         stopped = np.isfinite(np.where(moves > 0, limits.upper, limits.lower))
-        flat = max_norm(self.Q @ d) <= 1e-9 * max_norm(np.abs(self.Q) @ np.full(len(d), size.max()))
-        falls = dot(self.point.g, d) < -1e-6 * dot(np.abs(self.point.g), size)
+        flat = max_norm(self.Q @ d) <= RAY_ERROR * max_norm(np.abs(self.Q) @ whole)
+        falls = dot(self.point.g, d) < -RAY_FALL * dot(np.abs(self.point.g), size)
         return falls and flat and not (stopped & (np.abs(moves) > noise)).any()
 
     def _no_feasible_point(self, limits: Limits) -> SolverStopped:
         """Find the least sum of violations, by proximal steps on the elastic problem."""
-        stack, point, n = self.stack, self.point, self.problem.n
+        linear, point, n = self.linear, self.point, self.problem.n
+        x_scale = self.problem.scales.typical
         for distance in (1e2, 1e4, 1e6):
-            method = DualActiveSet(
-                np.diag(1 / self.problem.scales.typical / distance**0.5), limits.A
-            )
-            elastic = stack.limits(point, caps=stack.caps(1 / self.row_scale))
+            method = DualActiveSet(np.diag(1 / x_scale / distance**0.5), limits.A)
+            elastic = linear.limits(point, caps=linear.caps(1 / self.row_scale))
             d = method.solve(np.zeros(n), elastic, self.problem.budget.check).d
-            point = self.problem.at(stack.box.project(point.x + d))
+            point = self.problem.at(self.box.project(point.x + d))
         self.v, self.z = np.zeros(len(self.v)), np.zeros(n)
         if worst_violation(point) is not None:
             return self.infeasible(point)

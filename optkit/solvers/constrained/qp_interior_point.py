@@ -19,6 +19,11 @@ from optkit.termination.feasibility import violation, worst_violation
 from optkit.termination.monitor import Monitor
 
 _PATIENCE = 15  # iterations in which the error must halve
+# The duality gap is relative to f. An f that cancels counts as at least these shares of its terms,
+# of the first gap, and of the diagonal terms of x'Qx, which rounds at about 1e-9 of that share.
+_OF_TERMS, _OF_FIRST_GAP, _OF_DIAGONAL = 1e-3, 1e-10, 1e-7
+# The least violation is found once the gap and the residuals of its search are relatively so small.
+_LEAST_GAP, _LEAST_RESIDUAL = 1e-10, 1e-8
 
 
 @register("qp-interior-point")
@@ -57,7 +62,7 @@ class QPInteriorPoint(QPSolver):
         self.point = self._point_of(iteration)
         self.v, self.z = self.limits.multipliers(iteration.state, iteration.gradient[: len(self.q)])
         error, least_error = self._error(iteration), self._best[0]
-        if self.judge(error):
+        if self.accepts(error):
             return
         if error < least_error and (error > ACCEPTABLE or not worst_violation(self.point)):
             self._best = error, self.point, self.v, self.z
@@ -80,9 +85,9 @@ class QPInteriorPoint(QPSolver):
         # f counts with or without its constant, whichever is less, unless its terms cancel.
         f_scale = max(
             min(abs(curved + linear), abs(self.point.f)),
-            1e-3 * (abs(curved) + dot(np.abs(self.q), np.abs(x))),
-            1e-10 * iteration.first_gap,
-            1e-7 * dot(self.Q.diagonal(), x * x),  # x'Qx rounds at about 1e-9 of this
+            _OF_TERMS * (abs(curved) + dot(np.abs(self.q), np.abs(x))),
+            _OF_FIRST_GAP * iteration.first_gap,
+            _OF_DIAGONAL * dot(self.Q.diagonal(), x * x),
         )
         primal, dual = iteration.infeasibilities()
         gap = iteration.uncertainty() / (f_scale or iteration.cost)
@@ -94,7 +99,7 @@ class QPInteriorPoint(QPSolver):
         error, _, v, z = self._best
         if error <= ACCEPTABLE:
             _, self.point, self.v, self.z = self._best
-            if self.judge(error, stalled=True):
+            if self.accepts(error, stalled=True):
                 return
         if self._feasible_point is None:
             least = self._least_infeasible()
@@ -124,7 +129,8 @@ class QPInteriorPoint(QPSolver):
             point, (_, gap, v, z) = self._point_of(search), search.state
             least = min(point, least, key=violation)
             squares = float(np.sum((v * search.w_scale[n:]) ** 2))
-            solved = dot(gap, z) <= 1e-10 * squares and max(search.infeasibilities()) <= 1e-8
+            closed = dot(gap, z) <= _LEAST_GAP * squares
+            solved = closed and max(search.infeasibilities()) <= _LEAST_RESIDUAL
             if worst_violation(least) is None or solved or not search.advance():
                 break
         return least

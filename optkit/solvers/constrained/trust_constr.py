@@ -53,15 +53,12 @@ class TrustConstr(InteriorPoint):
         options, comparison = self.options, super().requested_test()
         if comparison or options.xtol is None or self.is_displaced():
             return comparison
-        feasible = max_norm(self.violations) <= (
-            CUSTOMARY_GTOL if self.by_default else options.gtol
-        )
-        if feasible and max(self.now.state.mean_product(), self.schedule.mu) < options.barrier_tol:
-            # SciPy's radius shrinks so far only after steps have failed; one short step is less.
-            return within(
-                "100 times the step", 100 * norm(self.affine_step().w), "xtol", options.xtol
-            )
-        return None
+        gtol = CUSTOMARY_GTOL if self.by_default else options.gtol
+        mu = max(self.now.state.mean_product(), self.schedule.mu)
+        if not (max_norm(self.violations) <= gtol and mu < options.barrier_tol):
+            return None
+        # SciPy's radius shrinks so far only after steps have failed; one short step is less.
+        return within("100 times the step", 100 * norm(self.affine_step().w), "xtol", options.xtol)
 
     def step(self) -> None:
         if self.nit:

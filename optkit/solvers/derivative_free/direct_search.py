@@ -38,7 +38,7 @@ _PROBE = 1e-3  # of x: a first guess at the length of a probe
 _SIGNAL = 1e-6  # of f's scale: what a probe changes f by, which makes its bias 1e-12 of that scale
 _OF_GAIN = 1e-3  # or of the last gain if that is more, which keeps noise out of the early polls
 _LOOKS = 3  # each sees a valley that is narrower by some orders of magnitude
-_LEVEL = 20.0  # a valley's floor must be this much more level than the default test asks
+_FLATTER = 20.0  # a valley's floor must be this much flatter than the default test asks
 _FULL_MODEL = 3000  # n² up to which a poll may spend n²/2 evaluations, however short the run was
 _EXTENSION = 5  # of the default maxfev, for checking and mending a point where SciPy would stop
 _RUNAWAY = 1e4  # times the size of x0: a valley that has no rim this far out is an asymptote
@@ -120,11 +120,8 @@ class DirectSolver(Family, Solver):
             elif self.resting:
                 return False
             else:
-                if (
-                    not self.nit
-                    and self.options.safeguards
-                    and learn_offsets(self.point, FIRST_STEP)
-                ):
+                at_start = not self.nit and self.options.safeguards
+                if at_start and learn_offsets(self.point, FIRST_STEP):
                     self.interventions["rescaling"] += 1
                     self.lay_out()
                 self.iterate()
@@ -151,9 +148,9 @@ class DirectSolver(Family, Solver):
 
     def axes(self) -> Array:
         """As rows, steps of the size of x that span the directions that the method may take."""
-        sizes, free = self.problem.scales.x_scale(self.incumbent.best.x), self.free
-        axes = np.zeros((len(free), len(sizes)))
-        axes[np.arange(len(free)), free] = sizes[free]
+        x_scale, free = self.problem.scales.x_scale(self.incumbent.best.x), self.free
+        axes = np.zeros((len(free), len(x_scale)))
+        axes[np.arange(len(free)), free] = x_scale[free]
         return axes
 
     def f_scale(self) -> float:
@@ -206,9 +203,7 @@ class DirectSolver(Family, Solver):
                 drift * (drift / max(last_gain, poll.signal)), error * (error / (predicted + TINY))
             )
             self._step = (incumbent.best.x - before.x) * math.sqrt(self.left / (predicted + TINY))
-            if (
-                gain > predicted / 4
-            ):  # as in a trust region, the model is then good for another step
+            if gain > predicted / 4:  # as in a trust region, the model is good for another step
                 self._gain = gain
                 return
         self.poll, self.failed_polls = None, self.failed_polls + 1
@@ -246,8 +241,8 @@ class DirectSolver(Family, Solver):
         far = poll.valley_slope and size > _RUNAWAY * max(max_norm(x0), 1.0)
         for _ in range(_LOOKS - 1):
             # A straight step gains little in a valley that curves, however much the valley holds.
-            level = not far and negligible(factor, _LEVEL * poll.valley_slope)
-            if level or not negligible(factor):
+            flat = not far and negligible(factor, _FLATTER * poll.valley_slope)
+            if flat or not negligible(factor):
                 return poll, negligible(factor)
             poll.probe()
             poll.follow_model(coupled)
@@ -317,7 +312,7 @@ class DirectSolver(Family, Solver):
         incumbent, x, first = self.incumbent, self.incumbent.best.x, self.incumbent.first
         if any(wall.sides == 0 for wall in poll.walls):
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")
-        if poll.drowned and first - incumbent.lowest <= RESOLVED * incumbent.noise:
+        if poll.only_noise and first - incumbent.lowest <= RESOLVED * incumbent.noise:
             message = f"f shows nothing but noise, of size {incumbent.noise:.2g}, near x."
             raise SolverStopped("stalled", message)
         if incumbent.lowest < -_PLUNGE * abs(first):

@@ -16,19 +16,21 @@ from optkit.core.registry import register
 from optkit.linalg.vectors import max_norm
 from optkit.problem.point import Point
 from optkit.solvers.derivative_free.direct_search import FIRST_STEP, DirectSolver
-from optkit.steps.direct_search.regression import fit_bowl
+from optkit.steps.direct_search.regression import fit_quadratic
 from optkit.termination.criterion import LOOSE, Comparison, Measures, default_test, within
 
 _CUSTOMARY = 1e-4  # SciPy's default for xatol and fatol
 _AT_ZERO = 0.00025  # and its first step along a variable that is zero
 _XTOL = 1e-3  # relative to x, the width at which the customary test is believed
 _STRICT = 1e-3  # the share of that width at which it is not needed
-_CRUDE = 20.0  # times rtol: what a sound simplex of that width leaves, and so needs no poll for
+_NEARLY = 0.1  # and the share from which the end is so near that the default limit is raised
+_ROUNDED = 32 * EPS  # of |x|: the steps of a narrower simplex round back to its vertices
+_CRUDE = 20.0  # times rtol: what a sound simplex of width _XTOL leaves, and so needs no poll for
 _STIFF = 1e3  # times f's scale: the curvature that tilts its plane even at a minimum
 _FLAT = 1e-3  # a simplex this much thinner than it is long has collapsed
 _PATIENCE = 100  # evaluations for each variable, after which a simplex not yet at rest is crawling
 _FEW = 10  # in more variables than this even a sound simplex is slow, and a fit costs too much
-_REACH = 3.0  # widths: a simplex that takes in a point further off than this would be a needle
+_NEAR = 3.0  # widths: a simplex that takes in a point further off than this would be too thin
 _TEST_EVERY, _WATCH_EVERY = 64, 8  # iterations, when nothing hints that the end is near
 _REFIT = 8.0  # the fall in the spread of the values after which a quadratic is fitted again
 
@@ -118,7 +120,7 @@ class NelderMead(DirectSolver):
         spread = values[-1] - values[0]
         if spread < self._fit_below:
             self._fit_below = spread / _REFIT ** (1 + self.failed_polls)
-            if self._finds_bowl():
+            if self._finds_quadratic():
                 return
             self.resting = self.by_default and spread <= self.allowed() / LOOSE
         elif not self.failed_polls and self._fit_below < spread / _REFIT < math.inf:
@@ -140,20 +142,19 @@ class NelderMead(DirectSolver):
         for row, x, f in zip(rows, points, self.incumbent.values(points), strict=True):
             self._insert(row, Point(self.problem, x, f))
 
-    def _finds_bowl(self) -> bool:
+    def _finds_quadratic(self) -> bool:
         """Hand over to polls if the last points lie on a quadratic whose minimum is as low."""
         incumbent, recent, best = self.incumbent, self._recent, self.incumbent.best
         if not recent or len(recent) != recent.maxlen:
             return False
-        if (bowl := fit_bowl(best, recent, self.free)) is None or not incumbent.allows(
-            x := best.x + bowl.step
-        ):
+        fit = fit_quadratic(best, recent, self.free)
+        if fit is None or not incumbent.allows(x := best.x + fit.step):
             return False
         spread = self.values[-1] - self.values[0]
         point = incumbent.visit(x)
         self.interventions["newton step"] += incumbent.best is point
-        if best.f - point.f > bowl.decrease / 2:
-            self.begin_polling(bowl.axes, max(bowl.decrease, spread))
+        if best.f - point.f > fit.decrease / 2:
+            self.begin_polling(fit.axes, max(fit.decrease, spread))
             return True
         self._take_in_best()
         return False
@@ -166,7 +167,7 @@ class NelderMead(DirectSolver):
     def resume(self, axes: Array, distance: float) -> None:
         vertices, first = self.vertices, self.vertices[self.order[0]]
         width = self.relative(np.abs(vertices - first).max(axis=0))
-        if self.relative(self.incumbent.best.x - first) > _REACH * width:
+        if self.relative(self.incumbent.best.x - first) > _NEAR * width:
             self.start_afresh(axes, distance)
         else:
             self._take_in_best()
@@ -189,11 +190,8 @@ class NelderMead(DirectSolver):
         has flattened or began at an entry that was tiny only by accident.
         """
         free_to_act = self.by_default and self.options.safeguards and not self.resting
-        if (
-            not free_to_act
-            or self.problem.budget.nfev < self._overdue
-            or self.incumbent.lowest == math.inf
-        ):
+        overdue = self.problem.budget.nfev >= self._overdue
+        if not (free_to_act and overdue and self.incumbent.lowest < math.inf):
             return False
         edges = (self.vertices[self.order[1:]] - self.vertices[self.order[0]])[:, self.free]
         return len(edges) <= _FEW or _is_flat(edges, np.abs(edges).max(axis=0), _FLAT / 100)
@@ -245,19 +243,19 @@ class NelderMead(DirectSolver):
         width = np.abs(edges).max(axis=0)
         customary = spread <= self.fatol and max_norm(width) <= self.xatol
         if not self.by_default:
-            self.resting = customary or bool((width <= 32 * EPS * np.abs(x)).all())
+            self.resting = customary or bool((width <= _ROUNDED * np.abs(x)).all())
             if customary:
                 self.requested = within("The spread of the values", spread, "fatol", self.fatol)
                 self._sound = not _is_flat(edges[:, self.free], width[self.free])
             return
         narrowness = self.relative(width) / self.xtol
         self._widest = max(self.xatol, _STRICT * max_norm(width) / (narrowness + EPS))
-        if customary or narrowness <= 1e-1:
+        if customary or narrowness <= _NEARLY:
             self.extend_limits()
         self.resting |= narrowness <= _STRICT or spread <= self.incumbent.noise
         if customary and narrowness <= 1:
             self.resting |= self.options.safeguards
-            self.requested = self._level_plane(edges[:, self.free], width[self.free], spread)
+            self.requested = self._test_plane(edges[:, self.free], width[self.free], spread)
             self._sound = True
 
     def assess(self) -> None:
@@ -268,15 +266,15 @@ class NelderMead(DirectSolver):
     def requested_test(self) -> Comparison | None:
         return self.requested if self._sound else None
 
-    def _level_plane(self, edges: Array, width: Array, spread: float) -> Comparison | None:
+    def _test_plane(self, edges: Array, width: Array, spread: float) -> Comparison | None:
         """The default test, on the plane through the values of a simplex that has not collapsed."""
         if _is_flat(edges, width):
             return None
         slopes = np.linalg.lstsq(edges / width, np.subtract(self.values[1:], self.values[0]))[0]
-        sizes = self.problem.scales.x_scale(self.incumbent.best.x)[self.free]
-        # Over the size of an entry that is tiny by accident, any slope would look level.
-        sizes = np.maximum(sizes, min(max_norm(sizes), 1.0))
-        gradient = max_norm((np.abs(slopes) + self.incumbent.noise * len(width)) / width * sizes)
+        x_scale = self.problem.scales.x_scale(self.incumbent.best.x)[self.free]
+        # Over the size of an entry that is tiny by accident, any slope would look flat.
+        x_scale = np.maximum(x_scale, min(max_norm(x_scale), 1.0))
+        gradient = max_norm((np.abs(slopes) + self.incumbent.noise * len(width)) / width * x_scale)
         # So narrow a simplex leaves about its spread, unless a slope leads on along a valley.
         f_scale = self.f_scale()
         left = max(spread, gradient * (gradient / (_STIFF * f_scale + TINY)))

@@ -22,6 +22,7 @@ from optkit.termination.criterion import within
 
 _SCAN = 10  # samples across a box, along each direction of the first sweep
 _CUSTOMARY = 1e-4  # SciPy's default for ftol
+_SCIPY_FLOOR = 1e-20  # what SciPy adds to that tolerance, for an f that vanishes
 _LOOSEST = 0.3  # of its step: a search that is less accurate leaves no conjugate directions
 _SLOW = 100.0  # times the decrease allowed: sweeps that gain less may creep on, so a poll decides
 _FEW = 20  # variables, up to which a poll costs no more than two sweeps
@@ -32,7 +33,7 @@ _CLOSING = 0.3  # a sweep that gains under this share of the whole fall may be n
 class Powell(DirectSolver):
     """Line searches along directions that grow conjugate, with no derivatives.
 
-    An iteration is one sweep through the directions. The searches bend along the bounds.
+    An iteration is one sweep through the directions. The searches are projected onto the bounds.
 
     Attributes
     ----------
@@ -58,9 +59,8 @@ class Powell(DirectSolver):
         self.accuracy = min(100 * self.options.xtol, _LOOSEST)
         self.by_default = self.options.ftol is None
         self._subspace: Array | None = None
-        self.directions = list(
-            np.eye(self.problem.n) if given is None else self._read_directions(given)
-        )
+        rows = np.eye(self.problem.n) if given is None else self._read_directions(given)
+        self.directions = list(rows)
         self._on_bound = self._bounds_met()
         self._curvatures, self._next_poll = [math.nan] * len(self.directions), 0
         self.lay_out()
@@ -154,7 +154,9 @@ class Powell(DirectSolver):
             return f == math.inf
         mean = (abs(f0) + abs(f)) / 2
         if ftol is not None:
-            self.requested = within("The gain of a sweep", f0 - f, "ftol", ftol * mean + 1e-20)
+            self.requested = within(
+                "The gain of a sweep", f0 - f, "ftol", ftol * mean + _SCIPY_FLOOR
+            )
             return self.requested is not None
         if f0 - f <= _CUSTOMARY * mean:
             self.extend_limits()

@@ -34,8 +34,8 @@ class Subgradient(CompositeSolver):
 
     Attributes
     ----------
-    walker : Point
-        The iterate, which `point` follows whenever it is the best so far.
+    iterate : Point
+        The last one, which `point` follows whenever it is the best so far.
     """
 
     tolerances = ("ftol",)
@@ -80,7 +80,7 @@ class Subgradient(CompositeSolver):
         self.reset()
 
     def reset(self) -> None:
-        self.walker, self.walker_value = self.point, self.fun
+        self.iterate, self.iterate_value = self.point, self.fun
         self._new_window()
 
     def _new_window(self) -> None:
@@ -99,7 +99,7 @@ class Subgradient(CompositeSolver):
                 through = (point.x - self._destination(point, self.t)) / self.t
                 # A prox may cancel most of g, and the step that fits the rest is far too long.
                 square = max(square if self.options.safeguards else 0.0, dot(through, through))
-            gap = self.walker_value - self.options.f_min
+            gap = self.iterate_value - self.options.f_min
             return gap / square if square and gap > 0 else self.t
         t = self.t / (math.sqrt(self.nit + 1) if self.rule == "diminishing" else 1.0)
         # Without a step from the caller, a slope steeper than the first must not fling x away.
@@ -110,7 +110,7 @@ class Subgradient(CompositeSolver):
         return t * self._first_slope / slope
 
     def advance(self) -> bool:
-        old, t, safeguards = self.walker, self._length(self.walker), self.options.safeguards
+        old, t, safeguards = self.iterate, self._length(self.iterate), self.options.safeguards
         for _ in range(60):
             new = self.problem.at(self._destination(old, t))
             if math.isfinite(new.f) and is_finite(new.g):
@@ -126,8 +126,8 @@ class Subgradient(CompositeSolver):
         self._weight += t
         self._slope += t * old.g
         self._intercept += t * (old.f - dot(old.g, old.x))
-        self.walker, self.walker_value = new, new.f + h_value
-        if self.walker_value < self.fun or not safeguards:
+        self.iterate, self.iterate_value = new, new.f + h_value
+        if self.iterate_value < self.fun or not safeguards:
             self.move_to(new, h_value)
         return True
 

@@ -22,7 +22,7 @@ from optkit.steps.line_search.brackets import (
 )
 
 XTOL = 1.48e-8  # the square root of the precision: closer than this, values cannot tell x apart
-PLATEAU = 1e-2  # of the first bracket: rounding alone does not keep f level over so long a stretch
+PLATEAU = 1e-2  # of the first bracket: rounding alone does not keep f flat over so long a stretch
 _SCIPY_FLOOR = 1e-11  # what SciPy adds to a relative tolerance of the caller's
 _AT_ZERO = 1e-18  # of the first bracket: the accuracy of a minimum at zero, whatever the units
 _STRIDES = 1e3  # an x beyond this many of the caller's first strides is taken for an offset
@@ -30,7 +30,7 @@ _STEEP = 1e-3  # of the whole fall: a closed bracket over which f changes by mor
 _PLUNGE = 1e4  # times |f| in the first bracket: only a fall this deep may be a pole
 _FADED = 1e-12  # of the whole fall: f that nears a plateau so gently has a tail, and no minimum
 _FARTHEST = 1e22  # times the first points: past where a run counts as unbounded
-_PLACES = 20  # tried for a value that is finite, or not level; without bounds, decades on each side
+_PLACES = 20  # tried for a value that is finite, or differs; without bounds, decades on each side
 MAXITER = 500  # SciPy's default for Brent's method
 _NO_BRACKET = "The algorithm terminated without finding a valid bracket."
 
@@ -148,13 +148,13 @@ class Search:
 
     def _second_sample(self, first: Sample) -> Sample:
         """The first place to try at which f differs from its value at the start."""
-        level = None
+        flat = None
         for x in self.places_to_try(first[0]):
             sample = self.sample(x)
             if abs(sample[1] - first[1]) > self.noise():
                 return sample
-            level = level or sample
-        return level or first
+            flat = flat or sample
+        return flat or first
 
     # Judging it
 
@@ -195,7 +195,7 @@ class Search:
         return False
 
     def leave_plateau(self, best: Sample) -> Bracket | None:
-        """Search the level stretch round the best point for a dip, and enclose that."""
+        """Search the flat stretch round the best point for a dip, and enclose that."""
         seen, level, margin = self.seen, best[1], 2 * self.noise()
         left, right = min(seen), max(seen)
         endless = (self.low == -math.inf and seen[left] <= level + margin) or (

@@ -74,8 +74,8 @@ class GoldenSearch(BrentSearch):
         x = bracket.golden_trial()
         bracket.tell(x, self.evaluate(x))
         (x, f), third = bracket.best, bracket.third
-        level = third[1] - f <= self.precision.noise(f) and third is not bracket.best
-        if level or bracket.high - bracket.low <= 2 * self.tolerance(x):
+        flat = third[1] - f <= self.precision.noise(f) and third is not bracket.best
+        if flat or bracket.high - bracket.low <= 2 * self.tolerance(x):
             self.close()
 
 

@@ -85,14 +85,8 @@ class FilterSearch:
     ) -> Found | None:
         """Backtrack along a step; `solve` gives the step for another constraint residual."""
         slope, theta = self.slope(step), self.here.theta
-        dx = step.w[: self.view.n]
-        relative_step = (
-            max_norm(
-                dx
-                / (self.view.problem.scales.magnitudes(self.point.x) + self.view.w_scale[: len(dx)])
-            )
-            or 1.0
-        )
+        dx, magnitudes = step.w[: self.view.n], self.view.problem.scales.magnitudes(self.point.x)
+        relative_step = max_norm(dx / (magnitudes + self.view.x_scale)) or 1.0
         length = longest_step(self.state.gap, step.gap, self.fraction)
         self.was_cut = self.limited and length * relative_step > self.max_step
         length = self.max_step / relative_step if self.was_cut else length
@@ -101,7 +95,7 @@ class FilterSearch:
         for _ in range(60):
             trial = self.view.trial(self.state, step, length)
             # Cut short enough, any step would pass within the noise, however wrong it was.
-            point, rise = self._judge(trial, length, slope, self.noise * (length > first / 100))
+            point, rise = self._try(trial, length, slope, self.noise * (length > first / 100))
             if point is not None:
                 self._adjust_max_step(length * relative_step, trial.theta)
                 return Found(point, trial, step, length)
@@ -125,11 +119,10 @@ class FilterSearch:
         return trial.theta > 0 and not self.view.problem.constraints.all_linear
 
     def _shortest(self, slope: float) -> float:
-        """The length below which no test of `_judge` can be met to first order."""
+        """The length below which no test of `_try` can be met to first order."""
         theta, fall = self.here.theta, -slope / self.view.f_scale
-        return max(
-            0.05 * min(_THETA_MARGIN, _PHI_MARGIN * theta / fall if fall > 0 else 1.0), 1e-14
-        )
+        least = min(_THETA_MARGIN, _PHI_MARGIN * theta / fall) if fall > 0 else _THETA_MARGIN
+        return max(0.05 * least, 1e-14)
 
     def _correct(
         self, trial: Trial, first: float, slope: float, solve: Callable[[Array], PrimalDual]
@@ -143,16 +136,16 @@ class FilterSearch:
             trial = self.view.trial(self.state, step, length)
             if not trial.theta < 0.99 * theta:
                 break
-            point, _ = self._judge(trial, first, slope, self.noise)
+            point, _ = self._try(trial, first, slope, self.noise)
             if point is not None:
                 return Found(point, trial, step, length)
         return None
 
-    def _judge(
+    def _try(
         self, trial: Trial, length: float, slope: float, noise: float
     ) -> tuple[Point | None, float]:
         """The point if it is acceptable when φ may be off by `noise`, and the change in φ."""
-        theta, unit = self.here.theta, self.view.f_scale
+        theta, f_scale = self.here.theta, self.view.f_scale
         if trial.theta > self.largest_theta:
             return None, math.inf
         point = self.view.problem.at(trial.x)
@@ -160,10 +153,10 @@ class FilterSearch:
         rise = phi - self.phi
         if not math.isfinite(phi):
             return None, math.inf
-        fall = min(-slope / unit, 1e100)
+        fall = min(-slope / f_scale, 1e100)
         for_phi = fall > 0 and length * fall**2.3 > theta**1.1
         lowers_phi = for_phi and rise <= _ARMIJO * length * slope + noise
-        pair = (1 - _THETA_MARGIN) * theta, self.phi - _PHI_MARGIN * theta * unit
+        pair = (1 - _THETA_MARGIN) * theta, self.phi - _PHI_MARGIN * theta * f_scale
         if for_phi and theta <= self.small_theta:
             good = lowers_phi
         else:

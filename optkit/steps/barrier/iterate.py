@@ -17,6 +17,7 @@ from optkit.steps.barrier.slacks import BarrierProblem, Trial
 
 _FLOOR = 1e-8  # the regularisation of dependent rows
 _WILD = 1e7  # multipliers this far above their natural size are taken for noise
+_BLURRED = 1e-5  # of the slope of f; ordinary multipliers put an error of 1e-8 of it into Jᵀv
 _LARGE = 1e3  # only an x this large can be an offset, whose terms in a row round coarsely
 
 
@@ -84,7 +85,7 @@ class Iterate:
 
     def multiplier_size(self) -> float:
         """The largest multiplier of a row, in natural units."""
-        return max_norm(self.state.v * self.view.w_scale[self.view.n :]) / self.view.f_scale
+        return max_norm(self.state.v * self.view.row_scale) / self.view.f_scale
 
     def _allowance(self) -> float:
         return min(max(1e-3 * self.multiplier_size(), 1.0), 100.0)
@@ -107,15 +108,14 @@ class NewtonSteps:
 
     def linearise(self, now: Iterate, H: Matrix, low_rank: LowRank | None) -> None:
         """Factorise with the Hessian of the Lagrangian, shifted if need be, and find `affine`."""
-        kkt, scales = self.kkt, self.view.scales(self.view.f_scale)
+        kkt, f_scale = self.kkt, self.view.f_scale
+        scales = self.view.scales(f_scale)
         self.now, self.H = now, H
         d, e = self.system.diagonals(now.state)
         kkt.load(H, now.point.J, scales, low_rank)
         # If only feasibility is wanting, keep the step from drifting along a valley of minima.
-        settled = (
-            now.trial.theta > 1e-10 and now.dual_infeasibility() < 1e-11 and now.error() < 1e-3
-        )
-        settled = settled and now.state.mean_product() < 1e-11 * self.view.f_scale
+        settled = now.trial.theta > 1e-10 and now.dual_infeasibility() < 1e-11
+        settled = settled and now.error() < 1e-3 and now.state.mean_product() < 1e-11 * f_scale
         if not kkt.factor_convex(d, e, _FLOOR, 1e-6 * settled, self._nearly_dependent):
             kkt.load(None, now.point.J, scales)  # a Hessian that is not finite is no guide
             if not kkt.factor_convex(d, e, _FLOOR, least_shift=1.0):
@@ -132,13 +132,12 @@ class NewtonSteps:
 
     def _rests_on_errors(self) -> bool:
         """Whether the step takes dependent rows for independent, as differences make them look."""
-        view, equations = self.view, self.view.limits.pinned[self.view.n :]
-        errors = view.difference_error(
-            self.now.point, equations * (self.now.state.v + self.affine.v)
-        )
-        return (
-            errors is not None and max_norm(errors * view.w_scale[: view.n]) > 1e-5 * view.f_scale
-        )
+        view, rows = self.view, self.view.problem.constraints
+        if not rows.differenced:
+            return False
+        v = view.limits.pinned[view.n :] * np.abs(self.now.state.v + self.affine.v)
+        errors = (rows.jacobian_errors() * v) @ abs(self.now.point.J)
+        return max_norm(errors * view.x_scale) > _BLURRED * view.f_scale
 
     def solve(self, mu: float, target: Array | float, residual: Array) -> PrimalDual:
         """The step that aims gap·z at `target`, and removes `residual` from the constraints."""
@@ -149,7 +148,7 @@ class NewtonSteps:
         if not self.kkt.dependent:
             return step
         # What dependent rows cannot meet ends up in dv, over the floor. Ask only for the rest.
-        unmet = _FLOOR / view.f_scale * view.w_scale[view.n :] ** 2 * step.v
+        unmet = _FLOOR / view.f_scale * view.row_scale**2 * step.v
         return self.system.step(gradient, residual - unmet, target)
 
     def corrected_target(self, mu: float) -> Array:
@@ -182,9 +181,9 @@ class NewtonSteps:
         self.kkt.load(None, now.point.J, view.scales(view.f_scale))
         without = now.dual[:n] - (now.state.v * equations) @ now.point.J
         for floor in (_FLOOR, 1e-4):  # the second serves where rows are nearly dependent
-            self.kkt.factor(0.0, ~equations * view.w_scale[n:] ** 2 / view.f_scale, 1.0, floor)
+            self.kkt.factor(0.0, ~equations * view.row_scale**2 / view.f_scale, 1.0, floor)
             _, v = self.kkt.solve(-without, np.zeros(len(equations)), 1e-4)
-            if is_finite(v) and max_norm(v * view.w_scale[n:]) <= 1e3 * view.f_scale:
+            if is_finite(v) and max_norm(v * view.row_scale) <= 1e3 * view.f_scale:
                 new = Iterate(view, now.point, now.trial, v, now.state.z)
                 return new if new.dual_infeasibility() <= 10 * now.dual_infeasibility() else now
         return now
@@ -194,7 +193,7 @@ class NewtonSteps:
         if self.kkt.shift == 0:
             return None
         view, n, nothing = self.view, self.view.n, np.zeros(self.kkt.m)
-        x_scale, p = view.w_scale[:n], scattered(n)
+        x_scale, p = view.x_scale, scattered(n)
         for _ in range(20):  # inverse iteration, with the shifted factors
             step = self.system.step(np.append(-view.f_scale * p / x_scale, nothing), nothing, 0.0)
             size = max_norm(step.w[:n] / x_scale)

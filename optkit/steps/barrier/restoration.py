@@ -16,6 +16,7 @@ from optkit.steps.hessian.lagrangian import total
 
 _BARRIER_SHARE = 1e-2  # of ψ, for all limits together
 _MOST_STEPS = 300
+_STATIONARY = 1e-10  # of ψ: a step or a barrier that is worth less could never reach feasibility
 
 
 def restoration(
@@ -68,8 +69,8 @@ class Restoration:
         while True:
             step = self.system.step(gradient + self.mu * view.pull, np.zeros(len(v)), self.mu)
             slope = dot(gradient, step.w) + self.mu * view.barrier_slope(here.gap, step.gap)
-            last = self.mu * self.count <= 1e-10 * psi
-            if not is_finite(step.w) or (last and -slope <= 1e-10 * psi):
+            last = self.mu * self.count <= _STATIONARY * psi
+            if not is_finite(step.w) or (last and -slope <= _STATIONARY * psi):
                 return False
             if (last or -slope > self.mu) and self._search(state, step, slope):
                 return True
@@ -81,9 +82,9 @@ class Restoration:
         view, kkt = self.view, self.system.kkt
         d, e = self.system.diagonals(state)
         kkt.load(self._curvature(state.v), self.point.J, view.scales(1.0))
-        # With less damping the barrier would drive variables far out where no row holds them.
+        # With less damping the barrier would drive variables far out where no row restrains them.
         damping = max(self.damping, min(self.mu, 1e-4) if len(state.z) else 0.0)
-        return kkt.factor_convex(d, e + view.w_scale[view.n :] ** 2, least_shift=damping)
+        return kkt.factor_convex(d, e + view.row_scale**2, least_shift=damping)
 
     def _curvature(self, v: Array) -> Matrix:
         terms = self.view.problem.constraints.hessians(self.point.x, v)

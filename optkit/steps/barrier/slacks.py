@@ -9,21 +9,15 @@ import numpy as np
 
 from optkit.arrays import EPS, Array
 from optkit.linalg.vectors import dot, is_finite, max_norm
-from optkit.problem.blocks import NonlinearBlock
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.steps.barrier.primal_dual import Limits, PrimalDual
+from optkit.steps.scaling import FAR, is_outgrown
 
 # A slope keeps the barrier from pushing an idle variable away for ever, and stops it at a gap of
 # this many times its scale.
 _IDLE_GAP = 1000.0
 _ORDINARY = 10.0  # a scale within this factor of 1 is taken for 1, and others move by as much
-_FAR = 1e3  # sizes that differ by this factor cannot share a scale
-
-
-def is_outgrown(scales: Array, sizes: Array) -> bool:
-    """Whether any of some sizes has moved so far from its scale that it needs a new one."""
-    return max_norm(np.log(sizes / scales)) > math.log(_FAR)
 
 
 class Trial(NamedTuple):
@@ -52,8 +46,8 @@ class BarrierProblem:
 
     Attributes
     ----------
-    w_scale : ndarray
-        The scale of each entry of w.
+    w_scale, x_scale, row_scale : ndarray
+        The scale of each entry of w, and its two parts.
     f_scale : float
         That of f, which follows its slope.
     weights : ndarray
@@ -75,7 +69,8 @@ class BarrierProblem:
         n, limits = self.n, self.limits
         self._sizes = sizes = np.concatenate((x_scale, row_scale))
         self.w_scale = sizes / np.minimum(np.maximum(sizes, 1 / _ORDINARY), _ORDINARY)
-        self.weights = limits.in_play[n:] / self.w_scale[n:]
+        self.x_scale, self.row_scale = self.w_scale[:n], self.w_scale[n:]
+        self.weights = limits.in_play[n:] / self.row_scale
         self._resolution = 1e3 * EPS * (np.abs(limits.value) + sizes[limits.at])
         # A limit that stands for none, such as 1e30, must not attract.
         gaps = limits.gaps(np.concatenate((self.problem.x0, c)))
@@ -91,19 +86,17 @@ class BarrierProblem:
         """Move the scale of f by a decade toward another that is far from it."""
         if 1e-100 < f_scale < 1e-2 * self.f_scale:
             self.f_scale /= 10
-        elif f_scale > _FAR * self.f_scale:
+        elif f_scale > FAR * self.f_scale:
             self.f_scale *= 10
 
     def scaled_gradient(self, point: Point) -> float:
         """The most that f changes, to first order, over the scale of one free variable."""
-        return max_norm(point.g * self.w_scale[: self.n] * self.limits.in_play[: self.n])
+        return max_norm(point.g * self.x_scale * self.limits.in_play[: self.n])
 
     def scales(self, f_scale: float) -> Array:
         """What brings the KKT matrix of an objective with this scale to natural units."""
-        root, n = math.sqrt(f_scale), self.n
-        return np.concatenate(
-            (self.w_scale[:n] * self.limits.in_play[:n] / root, self.weights * root)
-        )
+        root, of_x = math.sqrt(f_scale), self.x_scale * self.limits.in_play[: self.n]
+        return np.concatenate((of_x / root, self.weights * root))
 
     def fraction(self, mu: float) -> float:
         """The share of the way to a limit that a step may go."""
@@ -164,12 +157,3 @@ class BarrierProblem:
     def barrier_slope(self, gap: Array, change: Array) -> float:
         """Its derivative along a change of the gaps."""
         return dot(self._damping - 1 / gap, change)
-
-    def difference_error(self, point: Point, v: Array) -> Array | None:
-        """The error that differenced rows put into Jᵀv; None if there are no such rows."""
-        rows, errors = self.problem.constraints, None
-        for block, span in zip(rows.blocks, rows.slices, strict=True):
-            if isinstance(block, NonlinearBlock) and block.differences is not None:
-                errors = np.zeros(len(v)) if errors is None else errors
-                errors[span] = block.differences.error()
-        return None if errors is None else (errors * np.abs(v)) @ abs(point.J)

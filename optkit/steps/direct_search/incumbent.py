@@ -102,7 +102,7 @@ class Incumbent:
         return max(back, -far), min(ahead, far)
 
     def search(self, direction: Array, step: float, rtol: float, far: float = math.inf) -> float:
-        """Minimise along a direction, bending at the bounds, and return the multiple taken."""
+        """Minimise along a direction projected onto the bounds, and return the multiple taken."""
         origin, start, self.curvature = self.best.x, (0.0, self.lowest), math.nan
         if not (length := max_norm(direction)) > 0:
             return 0.0

@@ -16,7 +16,7 @@ _REGULAR = 5.0  # over a tenth of a step, a slope changes f by a tenth and a par
 def learn_offsets(start: Point, share: float) -> bool:
     """Give an origin and a scale to each large variable of which this share is too long a step.
 
-    A twentieth of a Julian date lands on the level far side of a peak, which may well be lower
+    A twentieth of a Julian date lands on the flat far side of a peak, which may well be lower
     than a poor start. That shows as a change of f that does not shrink with the step.
     """
     x, scales = start.x, start.problem.scales

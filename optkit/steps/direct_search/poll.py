@@ -74,7 +74,7 @@ class Poll:
     valley_slope : float
         What f changes by, to first order, over the size of x along a direction that is not clear;
         0 only if there is none.
-    drowned : bool
+    only_noise : bool
         Whether f is noisy and showed nothing but its noise.
     """
 
@@ -82,7 +82,7 @@ class Poll:
         self.incumbent, self.axes, self.signal = incumbent, axes, signal
         self.centre = incumbent.best
         self.longest = np.maximum(incumbent.problem.scales.x_scale(self.centre.x), 1.0)
-        self.clear = self.drowned = False
+        self.clear = self.only_noise = False
         self.predicted_decrease = self.coupling = self.valley_slope = math.inf
         self.probes: list[Probe] = []
         self.walls: list[Probe] = []
@@ -101,7 +101,7 @@ class Poll:
         if abs(incumbent.value(x + 1e-13 * direction) - self.centre.f) > _TELLING * incumbent.noise:
             problem.precision.measure(values_along, self.centre.f)
             incumbent.settle(incumbent.best)
-        self.drowned = incumbent.noise > 1e3 * problem.precision.relative * abs(self.centre.f)
+        self.only_noise = incumbent.noise > 1e3 * problem.precision.relative * abs(self.centre.f)
 
     def _begin(self, signal: float) -> None:
         """Centre on the best point, and resize conjugate axes for another change of f."""
@@ -116,7 +116,7 @@ class Poll:
         """
         self._begin(signal)
         axes, signal, self.predicted_decrease = self.axes, self.signal, 0.0
-        if not max_norm((axes / self.longest).ravel()) <= 1:  # f is level along one of them
+        if not max_norm((axes / self.longest).ravel()) <= 1:  # f is flat along one of them
             return math.inf
         rises = self._rises(np.concatenate([axes, -axes]))
         sides = list(zip(rises[: len(axes)], rises[len(axes) :], strict=True))
@@ -139,7 +139,7 @@ class Poll:
         """Fit a quadratic to the probes, separable unless `coupled`, and search where it points."""
         incumbent, probes = self.incumbent, self.probes
         telling = [abs(p.slope) + abs(p.curvature) > _TELLING * incumbent.noise for p in probes]
-        self.drowned &= not any(telling)
+        self.only_noise &= not any(telling)
         self.clear, self.predicted_decrease, self.valley_slope = True, 0.0, 0.0
         if free := [i for i, probe in enumerate(probes) if telling[i] and not probe.active]:
             slopes, curvatures = zip(*(probes[i][1:3] for i in free), strict=True)

@@ -15,11 +15,11 @@ from optkit.linalg.vectors import dot, norm
 from optkit.problem.point import Point
 
 _SIGNIFICANT = 40.0  # times the misfit: a lesser curvature may be the work of higher terms
-_ROUND = 1e-2  # of the greatest curvature: points that suit the bowl this ill may miss its floor
+_ROUND = 1e-2  # of the greatest curvature: points that suit the fit this ill may miss its minimum
 _FARTHEST = 3.0  # the minimum may lie this far off, where the points lie within 1
 
 
-class Bowl(NamedTuple):
+class QuadraticFit(NamedTuple):
     """The step to the minimum of a convex quadratic, its gain, and axes of curvature 1 as rows."""
 
     step: Array
@@ -33,7 +33,7 @@ def pairs(n: int, diagonal: int) -> tuple[Any, Any]:
     return np.tril_indices(n, diagonal)
 
 
-def fit_bowl(centre: Point, points: Collection[Point], free: Any) -> Bowl | None:
+def fit_quadratic(centre: Point, points: Collection[Point], free: Any) -> QuadraticFit | None:
     """The quadratic in the `free` variables through `centre` that suits the points best.
 
     It is None unless the points clearly determine a minimum near them.
@@ -62,4 +62,5 @@ def fit_bowl(centre: Point, points: Collection[Point], free: Any) -> Bowl | None
         return None
     axes = np.zeros((n, len(centre.x)))
     axes[:, free] = vectors.T.dot(factor)
-    return Bowl(-weights.dot(axes), dot(slopes, weights) / 2, axes / np.sqrt(curvatures)[:, None])
+    step, decrease = -weights.dot(axes), dot(slopes, weights) / 2
+    return QuadraticFit(step, decrease, axes / np.sqrt(curvatures)[:, None])

@@ -1,4 +1,4 @@
-"""Whether a quadratic is convex, to the accuracy of its data."""
+"""Whether a quadratic is convex or bounded, to the accuracy of its data."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ from optkit.linalg.kkt.system import KKTSystem
 
 # The shifts to try, as shares of Q's norm. The last covers data that were saved to five digits.
 _SHIFTS = 3e-5 / 3.0 ** np.arange(10)[::-1]
+# Along a ray, as shares of their terms: the most that the error of a step leaves of a move toward a
+# limit, and the least fall of f, which must lie far above that.
+RAY_ERROR, RAY_FALL = 1e-9, 1e-6
 
 
 def is_convex(Q: Matrix, free: Array) -> bool:
@@ -25,7 +28,7 @@ def is_convex(Q: Matrix, free: Array) -> bool:
     return system.negatives() == 0
 
 
-def convexified(Q: Matrix, free: Array) -> tuple[Matrix, float] | None:
+def with_least_shift(Q: Matrix, free: Array) -> tuple[Matrix, float] | None:
     """Q + δI and δ, for the least δ that makes it convex, within a factor of 3.
 
     None if δ would be more than the rounding of Q's entries explains.

@@ -16,11 +16,12 @@ from optkit.steps.barrier.primal_dual import (
     centring,
     longest_step,
 )
+from optkit.steps.qp.convexity import RAY_ERROR, RAY_FALL
 
 _PASSES = 4  # of Ruiz's equilibration
 _PRIMAL, _DUAL = 1e-14, 1e-12  # proximal terms, which make every system solvable
-_FRACTION = 0.999
-_TOLERANCE = 1e-4
+_FRACTION = 0.999  # of the way to a limit that a step may go
+_TOLERANCE = 1e-4  # on the residual of a Newton system; the next step makes up for the rest
 
 
 def equilibrate(Q: Matrix, q: Array, A: Matrix, in_play: Array) -> tuple[Array, float]:
@@ -56,7 +57,7 @@ class PredictorCorrector:
         self.Q, self.q, self.A, self.AT, self.limits = Q, q, A, A.T, limits
         self.n = n = limits.n
         self.w_scale, self.cost = equilibrate(Q, q, A, limits.in_play)
-        self._give = self.w_scale[n:] ** 2 / self.cost if soft else 0.0
+        self._softness = self.w_scale[n:] ** 2 / self.cost if soft else 0.0
         self._boost = 1.0
         self.system, root = BarrierSystem(limits), math.sqrt(self.cost)
         scales = np.concatenate((self.w_scale[:n] / root, root / self.w_scale[n:]))
@@ -92,14 +93,16 @@ class PredictorCorrector:
         self.state, self.x = state, state.w[:n]
         self.Qx, self.pull = self.Q @ self.x, self.AT @ state.v
         self.gradient = np.concatenate((self.Qx + self.q + self.pull, -state.v))
-        self.residual = (self.A @ self.x - state.w[n:] - self._give * state.v) * limits.in_play[n:]
+        self.residual = (self.A @ self.x - state.w[n:] - self._softness * state.v) * limits.in_play[
+            n:
+        ]
         self.drift = limits.gaps(state.w) - state.gap
         self.dual = self.gradient - limits.spread(limits.sign * state.z)
         self.dual[limits.pinned] = 0.0
 
     def _factor(self) -> None:
         d, e = self.system.diagonals(self.state)
-        self.system.kkt.factor(d, e + self._give, _PRIMAL * self._boost, _DUAL * self._boost)
+        self.system.kkt.factor(d, e + self._softness, _PRIMAL * self._boost, _DUAL * self._boost)
 
     def _toward(self, target: Array | float, tolerance: float) -> tuple[PrimalDual, float, float]:
         """The step for a target of gap·z, with its primal and its dual length."""
@@ -139,9 +142,8 @@ class PredictorCorrector:
         # Pull in the products that would block a longer step.
         products = state.gap + min(1.1 * a + 0.2, 1.0) * step.gap
         products *= state.z + min(1.1 * b + 0.2, 1.0) * step.z
-        target += np.maximum(
-            np.minimum(np.maximum(products, mu / 10), 10 * mu) - products, -10 * mu
-        )
+        centred = np.minimum(np.maximum(products, mu / 10), 10 * mu)
+        target += np.maximum(centred - products, -10 * mu)
         other, c, d = self._toward(target, _TOLERANCE)
         better = c + d > 1.01 * (a + b) and min(c, d) >= min(a, b) and self.system.kkt.error < 0.5
         return (other, c, d) if better else (step, a, b)
@@ -168,11 +170,9 @@ class PredictorCorrector:
         limits, w_scale, n = self.limits, self.w_scale, self.n
         d = self.last.w[:n]
         fall, size = -dot(self.q, d), max_norm(d / w_scale[:n])
-        if not fall > 1e-6 * size * max_norm(self.q * w_scale[:n]):
+        if not fall > RAY_FALL * size * max_norm(self.q * w_scale[:n]):
             return False
         dw = np.concatenate((d, self.A @ d)) / w_scale
         blocked = max(max_norm(dw * limits.pinned), -(limits.sign * dw[limits.at]).min(initial=0))
-        curved = dot(d, self.Q @ d) > 1e-14 * size * size * max_norm(
-            self.Q.diagonal() * w_scale[:n] ** 2
-        )
-        return blocked <= 1e-9 * size and not curved
+        rounding = _PRIMAL * size * size * max_norm(self.Q.diagonal() * w_scale[:n] ** 2)
+        return blocked <= RAY_ERROR * size and not dot(d, self.Q @ d) > rounding

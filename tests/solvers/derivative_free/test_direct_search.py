@@ -10,7 +10,7 @@ from scipy.optimize import linprog, nnls, rosen
 
 from optkit import Bounds, OptimizeWarning, make_solver, minimize
 from optkit.problem.point import Point
-from optkit.steps.direct_search.regression import fit_bowl
+from optkit.steps.direct_search.regression import fit_quadratic
 
 both = pytest.mark.parametrize("name", ["Nelder-Mead", "Powell"])
 
@@ -337,7 +337,7 @@ def test_fit_recovers_a_bowl_in_any_units_and_refuses_a_saddle(seed, n):
 
     def fit(sign):
         points = [Point(None, x, sign * (d := x / units - centre) @ H @ d / 2) for x in xs]
-        return fit_bowl(points[0], points, np.arange(n))
+        return fit_quadratic(points[0], points, np.arange(n))
 
     bowl = fit(1)
     assert_allclose((xs[0] + bowl.step) / units, centre, atol=1e-9)
