@@ -16,7 +16,7 @@ from the problem. Options of SciPy's that have no effect are in [the differences
 
 ## Options of every method
 
-The last two belong to the methods that difference.
+`eps` and `finite_diff_rel_step` belong to the methods that difference.
 """
 
 

@@ -78,7 +78,7 @@ class PolakRibiereDescent(Descent):
             aim = fall / (2 * curvature)
             if 0.02 <= aim <= 500:
                 return t if abs(aim - 1) < 1e-3 else t * aim
-            t *= 0.02 if aim < 1 else 30
+            t = min(t * (0.02 if aim < 1 else 30), line.limit)
         return t
 
     def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:

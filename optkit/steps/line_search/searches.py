@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 # A trial may be this many times as long as any that has succeeded. f may not be defined far beyond.
 GROWTH = 4.0
 # A search by values ends within this factor of the parabola's minimum, with 5/6 of its decrease.
-
 _NEAR_ENOUGH = 1.4
 
 
@@ -30,7 +29,7 @@ class Line(Protocol):
     longest : float
         The step beyond which trials grow only cautiously.
     limit : float
-        The step that a search by values does not pass.
+        The step that no trial passes.
     """
 
     slope0: float
@@ -90,7 +89,10 @@ def strong_wolfe(line: Line, t: float, rule: Rule, weak: bool = False) -> bool:
                 other, other_value, other_slope = behind
             best, best_value, best_slope = t, value, slope
             if other == math.inf:
-                t = min(_extrapolate(*behind, t, value, slope), max(GROWTH * t, line.longest))
+                if t >= line.limit:
+                    return True
+                longest = min(max(GROWTH * t, line.longest), line.limit)
+                t = min(_extrapolate(*behind, t, value, slope), longest)
                 continue
         else:
             other, other_value, other_slope = t, value, slope
