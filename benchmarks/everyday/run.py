@@ -92,6 +92,38 @@ def tally(pairs: list[Pair], mean: Callable) -> tuple[str, str, int, float, floa
     )
 
 
+def print_row(*cells: object) -> None:
+    print("{:<36}{:<13}{:>7}{:>7}{:>9}{:>7.2f}{:>7.2f}".format(*cells), flush=True)
+
+
+def draw(by_method: dict[str, list[Pair]], path: Path) -> None:
+    """For each method with enough runs, how many went wrong and what the others cost."""
+    import matplotlib.pyplot as plt
+
+    shown = {name: pairs for name, pairs in by_method.items() if len(pairs) >= 24}
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), sharey=True, layout="constrained")
+    calls = [100 * tally(pairs, statistics.geometric_mean)[3] for pairs in shown.values()]
+    for side, (label, colour) in enumerate((("SciPy", "0.7"), ("optkit", "C0"))):
+        rows = np.arange(len(shown)) + 0.4 * side - 0.2
+        wrong = [100 * np.mean([not pair[side].good for pair in pairs]) for pairs in shown.values()]
+        for ax, values in ((left, wrong), (right, calls if side else [100] * len(shown))):
+            ax.bar_label(ax.barh(rows, values, 0.4, color=colour, label=label), fmt=" %.0f%%")
+    left.set_yticks(range(len(shown)), [f"{name}, {len(p)} runs" for name, p in shown.items()])
+    left.invert_yaxis()
+    left.set_title("Runs that fail, or succeed at a wrong answer")
+    right.set_title("Calls of your function, where both are right")
+    left.legend(loc="lower right", frameon=False)
+    for ax in (left, right):
+        ax.set_xticks([])
+        ax.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.savefig(path, dpi=80)
+
+
+def method_for(job: Job, method: str | None) -> str:
+    """The method that a call names, or else the one that SciPy picks."""
+    return method or ("SLSQP" if job.constraints else "L-BFGS-B" if job.bounds else "BFGS")
+
+
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -108,6 +140,7 @@ def arguments() -> argparse.Namespace:
     add("--speed", type=float, help="least geometric-mean speed-up allowed")
     add("--module", default="optkit", help="where minimize comes from")
     add("--verbose", action="store_true", help="describe each job on which the module is not good")
+    add("--plot", type=Path, metavar="PNG", help="draw the failures and the calls by method")
     args = parser.parse_args()
     runpy.run_path(args.families)
     if unknown := set(args.only or ()) - set(FAMILIES):
@@ -119,7 +152,7 @@ def main() -> int:
     args = arguments()
     minimize = importlib.import_module(args.module).minimize
     warnings.simplefilter("ignore")
-    everything: list[Pair] = []
+    by_method: dict[str, list[Pair]] = {}
     ratios, warm = [], set()
     print(
         f"{'family (~ rough, * several minima)':<36}{'method':<13}"
@@ -140,15 +173,12 @@ def main() -> int:
             pairs = [
                 tuple(attempt(solver, job, how, several) for solver, how in sides) for job in jobs
             ]
-            everything += pairs
+            by_method.setdefault(method_for(jobs[0], method), []).extend(pairs)
             good, false, lost, calls, speed = tally(pairs, statistics.median)
             if not math.isnan(calls):
                 ratios.append((calls, f"{name}, {method or 'default'}"))
-            print(
-                f"{name + ' ' + '~' * rough + '*' * several:<36}{method or 'default':<13}"
-                f"{good:>7}{false:>7}{lost:>9}{calls:>7.2f}{speed:>7.2f}",
-                flush=True,
-            )
+            marked = f"{name} {'~' * rough}{'*' * several}"
+            print_row(marked, method or "default", good, false, lost, calls, speed)
             for k, pair in enumerate(pairs):
                 if not several and min(side.excess for side in pair) < -1:
                     print(f"    job {k}: the reference was beaten by more than the slack")
@@ -158,6 +188,21 @@ def main() -> int:
                             f"    job {k} {who}: {side.excess:.3g} slacks over, "
                             f"{side.calls} calls, {side.note[:100]}"
                         )
+    return 0 if summarise(by_method, ratios, args) else 1
+
+
+def summarise(by_method: dict[str, list[Pair]], ratios: list, args: argparse.Namespace) -> bool:
+    """Print the totals, and say whether they meet the limits on the command line."""
+    print()
+    for name, pairs in by_method.items():
+        good, false, lost, calls, speed = tally(pairs, statistics.geometric_mean)
+        print_row(f"{len(pairs)} runs", name, good, false, lost, calls, speed)
+    if args.plot:
+        draw(by_method, args.plot)
+    everything = [pair for pairs in by_method.values() for pair in pairs]
+    print(
+        "Medians: calls {:.2f}; speed-up {:.2f}".format(*tally(everything, statistics.median)[3:])
+    )
     good, false, lost, calls, speed = tally(everything, statistics.geometric_mean)
     worst, where = max(ratios, default=(math.nan, "none"))
     shy = sum(a.good and not b.good and b.excess <= 1 for a, b in everything)
@@ -166,7 +211,7 @@ def main() -> int:
         f"regressions {lost} ({shy} at a right x); calls {calls:.2f}; speed-up {speed:.2f}; "
         f"worst calls {worst:.2f} ({where})"
     )
-    met = (
+    return (
         lost <= args.regressions
         and sum(b.good for _, b in everything) >= args.good
         and not worst > args.worst
@@ -174,7 +219,6 @@ def main() -> int:
         and (args.calls is None or calls <= args.calls)
         and (args.speed is None or speed >= args.speed)
     )
-    return 0 if met else 1
 
 
 if __name__ == "__main__":

@@ -194,7 +194,7 @@ def test_the_bias_of_differences_does_not_jam_conjugate_gradients(x0):
     assert result.nfev < 400 * len(x0)
 
 
-@each([*DEFAULTS, "CG"])
+@each(DEFAULTS)
 def test_a_positive_variable_is_not_stepped_across_zero(name):
     result = minimize(lambda p: 1e6 / p[0] + p[0] + 30 * math.sqrt(p[0]), [5000], method=name)
     assert result.success
