@@ -80,16 +80,16 @@ def test_a_large_exact_step_meets_the_optimality_conditions(lowest, hard, rng):
 
 @pytest.mark.parametrize("method", ["dogleg", "trust-exact", "trust-ncg", "trust-krylov"])
 def test_no_step_is_far_longer_than_the_steps_before(method):
-    path = [[43.0]]
+    path = [[45.0]]
 
     def fun(x):
-        return np.exp(3 * (x[0] - 42)) + 0.01 * x[0] + 1e-4 * x[0] ** 2
+        return np.exp(x[0] - 40) + 0.01 * x[0] + 1e-4 * x[0] ** 2
 
     def jac(x):
-        return 3 * np.exp(3 * (x - 42)) + 0.01 + 2e-4 * x
+        return np.exp(x - 40) + 0.01 + 2e-4 * x
 
     def hess(x):
-        return np.diag(9 * np.exp(3 * (x - 42)) + 2e-4)
+        return np.diag(np.exp(x - 40) + 2e-4)
 
     result = minimize(fun, path[0], jac=jac, hess=hess, method=method, callback=path.append)
     assert_allclose(result.x, -50)
