@@ -111,7 +111,8 @@ class TruncatedNewtonDescent(Descent):
     """
 
     def __init__(self, at: SmoothSolver) -> None:
-        self.forcing = Forcing(norm(at.g), at.options.gtol, at.options.safeguards)
+        # Tighter than in a trust region, whose radius would cut the solve short anyway.
+        self.forcing = Forcing(norm(at.g), at.options.gtol, at.options.safeguards, share=0.5)
         self.last_step: Array | None = None
         self.last_slope = 0.0
 

@@ -99,13 +99,15 @@ def negative_curvature(product: Product, start: Array, maxiter: int) -> Array | 
 class Forcing:
     """How exactly to solve each Newton system: loosely far from the solution, tightly near it.
 
-    The tolerance falls with the square root of the gradient's own fall, which gives superlinear
-    convergence, and with the iteration count, which ends a crawl along a narrow valley. Without
-    safeguards it is the textbook's min(1/2, √‖g‖), which depends on the units.
+    The tolerance is a `share` of the square root of the gradient's own fall, which gives
+    superlinear convergence. It also falls with the iteration count, which ends a crawl along a
+    narrow valley. Without safeguards it is the textbook's min(1/2, √‖g‖), which depends on units.
     """
 
-    def __init__(self, first_slope: float, gtol: float | None, safeguards: bool = True) -> None:
-        self.first_slope, self.safeguards = first_slope, safeguards
+    def __init__(
+        self, first_slope: float, gtol: float | None, safeguards: bool = True, share: float = 1.0
+    ) -> None:
+        self.first_slope, self.safeguards, self.share = first_slope, safeguards, share
         self.gtol = gtol or 0.0
 
     def __call__(self, slope: float, nit: int) -> float:
@@ -113,5 +115,5 @@ class Forcing:
             return 0.5
         if not self.safeguards:
             return min(0.5, math.sqrt(slope))
-        wanted = min(math.sqrt(slope / self.first_slope), 1 / (nit + 2))
+        wanted = min(self.share * math.sqrt(slope / self.first_slope), 1 / (nit + 2))
         return max(wanted, min(0.7 * self.gtol / slope, 0.5), 1e-10)
