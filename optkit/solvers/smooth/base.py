@@ -82,7 +82,8 @@ class SmoothSolver(Family, Solver):
         return self.g
 
     def active_bounds(self) -> Mask | None:
-        return None if self.free is None else self.free == 0
+        box = self.problem.box  # differences leave a fixed variable no slope to be active by
+        return None if box is None else (self.free == 0) | box.fixed
 
     def gradient_norm(self) -> float:
         """The norm that `gtol` limits."""

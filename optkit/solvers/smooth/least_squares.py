@@ -19,7 +19,6 @@ from optkit.problem.scales import ALIKE
 from optkit.problem.squares import ResidualObjective
 from optkit.solvers.smooth.descent import Descent, LineSearchSolver
 from optkit.solvers.smooth.trust_region import TrustRegionSolver
-from optkit.steps.line_search.searches import by_values, strong_wolfe
 from optkit.steps.trust_region.gauss_newton import GaussNewtonModel, SingularValues, column_norms
 from optkit.steps.trust_region.secular import ROUGH
 from optkit.steps.trust_region.truncated_cg import Step
@@ -154,6 +153,8 @@ class LeastSquares(Family):
 class GaussNewtonDescent(Descent):
     """The step of the Gauss-Newton model."""
 
+    needs_slopes = True  # a search by values goes beyond the model's step, and onto plateaus
+
     def direction(self, at: Any) -> Array:
         # The radius only tames the step where the Jacobian is all but singular.
         step = at.model.solve(10 * at.extent() if at.options.safeguards else math.inf)
@@ -165,11 +166,6 @@ class GaussNewton(LeastSquares, LineSearchSolver):
     """Gauss-Newton with a line search, on a `SumOfSquares`; for fits with a good start."""
 
     descent_class = GaussNewtonDescent
-
-    def start(self) -> None:
-        super().start()
-        if self.search is by_values:  # it goes beyond the model's step, and onto plateaus
-            self.search, self.tries_full_step = strong_wolfe, self.options.maxls > 1
 
     def advance(self) -> bool:
         # A search cannot find a gain that rounding hides, so only the whole step is tried then.

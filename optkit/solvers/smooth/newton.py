@@ -19,7 +19,6 @@ from optkit.solvers.smooth.base import SmoothSolver
 from optkit.solvers.smooth.descent import Descent, LineSearchSolver
 from optkit.steps.hessian.limited_memory import limited_memory
 from optkit.steps.hessian.second_order import scaled
-from optkit.steps.line_search.searches import by_values, strong_wolfe
 from optkit.steps.penalty.hessian import PenalisedHessian
 from optkit.steps.trust_region.subproblems import DenseModel
 from optkit.steps.trust_region.truncated_cg import Forcing, truncated_cg
@@ -186,6 +185,8 @@ class PreconditionedNewtonDescent(TruncatedNewtonDescent):
     The preconditioner is a limited-memory BFGS matrix (Morales and Nocedal, 2000).
     """
 
+    needs_slopes = True  # by values alone, a long trial in a curved valley is cut far too short
+
     def __init__(self, at: SmoothSolver) -> None:
         super().__init__(at)
         n, options = at.problem.n, at.options
@@ -259,10 +260,8 @@ class TNC(LineSearchSolver):
 
     def start(self) -> None:
         super().start()
-        if self.search is by_values:
-            # A step costs several gradients, so one more to place it well is cheap. By values alone
-            # a long trial in a curved valley is cut far too short.
-            self.search, self.rule = strong_wolfe, self.rule._replace(c2=_ACCURATE)
+        if self.by_differences:  # a step costs several gradients, and one more places it well
+            self.rule = self.rule._replace(c2=_ACCURATE)
 
     def requested_test(self) -> Comparison | None:
         options, step = self.options, self.descent.last_step

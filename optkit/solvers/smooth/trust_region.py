@@ -16,7 +16,6 @@ from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.steps.hessian.second_order import newton_step, scaled
 from optkit.steps.hessian.sr1 import sr1_update
-from optkit.steps.line_search.searches import GROWTH
 from optkit.steps.trust_region.radius import next_radius, reduction_ratio, textbook_radius
 from optkit.steps.trust_region.secular import FINE, ROUGH
 from optkit.steps.trust_region.subproblems import (
@@ -30,6 +29,10 @@ from optkit.steps.trust_region.subproblems import (
 )
 from optkit.steps.trust_region.truncated_cg import Forcing, Step
 from optkit.termination.monitor import LONG_PATIENCE
+
+# The radius is at most this many times the longest step so far, as f may not be defined far beyond.
+# A good step already quadruples it, so this only cuts one that short steps have never tested.
+_GROWTH = 10.0
 
 
 class TrustRegionSolver(SmoothSolver):
@@ -173,7 +176,7 @@ class TrustRegionSolver(SmoothSolver):
         if self.bold and self.nit % 100 == 99:
             radius = max(radius, self.extent())  # noise in f may be all that keeps it short
         if self.bold and self.longest and self.options.initial_trust_radius is None:
-            radius = min(radius, GROWTH * self.longest)  # f may not be defined far beyond
+            radius = min(radius, _GROWTH * self.longest)
         self.radius, self._proposal = min(radius, self.options.max_trust_radius), None
         return True
 

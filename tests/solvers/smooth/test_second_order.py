@@ -80,18 +80,18 @@ def test_a_large_exact_step_meets_the_optimality_conditions(lowest, hard, rng):
 
 @pytest.mark.parametrize("method", ["dogleg", "trust-exact", "trust-ncg", "trust-krylov"])
 def test_no_step_is_far_longer_than_the_steps_before(method):
-    path = [[45.0]]
+    path = [[40.5]]
 
     def fun(x):
-        return np.exp(x[0] - 40) + 0.01 * x[0] + 1e-4 * x[0] ** 2
+        return max(x[0] - 40, 0) ** 2 + 10 + 0.01 * x[0] + 1e-4 * x[0] ** 2
 
     def jac(x):
-        return np.exp(x - 40) + 0.01 + 2e-4 * x
+        return 2 * np.maximum(x - 40, 0) + 0.01 + 2e-4 * x
 
     def hess(x):
-        return np.diag(np.exp(x - 40) + 2e-4)
+        return np.diag(2 * (x > 40) + 2e-4)
 
     result = minimize(fun, path[0], jac=jac, hess=hess, method=method, callback=path.append)
     assert_allclose(result.x, -50)
     lengths = np.abs(np.diff(np.ravel(path)))
-    assert (lengths[1:] <= 4.001 * np.maximum.accumulate(lengths)[:-1]).all()
+    assert (lengths[1:] <= 10.001 * np.maximum.accumulate(lengths)[:-1]).all()
