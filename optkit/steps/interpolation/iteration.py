@@ -156,7 +156,8 @@ class Iteration:
         finer = self._fall * self.resolution
         finer = last if finer / 2 < last < self.resolution else finer
         self.radius, self.resolution, self.exhausted = max(self.resolution / 2, finer), finer, False
-        self._coarser = self._variations
+        # The models must prove themselves anew, by points at the new distance.
+        self._coarser, self.model.errors = self._variations, [math.inf] * 3
         self.model.reset_merit()
 
     def rescale(self, x_scale: Array, widest: float) -> None:

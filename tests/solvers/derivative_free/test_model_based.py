@@ -228,9 +228,20 @@ def test_falling_towards_nan_is_no_success(name):
         (lambda x: math.cosh(x[0] - 2020) + x[1] ** 2, [2018, 1], 1),
         (lambda x: x[0] * x[1] + x[0] ** 4 + x[1] ** 4, [0, 0], -1 / 8),
         (lambda x: 10 * abs(x[1] - 2 * x[0]) + (1 - x[0]) ** 2, [-1, 2], 0),
+        (lambda x: (x[1] - 9) ** 2 + (x[0] * x[1] - 4) ** 2, [0, 0], 0),
         (lambda x: 3.0, [1, 1], 3),
     ],
-    ids=["solved", "tiny start", "units", "offset", "year", "saddle", "ridge", "constant"],
+    ids=[
+        "solved",
+        "tiny start",
+        "units",
+        "offset",
+        "year",
+        "saddle",
+        "ridge",
+        "product",
+        "constant",
+    ],
 )
 def test_awkward_problems_end_at_their_minimum(name, fun, x0, least):
     result = minimize(fun, x0, method=name)
