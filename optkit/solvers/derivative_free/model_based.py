@@ -27,6 +27,7 @@ from optkit.termination.criterion import (
     default_test,
     within,
 )
+from optkit.termination.divergence import Divergence
 from optkit.termination.family import Family
 from optkit.termination.feasibility import violation
 from optkit.termination.kinks import examine_kink
@@ -94,10 +95,12 @@ class ModelBased(Family, Solver):
             sizes = np.minimum(problem.scales.x_scale(self.point.x)[self.free], LONGEST)
             first = self.relative_radius
         else:
-            sizes, first = widths / 2 if by_bounds else 1.0, max(first or 1.0, self.last_radius)
+            sizes = widths / 2 if by_bounds else np.ones(len(widths))
+            first = max(first or 1.0, self.last_radius)
         self.scaling, self._balancings = Scaling(sizes, widths, first), _BALANCINGS * self.adapts
         self.interventions["rescaling"] += self.adapts and self.scaling.is_uneven()
         problem.budget.limit(self.most_calls(), options.maxtime)
+        self._divergence = Divergence(self.point.x, self.fun)
         self._note(self.point)
         self._begin(self.point, first, self.kind.per_axis)
 
@@ -158,6 +161,8 @@ class ModelBased(Family, Solver):
             model = self.iteration.model
             if self._holds(model.centre, model.violation):
                 self._feasible = model.centre
+            elif self._divergence.passed(model.centre):  # so far out, no row holds to any digits
+                self._feasible = None
             self.point = self._feasible or model.centre
 
     # A new set

@@ -28,7 +28,7 @@ class Scaling:
         The first radius. A step of that length fits twice between the bounds of any variable.
     """
 
-    def __init__(self, sizes: Array | float, widths: Array, radius: float) -> None:
+    def __init__(self, sizes: Array, widths: Array, radius: float) -> None:
         self.radius, self._widths = radius, widths
         self.x_scale = self._sizes = self._fitted(sizes)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,7 @@ class Stencil:
         f and the rows at those points.
     """
 
-    def __init__(self, centre: Point, free: Array, steps: Array, per_axis: int) -> None:
+    def __init__(self, centre: Point, free: np.ndarray, steps: Array, per_axis: int) -> None:
         self.centre, self.free, self.per_axis = centre, free, per_axis
         box, x = centre.problem.box, centre.x
         room = np.full((2, len(x)), np.inf) if box is None else (box.upper - x, x - box.lower)
@@ -106,11 +107,11 @@ class Stencil:
             self._avoid(~np.isfinite(self.changes()).all(axis=2))
         return missing
 
-    def _avoid(self, bad: Array) -> None:
+    def _avoid(self, bad: Any) -> None:
         """Close the sides on which values were not finite, and retreat where none is left."""
         self._open[np.array([(bad & (way * self._offsets > 0)).any(axis=0) for way in (1, -1)])] = 0
         shut = ~self._open.any(axis=0)
-        self._retreats += shut.any()
+        self._retreats += bool(shut.any())
         if self._retreats > _RETREATS:
             i = self.free[shut.argmax()]
             message = f"f or a constraint is not finite however little x[{i}] changes."

@@ -209,6 +209,14 @@ def test_constraint_that_is_infinite_at_the_start(name, row):
 
 
 @both
+def test_running_off_along_an_equation_ends_soon(name):
+    line = {"type": "eq", "fun": lambda x: x[0] - 2 * x[1]}
+    result = minimize(lambda x: -x[0], [1, 1], method=name, constraints=line)
+    assert not result.success
+    assert result.fun < -1e19 and result.nfev < 500
+
+
+@both
 def test_falling_towards_nan_is_no_success(name):
     def fun(x):
         return x[0] + x[1] ** 2 if x[0] > 0 else np.nan
