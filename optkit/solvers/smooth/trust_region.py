@@ -75,6 +75,9 @@ class TrustRegionSolver(SmoothSolver):
         self.radius_rule = next_radius if safeguards else textbook_radius
         self.length_rtol = ROUGH if safeguards else FINE
         self.exact_model = self.factorises and self.problem.hessian.exact
+        if self.factorises:
+            # As in `Problem`: once this is freed, glibc keeps the matrices' pages between steps.
+            np.empty(min(8 * self.problem.n**2, 4_000_000))
         self.reset()
         self.radius: float = self.options.initial_trust_radius or self.radius
 
