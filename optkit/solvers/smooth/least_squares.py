@@ -157,7 +157,9 @@ class GaussNewtonDescent(Descent):
 
     def direction(self, at: Any) -> Array:
         # The radius only tames the step where the Jacobian is all but singular.
-        step = at.model.solve(10 * at.extent() if at.options.safeguards else math.inf)
+        model = at.model
+        size = norm(at.problem.scales.x_scale(at.point.x) / at.metric)
+        step = model.solve(10 * size if at.options.safeguards else math.inf)
         return at.metric * step.p
 
 
