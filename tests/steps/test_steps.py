@@ -18,7 +18,7 @@ seeds = st.integers(0, 10**6)
 
 
 class ScalarLine:
-    bent = False
+    bent, longest, limit = False, math.inf, math.inf
 
     def __init__(self, phi, slope, offset=0.0):
         self.phi, self.derivative, self.offset = phi, slope, offset

@@ -20,7 +20,7 @@ from optkit.steps.line_search.lines import Ray
 from optkit.termination.criterion import Measures
 from optkit.termination.run import Action, Outcome
 
-_LEAST_DESCENT = 1e-3  # of the gradient's own slope: a direction with less is all but level
+_LEAST_DESCENT = 1e-3  # of the gradient's own slope: a direction with less is all but flat
 
 
 class PolakRibiereDescent(Descent):

@@ -44,7 +44,7 @@ class Descent(ABC):
     well_scaled : bool
         Whether the first trial is always 1.
     needs_slopes : bool
-        Whether its steps must end where the gradient is level along them, even a biased one.
+        Whether its steps must end where the slope along them vanishes, even a biased one.
     informed : bool
         Whether the first trial rests on some knowledge of the curvature.
     """

@@ -76,8 +76,8 @@ class LimitedMemoryDescent(Descent):
 class LBFGSB(LineSearchSolver):
     """Limited-memory BFGS, O(mn) an iteration, with a projected search inside bounds.
 
-    Variables that the gradient holds on a bound stay there, and the others take the quasi-Newton
-    step. The search follows that step as the bounds bend it, so many variables can reach or
+    Variables whose bound is active stay on it, and the others take the quasi-Newton step. The
+    search follows the projection of that step onto the bounds, so many variables can reach or
     leave a bound in one iteration.
     """
 
@@ -115,9 +115,8 @@ class LBFGSB(LineSearchSolver):
         decile = len(ordered) // 10
         low, middle, high = ordered[decile], ordered[len(ordered) // 2], ordered[-1 - decile]
         if high > _OFF * low:
-            metric = np.where(known, factors, middle) * (
-                1.0 if self.metric is None else self.metric
-            )
+            metric = np.where(known, factors, middle)
+            metric *= 1.0 if self.metric is None else self.metric
             self.metric = metric / largest(metric)
             self.reset()
             self.interventions["rescaling"] += 1

@@ -67,16 +67,16 @@ class NewtonDescent(Descent):
 
     def _kkt_step(self, at: SmoothSolver, H: PenalisedHessian, free: Mask) -> Array:
         """The step from an LDL' factorisation, whose signs say when the shift is large enough."""
-        sizes, m = at.problem.scales.x_scale(at.point.x), len(H.curvatures)
+        x_scale, m = at.problem.scales.x_scale(at.point.x), len(H.curvatures)
         # Balanced by its diagonal, H takes a shift that means the same in any units.
-        diagonal = np.abs(H.base.diagonal()) * sizes**2
-        least = 1e-8 * max_norm(at.g * sizes) or 1.0
+        diagonal = np.abs(H.base.diagonal()) * x_scale**2
+        least = 1e-8 * max_norm(at.g * x_scale) or 1.0
         if m:
             least = max(least, 1e-4 * max_norm(diagonal))
-        metric = free * sizes / np.sqrt(np.maximum(diagonal, least))
+        metric = free * x_scale / np.sqrt(np.maximum(diagonal, least))
         softness = np.where(H.curvatures > 0, 1 / H.curvatures, 0.0)
         rows = np.maximum(row_maxima(H.J, metric), np.sqrt(softness))
-        self.system = self.system or KKTSystem(len(sizes), m)
+        self.system = self.system or KKTSystem(len(x_scale), m)
         if is_finite(diagonal):
             both = np.concatenate((metric, np.where(H.curvatures > 0, 1 / rows, 0.0)))
             self.system.load(H.base, H.J, both, H.low_rank)

@@ -16,6 +16,7 @@ from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.steps.hessian.second_order import newton_step, scaled
 from optkit.steps.hessian.sr1 import sr1_update
+from optkit.steps.line_search.lines import LOST_GAIN, PLAIN_GAIN
 from optkit.steps.trust_region.radius import next_radius, reduction_ratio, textbook_radius
 from optkit.steps.trust_region.secular import FINE, ROUGH
 from optkit.steps.trust_region.subproblems import (
@@ -121,7 +122,7 @@ class TrustRegionSolver(SmoothSolver):
         return p if self.metric is None else self.metric * p
 
     def unconfined(self) -> Step | None:
-        """The model's step if no radius held it back, or None if that is not known."""
+        """The model's step if no radius confined it, or None if that is not known."""
         step = self.proposal()
         if step.interior or not step.gain:
             return step
@@ -158,10 +159,10 @@ class TrustRegionSolver(SmoothSolver):
     def advance(self) -> bool:
         old, step = self.point, self.proposal()
         noise = self.problem.precision.noise(old.f)
-        if not 1e-8 * noise < step.gain < math.inf:
+        if not LOST_GAIN * noise < step.gain < math.inf:
             return False
         x = self.place(step.p)
-        if step.gain < 1e6 * noise + EPS and np.array_equal(x, old.x):
+        if step.gain < PLAIN_GAIN * noise + EPS and np.array_equal(x, old.x):
             return False
         trial = self.corrected(self.problem.at(x), step)
         ratio = reduction_ratio(old, trial, step.gain, noise)

@@ -13,7 +13,7 @@ from optkit.steps.trust_region.secular import Cholesky
 from optkit.steps.trust_region.truncated_cg import Step, negative_curvature, truncated_cg
 
 
-def newton_step(point: Point, active: Mask | None, sizes: Array) -> Step:
+def newton_step(point: Point, active: Mask | None, x_scale: Array) -> Step:
     """The Newton step in the free variables, made a descent step and no longer than x.
 
     The whole Hessian is used while it is affordable, and otherwise a few products with it.
@@ -22,13 +22,13 @@ def newton_step(point: Point, active: Mask | None, sizes: Array) -> Step:
     source: Hessian = problem.hessian
     if not source.exact:
         source = Differenced(problem.objective, problem.domain, None)
-    scales = sizes if active is None else np.where(active, 0.0, sizes)
+    scales = x_scale if active is None else np.where(active, 0.0, x_scale)
     differenced = problem.objective.differences is not None
     if problem.n <= (1000 if source.has_matrix else 30 if differenced else 100):
         H = source.dense(point)
-        # A variable that is still near zero may go as far as it takes to bend f.
-        bending = np.fmin(np.sqrt(abs(point.f) / np.abs(H.diagonal())), 1.0)
-        scales = np.where(scales > 0, np.maximum(scales, bending), 0.0)
+        # A variable that is still near zero may go as far as it takes to curve f.
+        lengths = np.fmin(np.sqrt(abs(point.f) / np.abs(H.diagonal())), 1.0)
+        scales = np.where(scales > 0, np.maximum(scales, lengths), 0.0)
         step = _by_eigenvalues(scales[:, None] * H * scales, scales * point.g)
     else:
         products = 15 if differenced else 100
@@ -64,23 +64,23 @@ def _by_eigenvalues(H: Array, g: Array) -> Step:
     return Step(directions @ lengths, -dot(slopes, lengths) / 2, bool(values[0] > 0))
 
 
-def negative_curvature_at(point: Point, active: Mask | None, sizes: Array) -> Array | None:
+def negative_curvature_at(point: Point, active: Mask | None, x_scale: Array) -> Array | None:
     """A direction of negative curvature in the free variables, about as long as x, if any."""
     source = point.problem.hessian
     dense = source.has_matrix and isinstance(point.hessian, np.ndarray)
     if dense and Cholesky(point.hessian).factorise(0.0):
         return None
-    scales = sizes if active is None else np.where(active, 0.0, sizes)
-    if dense or (source.has_matrix and len(sizes) <= 100):
+    scales = x_scale if active is None else np.where(active, 0.0, x_scale)
+    if dense or (source.has_matrix and len(x_scale) <= 100):
         direction = _lowest_eigenvector(scales[:, None] * as_dense(point.hessian) * scales)
     else:
-        start = scattered(len(sizes)) * (scales > 0)
-        products = min(len(sizes) + 1, 100 if source.has_matrix else 10)
+        start = scattered(len(x_scale)) * (scales > 0)
+        products = min(len(x_scale) + 1, 100 if source.has_matrix else 10)
         uniform = None if active is None else np.where(active, 0.0, 1.0)
         found = start.any() and negative_curvature(
             scaled(source.product(point), uniform), start, products
         )
-        direction = found / sizes if isinstance(found, np.ndarray) else None
+        direction = found / x_scale if isinstance(found, np.ndarray) else None
     return None if direction is None else scales * direction / max_norm(direction)
 
 

@@ -11,6 +11,11 @@ from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
 
+# Times the noise of f: a gain that not even the slopes can show, and one so plain that its step
+# must have moved x.
+LOST_GAIN, PLAIN_GAIN = 1e-8, 1e6
+_OF_DIFFERENCE = 30.0  # times a difference step: over less, its bias is some percent of the slope
+
 
 class Ray:
     """phi(t) = f(x + t·d) - f(x).
@@ -58,14 +63,15 @@ class Ray:
         problem, x = self.origin.problem, self.origin.x
         if (error := problem.forward_error(x)) and problem.objective.differences is not None:
             # Forward differences cannot speak for a step that is hardly longer than their own.
-            self.spent = t * max_norm(self.direction / problem.scales.x_scale(x)) < 30 * error
+            length = t * max_norm(self.direction / problem.scales.x_scale(x))
+            self.spent = length < _OF_DIFFERENCE * error
             if self.spent:
                 return 0.0
-        if -t * self.slope0 > 1e6 * self.noise > 0:
+        if -t * self.slope0 > PLAIN_GAIN * self.noise > 0:
             return t
         # Give up once no slope could show a gain either, or x no longer changes.
-        reach = t * max_norm(self.direction / (np.abs(self.origin.x) + 1e-200))
-        self.spent = not (-t * self.slope0 > 1e-8 * self.noise and reach > EPS)
+        relative_step = t * max_norm(self.direction / (np.abs(self.origin.x) + 1e-200))
+        self.spent = not (-t * self.slope0 > LOST_GAIN * self.noise and relative_step > EPS)
         return 0.0 if self.spent else t
 
 

@@ -7,6 +7,7 @@ in the ball and gains at least as much as the Cauchy point.
 from __future__ import annotations
 
 import math
+from operator import attrgetter
 from typing import Protocol
 
 import numpy as np
@@ -223,14 +224,10 @@ class Subspace(DenseModel):
             shifted = self.convexified_newton(radius)
             downward = self.reduced.rotate(self.reduced.lowest()[1], back=True)
             planes = (self.g, shifted), (self.g, downward), (shifted, downward)
-            return max((self._in_plane(*plane, radius) for plane in planes), key=_gain_of)
+            return max((self._in_plane(*plane, radius) for plane in planes), key=attrgetter("gain"))
         return self._in_plane(self.newton, self.g, radius)
 
     def _in_plane(self, a: Array, b: Array, radius: float) -> Step:
         basis = np.linalg.qr(np.column_stack((a, b)))[0]
         step = Exact(self.g @ basis, basis.T @ self.H @ basis, self.rtol).solve(radius)
         return Step(basis @ step.p, step.gain, False)
-
-
-def _gain_of(step: Step) -> float:
-    return step.gain
