@@ -116,7 +116,7 @@ def test_step_on_a_convex_model_is_the_minimum(seed, curved):
     H = curved * root.T @ root
     guess = rng.choice([-1.0, 0.0, 1.0], 8)
     d, _ = active_set_step(g, H if curved else None, region, 1.0, np.zeros(5), guess)
-    assert np.abs(region.excess(d)).max() < 1e-10
+    assert np.abs(region.violations(d)).max() < 1e-10
     assert d @ d <= 1 + 1e-10
     best = least(lambda d: g @ d + d @ H @ d / 2, region, 1.0)
     assert g @ d + d @ H @ d / 2 <= best + 1e-3 * abs(best) + 1e-9
@@ -129,9 +129,9 @@ def test_normal_step_has_the_least_violation(seed, shift):
     region, weights = polyhedron(rng, 4, 3, shift), rng.uniform(0.5, 2, 7)
 
     def violation(d):
-        return np.sum((weights * region.excess(d)) ** 2)
+        return np.sum((weights * region.violations(d)) ** 2)
 
     d = normal_step(region, weights, 1.0)
-    assert np.abs(region.excess(d)[:4]).max() < 1e-10
+    assert np.abs(region.violations(d)[:4]).max() < 1e-10
     assert d @ d <= 0.8**2 + 1e-10
     assert violation(d) <= least(violation, region, 0.8, rows=4) + 1e-2 * violation(0 * d) + 1e-12

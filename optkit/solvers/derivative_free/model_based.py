@@ -334,16 +334,17 @@ class ModelBased(Family, Solver):
         if self._feasible:
             return None
         rows = self.problem.constraints
-        excess = rows.violations(values_at(self.point)[1:])
-        row = int((self.iteration.model.weights * excess).argmax())
+        violations = rows.violations(values_at(self.point)[1:])
+        row = int((self.iteration.model.weights * violations).argmax())
         raise SolverStopped(
             "infeasible",
-            f"No feasible point was found; this one violates {rows.name(row)} by {excess[row]:.3g}."
-            f" Check the constraints, or if they are noisy, raise {self.violation_option}.",
+            f"No feasible point was found; this one violates {rows.name(row)} by"
+            f" {violations[row]:.3g}. Check the constraints, or if they are noisy, raise"
+            f" {self.violation_option}.",
         )
 
     def check_roughness(self, measures: Measures | None) -> Outcome:
-        """Restart if x may be in a dip of a ripple."""
+        """Restart if x may be in a dip of the noise."""
         return self.restart() if measures is not None and self.iteration.rough else None
 
     checks = (check_roughness, check_divergence)

@@ -74,7 +74,7 @@ class Polyhedron(NamedTuple):
     lower: Array
     upper: Array
 
-    def excess(self, d: Array) -> Array:
+    def violations(self, d: Array) -> Array:
         """By how much each row lies above its upper limit, or (negative) below its lower one."""
         values = self.normals.dot(d)
         return values - np.minimum(np.maximum(values, self.lower), self.upper)
@@ -103,7 +103,7 @@ def active_set_step(
         normals, np.where(equal, 1.0, guess * np.isfinite(np.where(guess > 0, upper, lower)))
     )
     target, slope = _on_face(g, H, region, radius, face)
-    if not max_norm(region.excess(target)) <= slack or not norm(target) <= radius + slack:
+    if not max_norm(region.violations(target)) <= slack or not norm(target) <= radius + slack:
         sides, values = face.sides, normals.dot(d)
         touching = np.abs(np.where(sides > 0, upper, lower) - values) <= slack
         if np.count_nonzero(sides[~touching]):
@@ -153,33 +153,33 @@ def _on_face(
 def normal_step(region: Polyhedron, weights: Array, radius: float) -> Array:
     """The shortest step into a polyhedron, or if that is too long, one of least violation.
 
-    The violation is the 2-norm of the rows' weighted excesses. The bounds, which hold at 0, stay.
+    The violation is the 2-norm of the rows' weighted violations. The bounds, which hold at 0, stay.
     """
     normals, lower, upper = region
     n, radius = normals.shape[1], _NORMAL_SHARE * radius
     d = np.zeros(n)
-    excess = region.excess(d)
-    if not (farthest := max_norm(excess)):
+    violations = region.violations(d)
+    if not (farthest := max_norm(violations)):
         return d
     if farthest <= radius:
         caps, slack = np.full(len(lower), np.inf), np.full(len(lower), 1e-6 * farthest)
-        guess = np.where(lower == upper, 1.0, np.sign(excess))
+        guess = np.where(lower == upper, 1.0, np.sign(violations))
         nearest = solve_qp(np.eye(n), d, Limits(normals[n:], lower, upper, caps, slack), guess)
         if nearest is not None and nearest.feasible and norm(nearest.d) <= radius:
             return np.minimum(np.maximum(nearest.d, lower[:n]), upper[:n])
     box, sides = Polyhedron(normals[:n], lower[:n], upper[:n]), np.zeros(n)
     for _ in range(5):  # Gauss-Newton on the violated rows, which seldom change after the first
-        violated = (excess != 0) | (lower == upper)
-        A, r = normals[violated] * weights[violated, None], (excess * weights)[violated]
+        violated = (violations != 0) | (lower == upper)
+        A, r = normals[violated] * weights[violated, None], (violations * weights)[violated]
         H = A.T.dot(A)
         H.ravel()[:: n + 1] += _ROUNDING * H.trace()  # of equally good steps, take the shortest
         target, face = active_set_step((r - A.dot(d)).dot(A), H, box, radius, d, sides)
         lengths = 0.5 ** np.arange(8)
-        trials = [region.excess(d + t * (target - d)) for t in lengths]
+        trials = [region.violations(d + t * (target - d)) for t in lengths]
         best = int(np.argmin([norm(weights * trial) for trial in trials]))
         if not norm(weights * trials[best]) < norm(r):
             break
-        d, excess, sides = d + lengths[best] * (target - d), trials[best], face.sides
-        if best == 0 and np.array_equal(violated, (excess != 0) | (lower == upper)):
+        d, violations, sides = d + lengths[best] * (target - d), trials[best], face.sides
+        if best == 0 and np.array_equal(violated, (violations != 0) | (lower == upper)):
             break
     return d

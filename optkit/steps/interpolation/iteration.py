@@ -151,7 +151,7 @@ class Iteration:
     def refine(self, last: float) -> None:
         """Go on at a tenth of the resolution, or finer if the last step was; stop by at `last`."""
         if self._stale:
-            self.model.set.forget()
+            self.model.set.reset()
         self._fall = min(max(self._length / self.resolution, 0.01), 0.1)
         finer = self._fall * self.resolution
         finer = last if finer / 2 < last < self.resolution else finer

@@ -25,7 +25,7 @@ from optkit.steps.interpolation.stencil import Stencil, values_at
 _MARGIN = 1.5
 # Candidates for a geometry step leave the lines of the set by this share, or a set that began on
 # the axes would stay there and never see a saddle between them.
-_TILT = 0.1
+_ASIDE = 0.1
 # A row that is met to this share of its slope counts as met: less would only inflate the penalty.
 _SLACK = 1e-11
 # A value this far beyond those of the set, such as a large number for a failure, would swamp them.
@@ -35,7 +35,7 @@ _OUTLIER = 1e8
 class LocalModel:
     """The models of f and of the rows, the merit function, and the steps that they suggest.
 
-    The merit is f plus `penalty` times the violation, which is the 2-norm of the rows' excesses,
+    The merit is f plus `penalty` times the violation, which is the 2-norm of the rows' violations,
     each over the length of its gradient. The centre is the point of least merit.
 
     Attributes
@@ -70,7 +70,7 @@ class LocalModel:
         self.multipliers, self.errors = np.zeros(rows.m), [math.inf] * 3
         self._axes, self._sides = np.eye(n), np.zeros(n + rows.m)
         self._lagrangian = 1.0 * (self._modelled == 0)
-        self._tilt = _TILT / math.sqrt(n) * scattered(n)
+        self._aside = _ASIDE / math.sqrt(n) * scattered(n)
         self.reset_merit()
 
     @property
@@ -162,8 +162,9 @@ class LocalModel:
     def _violation(self, values: Array) -> float:
         if len(values) == 1:
             return 0.0
-        excess = self.problem.constraints.violations(values[1:])
-        return norm(self.weights * excess) if np.count_nonzero(excess > self._slack) else 0.0
+        violations = self.problem.constraints.violations(values[1:])
+        met = not np.count_nonzero(violations > self._slack)
+        return 0.0 if met else norm(self.weights * violations)
 
     @property
     def violation(self) -> float:
@@ -223,7 +224,7 @@ class LocalModel:
         self.multipliers = np.where(valid, multipliers / lengths, 0.0)
         self._lagrangian[1:] = self.multipliers[self._nonlinear]
         change = dot(g, d) + (0.0 if H is None else dot(d, H.dot(d)) / 2)
-        gain = self.violation and self.violation - norm(weights * region.excess(d))
+        gain = self.violation and self.violation - norm(weights * region.violations(d))
         needed = norm(self.multipliers / self.weights)
         if gain > 1e-10 * radius:
             needed = max(needed, change / gain)
@@ -248,7 +249,7 @@ class LocalModel:
         if H is not None:
             ways = models.y - models.y[models.centre]
             ways[models.centre] = g
-            ways += self._tilt * np.sqrt(np.square(ways).sum(axis=1, keepdims=True))
+            ways += self._aside * np.sqrt(np.square(ways).sum(axis=1, keepdims=True))
         ways, bounded = np.concatenate((ways, -ways)), self.problem.box is not None
         if bounded:
             lower, upper = self._bounds()
@@ -261,8 +262,8 @@ class LocalModel:
         expected = steps.dot(models.gradients[0])
         if self.problem.constrained:
             c = self.values[models.centre, 1:] + steps.dot(self.jacobian().T)
-            excess = self.weights * self.problem.constraints.violations(c)
-            expected += self.penalty * np.linalg.norm(excess, axis=1)
+            violations = self.weights * self.problem.constraints.violations(c)
+            expected += self.penalty * np.linalg.norm(violations, axis=1)
         return steps[expected.argmin()]
 
     def include(self, point: Point, radius: float, k: int | None = None) -> float:

@@ -77,8 +77,8 @@ class Scaling:
         changes = sizes * (slopes + curvatures * sizes)
         if not len(changes := np.sort(changes[changes > 0])):
             return False
-        level = max(changes[len(changes) // 4], _SLIGHT * max(largest(sizes * slopes), f_scale))
-        factors = np.minimum(sizes, np.sqrt(level / (curvatures + TINY))) / self.x_scale
+        change = max(changes[len(changes) // 4], _SLIGHT * max(largest(sizes * slopes), f_scale))
+        factors = np.minimum(sizes, np.sqrt(change / (curvatures + TINY))) / self.x_scale
         if not largest(factors) > _CERTAIN * smallest(factors):
             return False
         # A set that is stretched further at once would no longer determine the models.

@@ -85,7 +85,7 @@ class InterpolationSet(ABC):
             self.hessians *= np.outer(factors, factors)
         self.factorise()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Take the models that owe nothing to earlier points."""
         self.gradients[:] = 0.0
         if self.hessians is not None:
