@@ -9,42 +9,14 @@ import optkit
 
 # Adsorption in a dental material: volume against pressure, measured by D. Misra at NIST in 1978.
 # This is the set Misra1a of NIST's Statistical Reference Datasets, which certifies the best fit.
-PRESSURE = np.array(
-    [
-        77.6,
-        114.9,
-        141.1,
-        190.8,
-        239.9,
-        289.0,
-        332.8,
-        378.4,
-        434.8,
-        477.3,
-        536.8,
-        593.1,
-        689.1,
-        760.0,
-    ]
-)
-VOLUME = np.array(
-    [
-        10.07,
-        14.73,
-        17.94,
-        23.93,
-        29.61,
-        35.18,
-        40.02,
-        44.82,
-        50.76,
-        55.05,
-        61.01,
-        66.40,
-        75.47,
-        81.78,
-    ]
-)
+PRESSURE = np.array([
+    77.6, 114.9, 141.1, 190.8, 239.9, 289.0, 332.8,
+    378.4, 434.8, 477.3, 536.8, 593.1, 689.1, 760.0,
+])  # fmt: skip
+VOLUME = np.array([
+    10.07, 14.73, 17.94, 23.93, 29.61, 35.18, 40.02,
+    44.82, 50.76, 55.05, 61.01, 66.40, 75.47, 81.78,
+])  # fmt: skip
 CERTIFIED = np.array([238.94212918, 5.5015643181e-4])
 
 

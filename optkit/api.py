@@ -10,10 +10,9 @@ from scipy.optimize import OptimizeResult
 import optkit.compat
 import optkit.solvers  # noqa: F401 - importing the methods registers them
 from optkit.arrays import describe
-from optkit.compat.adapter import adapter_class
-from optkit.compat.bridge import PREFIX
-from optkit.compat.call import Call, default_method, run_custom, with_automatic_derivatives
-from optkit.compat.passthrough import passthrough_solver
+from optkit.compat.adapter import adapter_for
+from optkit.compat.call import PREFIX, Call, default_method, run_custom, with_automatic_derivatives
+from optkit.compat.passthrough.vector import passthrough_solver
 from optkit.core.registry import Entry, MethodInfo, entries, lookup, register
 from optkit.core.solver import Solver
 from optkit.problem.structured import Structured
@@ -179,7 +178,7 @@ def methods(*, scalar: bool = False) -> dict[str, MethodInfo]:
     'strong-wolfe'
     """
     ordered = sorted(entries(scalar), key=lambda entry: entry.name.lower())
-    return {entry.name: adapter_class(entry)(entry).describe() for entry in ordered}
+    return {entry.name: adapter_for(entry).describe() for entry in ordered}
 
 
 def read_call(fun: Any, x0: Any, args: Any, *rest: Any) -> Call:
@@ -208,4 +207,4 @@ def _solver(method: Any, call: Call) -> Solver:
         entry = Entry(method.__name__, method)
     else:
         raise TypeError(f"method must be a name or a Solver subclass; got {describe(method)}.")
-    return adapter_class(entry)(entry).solver(call)
+    return adapter_for(entry).solver(call)

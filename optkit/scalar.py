@@ -10,10 +10,10 @@ from scipy.optimize import OptimizeResult
 
 from optkit.api import is_solver_class, read_call
 from optkit.arrays import describe
-from optkit.compat.adapter import adapter_class
-from optkit.compat.bridge import PREFIX
-from optkit.compat.call import Call
-from optkit.compat.scalar import ScalarAdapter, as_numbers, scalar_verbatim_solver
+from optkit.compat.adapter import adapter_for
+from optkit.compat.call import PREFIX, Call
+from optkit.compat.passthrough.scalar import passthrough_solver
+from optkit.compat.scalar import ScalarAdapter, as_numbers
 from optkit.core.registry import Entry, lookup
 
 
@@ -88,11 +88,11 @@ def minimize_scalar(
     elif not isinstance(method, str):
         raise TypeError(f"method must be a name or a callable; got {describe(method)}.")
     elif method.lower().startswith(PREFIX):
-        return scalar_verbatim_solver(method[len(PREFIX) :], call).run()
+        return passthrough_solver(method[len(PREFIX) :], call).run()
     else:
         entry = lookup(method, scalar=True)
-    adapter: Any = adapter_class(entry, ScalarAdapter)
-    return adapter(entry).run(call)
+    adapter: Any = adapter_for(entry, ScalarAdapter)
+    return adapter.run(call)
 
 
 def _run_custom(method: Callable[..., Any], call: Call) -> Any:

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint, OptimizeResult
 
+from optkit.analysis.measuring import obstacle, run_method, with_derivative_functions
 from optkit.analysis.plots import plot
-from optkit.analysis.runs import obstacle, rank, run_all, run_method, runner
+from optkit.analysis.runs import options_of, rank, run_all, runner
 from optkit.analysis.tables import Table
 from optkit.api import methods as registered
 from optkit.arrays import describe
-from optkit.compat.bridge import PREFIX
-from optkit.compat.call import Call
+from optkit.compat.call import PREFIX, Call
+from optkit.core.build import STRUCTURES
 from optkit.core.interventions import NOTABLE
 from optkit.core.registry import lookup
 from optkit.problem.blocks import listed
 from optkit.problem.structured import Structured
-from optkit.problem.workers import Bound
 
 
 class Comparison(Table, Mapping[str, OptimizeResult]):
@@ -122,7 +123,7 @@ def compare(
     arguments = read_arguments({"fun": fun, "x0": x0} | minimize_arguments)
     choices = read_choices(_suitable(arguments) if methods is None else methods, safeguards)
     return run_all(
-        runner(Bound(run_method, (arguments,)), executor, [arguments, *choices.values()]),
+        runner(partial(run_method, arguments=arguments), executor, [arguments, *choices.values()]),
         list(choices.values()),
         lambda results: Comparison(dict(zip(choices, results, strict=True))),
         progress,
@@ -149,7 +150,7 @@ def read_choices(methods: Any, safeguards: bool) -> dict[str, dict[str, Any]]:
         if not isinstance(choice.get("method"), str):
             raise TypeError(f"methods[{label!r}] must name a method; got {describe(given)}.")
         textbook = not (safeguards or choice["method"].lower().startswith(PREFIX))
-        options = ({"safeguards": False} if textbook else {}) | dict(choice.get("options") or {})
+        options = ({"safeguards": False} if textbook else {}) | options_of(choice)
         choices[str(label)] = {**choice, "options": options}
     if not choices:
         raise ValueError("methods is empty.")
@@ -158,8 +159,10 @@ def read_choices(methods: Any, safeguards: bool) -> dict[str, dict[str, Any]]:
 
 def _suitable(arguments: Mapping[str, Any]) -> list[str]:
     """One name for each algorithm that can take the problem as it is given."""
-    fun, jac, n = arguments["fun"], arguments.get("jac"), np.size(arguments["x0"])
-    have = {kind.__name__ for kind in type(fun).__mro__} | set(arguments.get("options") or ())
+    arguments = with_derivative_functions(arguments)
+    fun, jac, n = arguments["fun"], arguments["jac"], np.size(arguments["x0"])
+    have = {need for need, (kind, _) in STRUCTURES.items() if isinstance(fun, kind)}
+    have |= set(options_of(arguments))
     have |= {name for name in ("hess", "bounds") if arguments.get(name) is not None}
     have |= {"jac"} if callable(jac) or jac is True else set()
     have |= {"jac", "hess"} if isinstance(fun, Structured) else set()

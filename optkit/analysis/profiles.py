@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.analysis.comparison import Comparison, read_arguments, read_choices
+from optkit.analysis.measuring import problem_from, run_method
 from optkit.analysis.plots import add_legend, new_axes
-from optkit.analysis.runs import problem_from, rank, run_all, run_method, runner
+from optkit.analysis.runs import options_of, rank, run_all, runner
 from optkit.analysis.tables import Table
 from optkit.arrays import Array, describe
-from optkit.problem.workers import Bound
 from optkit.testproblems import get as named_problem
 
 _TOLERANCE = 1e-6  # the gap that counts as closed, relative to the size of f
@@ -146,7 +147,7 @@ def benchmark(
     problems, choices = _read_problems(problems), read_choices(methods, safeguards)
     calls = {name: read_arguments(problem) for name, problem in problems.items()}
     known = {name: getattr(problem, "f_min", None) for name, problem in problems.items()}
-    run = runner(Bound(_run_one, (calls,)), executor, [*calls.values(), *choices.values()])
+    run = runner(partial(_run_one, calls=calls), executor, [*calls.values(), *choices.values()])
 
     def tabulate(results: list[OptimizeResult]) -> dict[str, Comparison]:
         each = iter(results)
@@ -203,7 +204,7 @@ def _run_one(item: tuple[str, dict[str, Any], Any], calls: dict[str, Any]) -> Op
     """Run a method on a problem; or, given a point, check whether f can be lowered from there."""
     name, choice, point = item
     call = calls[name]
-    options = dict(call.get("options") or {})
+    options = options_of(call)
     changes = {}
     if point is not None:
         # The limits and tolerances that may have cut the runs short must not bind the check.

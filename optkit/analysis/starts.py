@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +16,6 @@ from optkit.api import minimize
 from optkit.arrays import Array, as_floats
 from optkit.pipelines.methods import describe_method
 from optkit.problem.bounds import read_bounds
-from optkit.problem.workers import Bound
 
 
 def multistart(
@@ -67,11 +67,11 @@ def multistart(
     def summarise(results: list[OptimizeResult]) -> OptimizeResult:
         return OptimizeResult(min(results, key=rank), results=results, starts=points)
 
-    run = runner(Bound(_run_from, (fun, minimize_arguments)), executor, [minimize_arguments])
+    run = runner(partial(_run_from, fun, minimize_arguments), executor, [minimize_arguments])
     return run_all(run, list(points), summarise, progress)
 
 
-def _run_from(x0: Array, fun: Any, arguments: dict[str, Any]) -> OptimizeResult:
+def _run_from(fun: Any, arguments: dict[str, Any], x0: Array) -> OptimizeResult:
     result = minimize(fun, x0, **arguments)
     within = result.success or result.constr_violation <= 1e-6
     result["feasible"] = bool(within and np.isfinite(result.fun))

@@ -248,6 +248,6 @@ def adapts(*names: str, scalar: bool = False) -> Callable[[AdapterClass], Adapte
     return add
 
 
-def adapter_class(entry: Entry, default: type[Adapter] = Adapter) -> type[Adapter]:
-    """The adapter of a registered name."""
-    return _ADAPTERS.get((entry.solver.scalar, key(entry.name)), default)
+def adapter_for(entry: Entry, default: type[Adapter] = Adapter) -> Adapter:
+    """A new adapter for one run under a registered name."""
+    return _ADAPTERS.get((entry.solver.scalar, key(entry.name)), default)(entry)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +10,8 @@ from optkit.arrays import Array, as_floats
 from optkit.problem.derivatives.automatic import Automatic, is_library
 from optkit.problem.problem import read_start
 from optkit.problem.structured import Structured
+
+PREFIX = "scipy:"
 
 
 class Call(NamedTuple):
@@ -28,6 +30,11 @@ class Call(NamedTuple):
     options: dict[str, Any]
     prox: Any = None
 
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Call:
+        """The call with these keywords as they are, and None for the rest."""
+        return cls._make(map(arguments.get, cls._fields))
+
 
 def with_automatic_derivatives(call: Call) -> Call:
     """The call with functions in place of the words "jax" and "autograd".
@@ -37,7 +44,7 @@ def with_automatic_derivatives(call: Call) -> Call:
     fun, _, _, jac, hess, hessp = call[:6]
     libraries = [word for word in (jac, hess, hessp) if is_library(word)]
     library = libraries[0] if libraries and (jac is None or is_library(jac)) else None
-    formula = partial(_value_alone, fun) if jac is True else fun
+    formula = partial(value_alone, fun) if jac is True else fun
     if isinstance(fun, Structured):
         formula, fun = fun.formula(), fun.differentiated(library)
         jac = None if library else jac
@@ -50,7 +57,8 @@ def with_automatic_derivatives(call: Call) -> Call:
     return call._replace(fun=fun, jac=jac, hess=hess, hessp=hessp)
 
 
-def _value_alone(fun: Callable[..., Any], *inputs: Any) -> Any:
+def value_alone(fun: Callable[..., Any], *inputs: Any) -> Any:
+    """The value from a function that also returns its gradient."""
     return fun(*inputs)[0]
 
 

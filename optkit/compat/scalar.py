@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from contextvars import copy_context
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,23 +12,18 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from optkit.arrays import as_floats, describe
 from optkit.compat.adapter import NAN, SUCCESS, Adapter, SciPyAdapter, adapts
-from optkit.compat.bridge import PREFIX, Bridge, BridgeAdapter
 from optkit.compat.call import Call
 from optkit.core.interventions import Counts
-from optkit.core.loop import Loop
 from optkit.core.options import CommonOptions, number
-from optkit.core.registry import Entry, key
 from optkit.core.report import Verdict
 from optkit.core.solver import Solver
-from optkit.errors import Reason, SolverStopped, suggestion, warn
-from optkit.originals import scipy_minimize_scalar
+from optkit.errors import SolverStopped, warn
 from optkit.problem.problem import Problem
 from optkit.problem.scalar import OfNumber, ScalarObjective
 from optkit.solvers.scalar.search import Search
 from optkit.solvers.scalar.values import Bounded, Brent, Golden
 from optkit.steps.line_search.brackets import GOLDEN
 
-_SCIPY_METHODS = ("brent", "bounded", "golden")
 _NEED_LOOP = frozenset({"history", "progress", "maxfev", "maxtime"})
 _CONVERGED = Verdict("converged", "")
 
@@ -80,7 +74,8 @@ def as_numbers(result: Any, shape: tuple[int, ...]) -> Any:
     return result
 
 
-def _unwrap(result: OptimizeResult, solver: Solver) -> OptimizeResult:
+def unwrapped(result: OptimizeResult, solver: Solver) -> OptimizeResult:
+    """The result with numbers in place of vectors of one entry."""
     if "jac" in result:
         result["jac"] = result.jac[0]
     if "history" in result:
@@ -125,7 +120,7 @@ class ScalarAdapter(Adapter):
         return super().read_problem(call._replace(fun=fun, jac=jac, hess=hess), options)
 
     def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
-        return _unwrap(super().result(solver, verdict), solver)
+        return unwrapped(super().result(solver, verdict), solver)
 
 
 def _inside(low: float, high: float) -> float:
@@ -224,55 +219,3 @@ class BoundedAdapter(BrentAdapter):
     def announce(self, result: OptimizeResult) -> None:
         if not (self.failures_only and result.success):
             super().announce(result)
-
-
-class ScalarPassthrough(Bridge):
-    """SciPy's own method of one variable. It has no callback, so each evaluation is recorded."""
-
-    scalar = True
-
-    def __init__(
-        self, problem: Problem, options: CommonOptions, loop: Loop, method: str, call: Call
-    ) -> None:
-        self.method, self.call = method, call
-        super().__init__(problem, options, loop)
-
-    def statuses(self) -> Mapping[int, Reason]:
-        return {1: "maxiter", 2: "nonfinite"}
-
-    def ask_scipy(self) -> OptimizeResult:
-        call = self.call
-        rest: Any = call.x0, call.bounds, call.args, self.method, call.tol, call.options
-        answer = self.problem.budget.call(copy_context).run(scipy_minimize_scalar, self._fun, *rest)
-        answer.setdefault("status", 0 if answer.success else 1 if "Max" in answer.message else 3)
-        return answer
-
-    def _fun(self, x: Any, *args: Any) -> Any:
-        budget, begun, point = self.problem.budget, self.begun, np.array(x, float).reshape(1)
-        budget.check(1)
-        budget.nfev += 1
-        f = self.problem.fun(point, *args)
-        self.note(point, as_floats(f, "fun(x)").item())
-        if begun:
-            self.iterated(self.point.x, self.point.f)
-        return f
-
-
-class ScalarBridgeAdapter(BridgeAdapter):
-    def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
-        return _unwrap(super().result(solver, verdict), solver)
-
-
-def scalar_verbatim_solver(name: str, call: Call) -> ScalarPassthrough:
-    """The solver that runs SciPy's method of this name; `x0` holds the bracket."""
-    if (method := key(name)) not in _SCIPY_METHODS:
-        raise ValueError(f"Unknown solver {PREFIX + name!r}.{suggestion(name, _SCIPY_METHODS)}")
-    for word in ("jac", "hess"):
-        if getattr(call, word) is not None:
-            raise ValueError(f"Method {PREFIX}{method} takes no derivatives; leave out {word}.")
-    ours = ("history", "progress", "maxtime", "maxfev")
-    options = CommonOptions({word: call.options.pop(word, None) for word in ours})
-    bounds = None if call.bounds is None else [read_interval(call.bounds, finite=True)]
-    problem = Problem(OfNumber(call.fun), 0.0, bounds=bounds)
-    adapter = ScalarBridgeAdapter(Entry(PREFIX + method, ScalarPassthrough))
-    return ScalarPassthrough(problem, options, Loop(adapter), method, call)

@@ -18,7 +18,7 @@ from optkit.problem.squares import SumOfSquares
 from optkit.problem.structured import Quadratic
 
 # A word in a method's `needs` -> the class of objective, and how to pass one.
-_STRUCTURES = {
+STRUCTURES = {
     "Quadratic": (Quadratic, "Q, q"),
     "SumOfSquares": (SumOfSquares, "residuals"),
     "PartiallySeparable": (PartiallySeparable, "..."),
@@ -62,8 +62,8 @@ def step_inner(inner: Solver, outer: Problem) -> bool:
 
 
 def _check_need(name: str, need: str, problem: Problem, options: CommonOptions) -> None:
-    if need in _STRUCTURES:
-        kind, arguments = _STRUCTURES[need]
+    if need in STRUCTURES:
+        kind, arguments = STRUCTURES[need]
         if not isinstance(problem.fun, kind):
             how = f"fun=optkit.{need}({arguments})"
             raise ValueError(f"Method {name} needs a {need} objective: pass {how}.")

@@ -8,32 +8,22 @@ from __future__ import annotations
 import sys
 from typing import Any
 
-INTERVENTIONS = {
+# These borrow another method's step or change the metric, and so bear on a comparison.
+NOTABLE = {
     "rescaling": "The variables were given units of their own.",
-    "change of method": "`auto` went on with a method of another family.",
-    "restart": "The method dropped its memory or its momentum.",
-    "step limit": "A trial step was cut to a few times the longest so far.",
     "newton step": "A step came from the true curvature, not from the method.",
     "saddle escape": "A step followed negative curvature, or crossed a plateau.",
     "valley step": "A step went on along the floor of a valley that the run had been following.",
     "kink step": "A step followed a kink, by the gradients on both its sides.",
-    "second-order correction": "A step of a fit was bent to follow its residuals.",
     "spectral step": "A step along the gradient had Barzilai and Borwein's length.",
     "proximal step": "The subgradient method took the prox of h in place of a subgradient.",
 }
-
-# Those that borrow another method's step or change the metric, and so bear on a comparison.
-NOTABLE = frozenset(
-    {
-        "rescaling",
-        "newton step",
-        "saddle escape",
-        "valley step",
-        "kink step",
-        "spectral step",
-        "proximal step",
-    }
-)
+INTERVENTIONS = NOTABLE | {
+    "change of method": "`auto` went on with a method of another family.",
+    "restart": "The method dropped its memory or its momentum.",
+    "step limit": "A trial step was cut to a few times the longest so far.",
+    "second-order correction": "A step of a fit was bent to follow its residuals.",
+}
 
 
 class Counts(dict[str, int]):

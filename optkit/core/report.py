@@ -101,12 +101,11 @@ class Reporter:
 
 def _blank_unknown_slopes(result: OptimizeResult, problem: Problem) -> None:
     """Differences cannot probe a fixed variable, and the 0 that solvers use is not its slope."""
-    blocks = problem.constraints.blocks if "v" in result else ()
+    blocks: Any = problem.constraints.blocks if "v" in result else ()
     for part in (problem.objective, *blocks):
-        differences = getattr(part, "differences", None)
-        if differences is None or len(differences.free) == problem.n:
+        if part.differences is None or len(part.differences.free) == problem.n:
             continue
-        fixed = differences.box.fixed
+        fixed = part.differences.box.fixed
         if part is problem.objective:
             result["jac"][fixed] = np.nan
         if "v" in result:

@@ -60,17 +60,17 @@ def locked_arnoldi(goal: Goal, apply: Product, x: Array) -> Iterator[tuple[Array
     locked, found, operator = np.empty((0, n)), np.empty(0), apply
     while len(locked) < n:
         missing = goal.k - len(locked)
-        bar = _bar(goal, found) if missing <= 0 else -math.inf
+        threshold = _threshold(goal, found) if missing <= 0 else -math.inf
         for every, leading in _restarts(operator, locked, x, max(missing, 1), goal.k):
             # A vector holds at most residual / gap of an eigenvector whose value is that gap away.
-            if every.residual < 1e-4 * (bar - every.sizes[0]):
+            if every.residual < 1e-4 * (threshold - every.sizes[0]):
                 yield locked.T, True
                 return
             group = every if goal.shift is None else leading
             if _is_settled(goal, locked, group):
                 break
             yield np.vstack((locked, every.rows)).T, False
-        if group.sizes[0] <= bar:
+        if group.sizes[0] <= threshold:
             break
         locked, found = np.vstack((locked, group.rows)), np.append(found, group.sizes)
         if len(group.rows) < len(every.rows):
@@ -79,7 +79,7 @@ def locked_arnoldi(goal: Goal, apply: Product, x: Array) -> Iterator[tuple[Array
     yield locked.T, True
 
 
-def _bar(goal: Goal, found: Array) -> float:
+def _threshold(goal: Goal, found: Array) -> float:
     """The size that an eigenvalue of the operator must exceed to displace the k-th one found."""
     last = np.sort(found)[-goal.k]
     if goal.shift is None:

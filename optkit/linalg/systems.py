@@ -246,7 +246,7 @@ def _directly(system: System, inverse: Product, determinant: float) -> Solution:
     if not np.isfinite(x).all():
         raise np.linalg.LinAlgError("A is singular to working precision.")
     r = b - system.product(x)
-    for _ in range(30):  # refinement mends growth in the factors, and asymmetry that they ignore
+    for _ in range(30):  # refinement undoes growth in the factors, and asymmetry they ignore
         if norm(r) <= system.target:
             break
         refined = x + inverse(r)

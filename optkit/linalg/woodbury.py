@@ -53,8 +53,8 @@ def _read_update(U: Any, V: Any, n: int) -> tuple[Array, Array]:
     if U.shape != V.shape or U.ndim not in (1, 2) or len(U) != n:
         raise ValueError(f"U and V must have one shape, ({n}, k); got {U.shape}, {V.shape}.")
     U, V = read_matrix(U.reshape(n, -1), "U"), read_matrix(V.reshape(n, -1), "V")
-    excess = np.frexp(np.abs(U).max(axis=0))[1] - np.frexp(np.abs(V).max(axis=0))[1]
-    return np.ldexp(U, -(excess // 2)), np.ldexp(V, excess // 2)
+    imbalance = np.frexp(np.abs(U).max(axis=0))[1] - np.frexp(np.abs(V).max(axis=0))[1]
+    return np.ldexp(U, -(imbalance // 2)), np.ldexp(V, imbalance // 2)
 
 
 def _read_base(A: Any, n: int) -> Matrix:

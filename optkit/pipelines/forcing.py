@@ -9,8 +9,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.api import make_solver, minimize
-from optkit.compat.adapter import Adapter, SciPyAdapter, adapter_class
+from optkit.compat.adapter import Adapter, SciPyAdapter, adapter_for
 from optkit.compat.call import Call, default_method
+from optkit.compat.trust_constr import TrustConstrAdapter
 from optkit.core.registry import key
 from optkit.core.report import Verdict
 from optkit.pipelines.methods import describe_method, entry_of, with_usable_derivatives
@@ -53,15 +54,14 @@ def _named_adapter(arguments: dict[str, Any]) -> Adapter:
     """The conventions that the caller expects; a method of its own counts as the default."""
     name = arguments.get("method")
     if not isinstance(name, str):
-        name = default_method(Call._make(map(arguments.get, Call._fields)))
-    entry = entry_of(name)
-    return adapter_class(entry)(entry)
+        name = default_method(Call.of(arguments))
+    return adapter_for(entry_of(name))
 
 
 def _call_back(named: Adapter, x: Any, state: Any) -> bool:
     """Call the callback as the named method would; True if what it returned ends the run."""
     assert named.callback is not None
-    trust_constr = named.name == "trust-constr"
+    trust_constr = isinstance(named, TrustConstrAdapter)
     if named.wants_result:
         returned = named.callback(intermediate_result=state())
     else:

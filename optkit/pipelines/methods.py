@@ -3,40 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
 from optkit.api import minimize
-from optkit.compat.adapter import adapter_class
+from optkit.compat.adapter import adapter_for
+from optkit.compat.call import PREFIX, value_alone
 from optkit.core.registry import Entry, MethodInfo, lookup
-from optkit.problem.workers import Bound
 
 
 def entry_of(method: str) -> Entry:
     """The entry of a name; for "scipy:NAME", that of optkit's method of that name."""
-    return lookup(method[6:] if method.lower().startswith("scipy:") else method)
+    return lookup(method[len(PREFIX) :] if method.lower().startswith(PREFIX) else method)
 
 
 def describe_method(method: str) -> MethodInfo:
     """What a name needs and supports."""
-    entry = entry_of(method)
-    return adapter_class(entry)(entry).describe()
+    return adapter_for(entry_of(method)).describe()
 
 
 def with_usable_derivatives(method: str, arguments: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `minimize` without the derivatives that a method would only warn of."""
     supports, kept = describe_method(method).supports, dict(arguments)
     if "jac" not in supports and kept.get("jac") is True:
-        kept["fun"] = _ValueOnly(kept["fun"], ())
+        kept["fun"] = partial(value_alone, kept["fun"])
     for name in {"jac", "hess", "hessp"} - supports:
         kept.pop(name, None)
     return kept | {"method": method}
-
-
-class _ValueOnly(Bound):
-    def __call__(self, x: Any, *args: Any) -> Any:
-        return self.function(x, *args)[0]
 
 
 def as_scipy_method(name: str) -> Callable[..., OptimizeResult]:

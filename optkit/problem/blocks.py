@@ -8,37 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import EPS, FLOAT, Array, Matrix, as_floats, as_matrix, as_vector, describe
 from optkit.errors import InputError, suggestion
-from optkit.problem.bounds import Box
-from optkit.problem.budget import Budget
 from optkit.problem.derivatives.automatic import LIBRARIES, Automatic, is_library
-from optkit.problem.derivatives.differences import SCHEMES
+from optkit.problem.derivatives.differences import SCHEMES, Setting
 from optkit.problem.derivatives.jacobians import DifferencedJacobian
-from optkit.problem.derivatives.products import differenced_products
+from optkit.problem.derivatives.products import DifferencedProduct
 from optkit.problem.returns import RealPart, undefined_jacobian
-from optkit.problem.scales import Scales
 
 _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
-
-
-class Setting(NamedTuple):
-    """What a constraint needs from its problem; the scheme and steps apply without a `jac`."""
-
-    x0: Array
-    box: Box | None
-    budget: Budget
-    scheme: str
-    absolute: Any
-    relative: Any
-    scales: Scales
 
 
 class Block:
     """Rows lower <= c(x) <= upper, with the counts of calls that they have cost."""
 
     has_hessian = True
+    jac: Any = None
+    hess: Any = None
+    differences: DifferencedJacobian | None = None
 
     def __init__(self, name: str, size: int, lower: Any, upper: Any, keep_feasible: Any) -> None:
         self.name = name
@@ -88,7 +77,7 @@ class Block:
 
     def refine(self) -> bool:
         """Turn forward differences central; False if there were none."""
-        return False
+        return self.differences is not None and self.differences.refine()
 
 
 class LinearBlock(Block):
@@ -146,13 +135,12 @@ class NonlinearBlock(Block):
         sparsity, shape = given.finite_diff_jac_sparsity, (self.size, len(setting.x0))
         if sparsity is not None:
             sparsity = as_matrix(sparsity, shape, f"finite_diff_jac_sparsity of {self.name}")
-        absolute, relative = setting.absolute, setting.relative
         if given.finite_diff_rel_step is not None:
-            absolute, relative = None, as_floats(given.finite_diff_rel_step, "finite_diff_rel_step")
-        scheme = given.jac or setting.scheme
-        return DifferencedJacobian(
-            scheme, setting.scales, setting.box, absolute, relative, sparsity
-        )
+            relative = as_floats(given.finite_diff_rel_step, "finite_diff_rel_step")
+            setting = setting._replace(absolute=None, relative=relative)
+        if given.jac not in (None, setting.scheme):
+            setting = setting._replace(scheme=given.jac)
+        return DifferencedJacobian(setting, sparsity)
 
     def values(self, x: Array) -> Array:
         key = x.tobytes()
@@ -239,10 +227,9 @@ class NonlinearBlock(Block):
             return v @ self.jacobian(z, self.values(z) if self.differences else self._last)
 
         scheme, error = (str(self.hess), EPS) if self.jac else ("3-point", EPS**0.5)
-        return differenced_products(gradient, x, scheme, error, self.box)
-
-    def refine(self) -> bool:
-        return self.differences is not None and self.differences.refine()
+        steps = error ** (1 / 3 if scheme == "3-point" else 1 / 2) * np.maximum(np.abs(x), 1.0)
+        product = DifferencedProduct(gradient, x, steps, scheme, self.box)
+        return LinearOperator((len(x), len(x)), product, product, dtype=float)
 
 
 def _functions(name: str, given: Any) -> tuple[Callable[..., Any], Any, Any]:

@@ -1,4 +1,4 @@
-"""The one door through which the caller's functions are called."""
+"""The counts of calls of the caller's functions, and the limits on them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""All of a problem's constraints as one stack of rows, lower <= c(x) <= upper."""
+"""All of a problem's constraints as one set of rows, lower <= c(x) <= upper."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Constraints:
         self.equality = self.lower == self.upper
         self.keep_feasible &= ~self.equality
         self.all_linear = all(isinstance(block, LinearBlock) for block in blocks)
-        self.differenced = any(getattr(block, "differences", None) for block in blocks)
+        self.differenced = any(block.differences for block in blocks)
         self.sparse: bool | None = None
         self._constant_jacobian: Matrix = None
 
@@ -94,8 +94,8 @@ class Constraints:
         """The relative error of each row's gradient; zero unless it is differenced."""
         errors = np.zeros(self.m)
         for block, rows in zip(self.blocks, self.slices, strict=True):
-            if differences := getattr(block, "differences", None):
-                errors[rows] = differences.error()
+            if block.differences:
+                errors[rows] = block.differences.error()
         return errors
 
     def refine(self) -> bool:

@@ -12,11 +12,11 @@ from optkit.arrays import FLOAT, Array, as_floats, describe
 from optkit.errors import InputError
 from optkit.linalg.vectors import largest, max_norm, scattered, smallest
 from optkit.problem.batches import Batches
-from optkit.problem.blocks import Setting, listed, read_block
+from optkit.problem.blocks import listed, read_block
 from optkit.problem.bounds import Box, read_bounds
 from optkit.problem.budget import Budget
 from optkit.problem.constraints import Constraints
-from optkit.problem.derivatives.differences import SCHEMES, forward_targets
+from optkit.problem.derivatives.differences import SCHEMES, Setting, forward_targets
 from optkit.problem.derivatives.gradients import DifferencedGradient
 from optkit.problem.derivatives.hessians import read_hessian
 from optkit.problem.objective import Objective
@@ -103,18 +103,10 @@ class Problem:
             self.budget.domain_errors = DomainErrors(domain_errors, self.x0)
         self.objective = Objective(fun, jac, args, self.budget, read_workers(workers))
         self.precision = self.objective.precision
-        scheme = jac if isinstance(jac, str) and jac in SCHEMES else None
-        # As in SciPy, a named scheme takes the relative step and the default one the absolute.
-        absolute = None if scheme else _step(eps, n, "eps")
-        relative = _step(finite_diff_rel_step, n, "finite_diff_rel_step")
+        self._setting = self._read_setting(jac, eps, finite_diff_rel_step)
         if not (callable(jac) or jac is True):
-            self.objective.differences = DifferencedGradient(
-                scheme or "2-point", self.scales, self.domain, self.precision, absolute, relative
-            )
-        self._setting = Setting(
-            self.x0, self.domain, self.budget, scheme or "2-point", absolute, relative, self.scales
-        )
-        self.hessian = read_hessian(self.objective, hess, hessp, self.domain, absolute)
+            self.objective.differences = DifferencedGradient(self._setting, self.precision)
+        self.hessian = read_hessian(self.objective, hess, hessp, self._setting)
         blocks = [read_block(*given, self._setting) for given in enumerate(listed(constraints))]
         self._constraints = Constraints(blocks, n) if blocks else None
         self.constrained = self._constraints is not None and self._constraints.m > 0
@@ -136,6 +128,14 @@ class Problem:
             self.hessian.objective = self.objective
             self._key, self._structured = b"", True
         return self.objective
+
+    def _read_setting(self, jac: Any, eps: Any, finite_diff_rel_step: Any) -> Setting:
+        named = isinstance(jac, str) and jac in SCHEMES
+        # As in SciPy, a named scheme takes the relative step and the default one the absolute.
+        absolute = None if named else _step(eps, self.n, "eps")
+        relative = _step(finite_diff_rel_step, self.n, "finite_diff_rel_step")
+        scheme = jac if named else "2-point"
+        return Setting(self.x0, self.domain, self.budget, scheme, absolute, relative, self.scales)
 
     def _read_bounds(self, bounds: Any, use_bounds: bool) -> None:
         self.box: Box | None = None
@@ -188,10 +188,9 @@ class Problem:
 
     def forward_error(self, x: Array) -> float:
         """The longest step of any forward differences, relative to its variable; 0 if none."""
-        parts = [self.objective, *self.constraints.blocks] if self.constrained else [self.objective]
-        for part in parts:
-            differences = getattr(part, "differences", None)
-            if differences is not None and differences.scheme == "2-point":
+        blocks: Any = self.constraints.blocks if self.constrained else ()
+        for part in (self.objective, *blocks):
+            if part.differences is not None and part.differences.scheme == "2-point":
                 ratio = math.sqrt(self.precision.relative)
                 if self.scales.origin is None and self._setting.absolute is None:
                     return ratio
@@ -213,7 +212,7 @@ class Problem:
     def measure_noise(self, point: Point, wide: bool = False) -> bool:
         """Measure the noise in f near a point; True if it is far above what was assumed.
 
-        `wide` also counts as noise a ripple that is smooth over the very shortest distances.
+        `wide` also counts as noise an oscillation that is smooth over the shortest distances.
         """
         x = point.x
         direction = scattered(self.n) * np.maximum(
@@ -231,7 +230,7 @@ class Problem:
         return self.precision.measure(values_along, point.f, wide)
 
     def adapt_to_noise(self, point: Point) -> bool:
-        """Measure the noise, once at each level of f; True if it has spoilt a differenced gradient.
+        """Measure the noise, once for each size of f; True if it spoils a differenced gradient.
 
         `Point.redone` then gives a gradient with steps that suit it.
         """

@@ -86,8 +86,8 @@ class RealPart:
     """Drops from one function's values an imaginary part that is only rounding, as an FFT leaves.
 
     Anything else is passed on, for the conversion that follows to accept or refuse. A value may
-    fall to zero while the terms that round in it stay large, so the yardstick is never below
-    the first value's size, nor below 1.
+    fall to zero while the terms that round in it stay large, so rounding is measured against
+    no less than the first value's size, and no less than 1.
     """
 
     _first_size = 0.0

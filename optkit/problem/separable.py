@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optkit.arrays import EPS, Array, as_matrix, as_vector, describe
-from optkit.problem.blocks import Setting
 from optkit.problem.derivatives.automatic import Automatic
-from optkit.problem.derivatives.differences import central_targets, parabola
+from optkit.problem.derivatives.differences import Setting, central_targets, parabola
 from optkit.problem.objective import Objective, Recent
 from optkit.problem.scales import first_sizes
 from optkit.problem.structured import Structured

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from optkit.arrays import FLOAT, Array, Matrix, as_dense, as_floats, as_matrix, as_vector, describe
 from optkit.linalg.vectors import dot
-from optkit.problem.blocks import Setting
 from optkit.problem.derivatives.automatic import Automatic, is_library
+from optkit.problem.derivatives.differences import Setting
 from optkit.problem.derivatives.jacobians import ResidualJacobian
 from optkit.problem.objective import Objective, Recent
 from optkit.problem.returns import undefined_jacobian
@@ -99,8 +99,7 @@ class ResidualObjective(Objective):
         self._undefined = np.empty(0)
         self._residuals, self._jacobians = Recent(), Recent()
         if fit._jac is None:
-            _, box, _, scheme, absolute, relative, scales = setting
-            self.differences = ResidualJacobian(scheme, scales, box, absolute, relative)
+            self.differences = ResidualJacobian(setting)
 
     def evaluate(self, x: Array) -> tuple[float, Array | None]:
         r = self.residuals(x)

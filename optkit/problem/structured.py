@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import Array, Matrix, as_floats, as_matrix
-from optkit.problem.blocks import Setting
+from optkit.problem.derivatives.differences import Setting
 from optkit.problem.objective import Objective
 
 

@@ -126,25 +126,25 @@ class SublevelSet(Set):
 
     def _project(self, v: Array) -> Array:
         h = self._h
-        if self._excess(v) <= 0:
+        if self._violation(v) <= 0:
             return v
-        t = _least_multiplier(lambda t: self._excess(h.prox(v, t)) > 0, norm(v) or 1.0)
+        t = _least_multiplier(lambda t: self._violation(h.prox(v, t)) > 0, norm(v) or 1.0)
         return self._onto_minimisers(v) if t == math.inf else np.array(h.prox(v, t), float)
 
-    def _excess(self, x: Array) -> float:
+    def _violation(self, x: Array) -> float:
         return value_of(self._h, x) - self._level
 
     def _onto_minimisers(self, v: Array) -> Array:
         """The limit of the prox, which is the projection if the level is the least value of h."""
         t = _endless(norm(v))
         before, u = (np.array(self._h.prox(v, step), float) for step in (t / 16, t))
-        rounding, excess = EPS * max(norm(v), norm(u)), self._excess(u)
-        # Above a level that h never reaches, the excess stops falling or the point never rests.
-        vanishes = excess <= max(self._excess(before) / 2, 100 * EPS * abs(self._level))
-        if not (vanishes and excess < math.inf and norm(u - before) <= 100 * rounding):
+        rounding, violation = EPS * max(norm(v), norm(u)), self._violation(u)
+        # Above a level that h never reaches, the violation stops falling or the point never rests.
+        vanishes = violation <= max(self._violation(before) / 2, 100 * EPS * abs(self._level))
+        if not (vanishes and violation < math.inf and norm(u - before) <= 100 * rounding):
             raise ValueError(f"The set is empty: h never falls to {self._level:g}.")
         cleaned = np.where(np.abs(u) <= rounding, 0.0, u)
-        return cleaned if self._excess(cleaned) <= excess else u
+        return cleaned if self._violation(cleaned) <= violation else u
 
 
 class Epigraph(Set):

@@ -59,16 +59,16 @@ class Entrywise(Operator):
         return np.sum(self._fun(x.copy()))
 
     def _prox(self, v: Array, t: float) -> Array:
-        def excess(u: Array) -> Array:  # increasing in u, and zero at the prox
+        def residual(u: Array) -> Array:  # increasing in u, and zero at the prox
             return u - v + t * np.asarray(self._slope(u.copy()), float)
 
         u = self._inside(v)
-        # The excess rises at least as fast as u, so the root lies within its size of u.
-        other = np.clip(u - np.clip(excess(u), -1e300, 1e300), self._low, self._high)
+        # The residual rises at least as fast as u, so the root lies within its size of u.
+        other = np.clip(u - np.clip(residual(u), -1e300, 1e300), self._low, self._high)
         low, high = np.minimum(u, other), np.maximum(u, other)
         stride = high - low
         for _ in range(2200):
-            miss = excess(u)
+            miss = residual(u)
             low, high = np.where(miss <= 0, u, low), np.where(miss >= 0, u, high)
             new = _middle(low, high)
             if self._curvature is not None:

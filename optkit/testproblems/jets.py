@@ -16,8 +16,8 @@ class Jet:
     def __init__(self, value: Any, g: Any, H: Any) -> None:
         self.value, self.g, self.H = value, g, H
 
-    def _chain(self, value: Any, slope: Any, bend: Any) -> Jet:
-        return Jet(value, slope * self.g, slope * self.H + bend * np.outer(self.g, self.g))
+    def _chain(self, value: Any, slope: Any, curvature: Any) -> Jet:
+        return Jet(value, slope * self.g, slope * self.H + curvature * np.outer(self.g, self.g))
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, Jet):

@@ -14,6 +14,7 @@ from optkit import (
     PartiallySeparable,
     Quadratic,
     SumOfSquares,
+    compare,
     make_solver,
     minimize,
     minimize_scalar,
@@ -151,3 +152,20 @@ def test_missing_library_is_named(library, monkeypatch):
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(ImportError, match=f"pip install {library}"):
         minimize(valley, START, jac=library)
+
+
+def test_compare_runs_and_measures_with_the_librarys_derivatives(library, xp):
+    def fun(x):
+        return 1 + xp.sum((x - 1 / 3) ** 2)
+
+    table = compare(fun, START, ["BFGS", "Nelder-Mead", "scipy:BFGS"], jac=library)
+    for result in table.values():
+        assert result.success
+        assert_allclose(result.x, 1 / 3, atol=1e-4)
+        assert_allclose(result.fun, 1 + np.sum((result.x - 1 / 3) ** 2), rtol=1e-15)
+        assert_allclose(result.optimality, 2 * np.abs(result.x - 1 / 3).max(), atol=1e-15)
+
+
+def test_compare_offers_the_methods_that_need_a_gradient():
+    pytest.importorskip("autograd")
+    assert "Newton-CG" in compare(valley, START, jac="autograd", options={"maxiter": 1})

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 import optkit
 from optkit import NonlinearConstraint, SumOfSquares, make_solver, minimize
 from optkit.problem.bounds import Box
-from optkit.problem.derivatives.products import differenced_products
+from optkit.problem.derivatives.products import DifferencedProduct
 
 BOWL = Bowl()
 
@@ -117,9 +117,9 @@ def test_differenced_products_keep_to_the_bounds(scheme, box, rng):
         assert box is None or box.contains(x.real)
         return BOWL.jac(x)
 
-    operator = differenced_products(gradient, START, scheme, 2e-16, box)
+    product = DifferencedProduct(gradient, START, np.full(3, 1e-7), scheme, box)
     for p in (*rng.normal(size=(8, 3)), np.zeros(3)):
-        assert_allclose(operator @ p, BOWL.hess(START) @ p, atol=1e-3)
+        assert_allclose(product(p), BOWL.hess(START) @ p, atol=1e-3)
 
 
 @pytest.mark.parametrize("n", [5, 1000])

@@ -132,12 +132,12 @@ def check_point(point: Point, most: int | None = None) -> DerivativeReport:
         wrong += _check_hessian(point, variables)
     for block, rows in zip(problem.constraints.blocks, problem.constraints.slices, strict=True):
         before = len(wrong)
-        if getattr(block, "jac", None):
+        if block.jac:
             given = as_dense(point.J[rows][:, variables]).T
             values, name = point.c[rows], "jac[{row}, {column}] of " + block.name
             noise = 2 * objective.precision.relative * np.abs(values)
             wrong += _compare(point, variables, _each(block.values), values, noise, given, name)
-        if callable(getattr(block, "hess", None)) and len(wrong) == before and most is None:
+        if callable(block.hess) and len(wrong) == before and most is None:
             wrong += _check_block_hessian(point, variables, block, point.c[rows])
     return DerivativeReport(wrong)
 

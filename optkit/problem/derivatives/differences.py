@@ -7,15 +7,73 @@ an array, and gives one row of derivatives for each variable or group of variabl
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from optkit.arrays import Array
 from optkit.problem.bounds import Box
+from optkit.problem.budget import Budget
+from optkit.problem.scales import Scales
 
 Evaluate: TypeAlias = Callable[[Iterable[Array], int], Array]
 SCHEMES = ("2-point", "3-point", "cs")
+
+
+class Setting(NamedTuple):
+    """What each of the caller's functions needs from its problem.
+
+    The scheme and the steps apply where there is no derivative. `absolute` and `relative` are the
+    caller's step, as a length or as a multiple of x; without them it is a share of the `scales`.
+    """
+
+    x0: Array
+    box: Box | None
+    budget: Budget
+    scheme: str
+    absolute: Any
+    relative: Any
+    scales: Scales
+
+
+class Differences:
+    """What stands in for a derivative that was not given: forward at first, central once refined.
+
+    Attributes
+    ----------
+    allows : callable or None
+        A test that every probe should pass, beside the bounds.
+    central_steps, curvatures, measured_at : ndarray or None
+        Each variable's step and second derivative, and the x where they were measured, if they are.
+    """
+
+    allows: Callable[[Array], bool] | None = None
+    central_steps: Array | None = None
+    curvatures: Array | None = None
+    measured_at: Array | None = None
+
+    def __init__(self, setting: Setting) -> None:
+        self.scheme, self.scales, self.box = setting.scheme, setting.scales, setting.box
+        self.absolute, self.relative = setting.absolute, setting.relative
+        self.adaptive = self.absolute is None and self.relative is None
+        # A pinned variable cannot be probed; its entries stay zero.
+        n = len(setting.x0)
+        self.free = np.arange(n) if self.box is None else np.flatnonzero(~self.box.fixed)
+        self._groups: list[Any] = self.free.tolist()
+
+    def refine(self) -> bool:
+        """Turn from forward to central differences; False if that is already done."""
+        if self.scheme != "2-point":
+            return False
+        self.scheme, self.central_steps, self.measured_at = "3-point", None, None
+        return True
+
+    def _steps(self, x: Array, ratio: float) -> Array:
+        own = self.scales.difference_steps(x, ratio)
+        if self.adaptive:
+            return own
+        chosen = self.absolute if self.relative is None else self.relative * x
+        return np.where(x + chosen == x, own, chosen)
 
 
 def moved(x: Array, targets: Array, groups: Iterable[Any]) -> Iterator[Array]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,9 @@ from optkit.arrays import EPS, TINY, Array
 from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.bounds import Box
 from optkit.problem.derivatives.differences import (
+    Differences,
     Evaluate,
+    Setting,
     allowed_box,
     central_targets,
     complex_rises,
@@ -21,7 +22,6 @@ from optkit.problem.derivatives.differences import (
     rises,
 )
 from optkit.problem.precision import Precision
-from optkit.problem.scales import Scales
 
 _FORWARD_SIGNAL = 50  # a forward difference below this many times the noise is too coarse
 _FORWARD_ERROR = 1e-5  # if its error, over the scale of x, is also this share of the fall of f
@@ -33,62 +33,29 @@ _FINEST = 100 * EPS  # of |x|: a shorter step would be mostly rounding
 # below 1e-6 of f, and short enough for six digits of the slope.
 _FIRST = 1e-3
 # A step is too long if its second difference is this share of f: at the start, and later.
-_BENT_AT_FIRST, _BENT = 1e-2, 1e-7
+_CURVED_AT_FIRST, _CURVED = 1e-2, 1e-7
 # Within this many steps of where the curvature was measured, a forward difference less its bias
 # errs about as little as a central one.
 _NEAR = 10
 
 
-class DifferencedGradient:
+class DifferencedGradient(Differences):
     """Central differences at the start, then forward ones while they are good enough.
 
     A central pair also measures the curvature along its variable. That sets the variable's scale
     and its next central step, and nearby it takes the bias off forward differences, which then
-    stand in for central ones. A step that the caller chose is used as it is.
-
-    Parameters
-    ----------
-    scheme : {"2-point", "3-point", "cs"}
-    absolute, relative : ndarray or None
-        The caller's step, as a length or as a multiple of x.
+    stand in for central ones.
 
     Attributes
     ----------
-    central_steps, bends : ndarray or None
-        After central differences, each variable's step and second derivative.
     measures_start : bool
         Whether the first gradient is central.
-    measured_at : ndarray or None
-        The x of the last central differences.
-    allows : callable or None
-        A test that every probe should pass, beside the bounds.
     """
 
-    allows: Callable[[Array], bool] | None = None
-
-    def __init__(
-        self,
-        scheme: str,
-        scales: Scales,
-        box: Box | None,
-        precision: Precision,
-        absolute: Array | None = None,
-        relative: Array | None = None,
-    ) -> None:
-        self.scheme = scheme
-        self.box = box
-        self.precision = precision
-        self.absolute = absolute
-        self.relative = relative
-        self.adaptive = self.measures_start = absolute is None and relative is None
-        self.scales = scales
-        # A pinned variable cannot be probed; its entry stays zero.
-        self.free = np.arange(len(scales.x0)) if box is None else np.flatnonzero(~box.fixed)
-        self._groups = self.free.tolist()
-        self.central_steps: Array | None = None
-        self.curvatures: Array | None = None
-        self.measured_at: Array | None = None
-        self._always_central = scheme == "3-point" or not self.adaptive
+    def __init__(self, setting: Setting, precision: Precision) -> None:
+        super().__init__(setting)
+        self.precision, self.measures_start = precision, self.adaptive
+        self._always_central = self.scheme == "3-point" or not self.adaptive
 
     def __call__(self, evaluate: Evaluate, x: Array, f: float) -> Array:
         if not self._groups:
@@ -108,23 +75,9 @@ class DifferencedGradient:
         gradient[self.free] = slopes
         return gradient
 
-    def refine(self) -> bool:
-        """Turn from forward to central differences; False if that is already done."""
-        if self.scheme != "2-point":
-            return False
-        self.scheme, self.central_steps, self.measured_at = "3-point", None, None
-        return True
-
     def adapt_to_noise(self) -> None:
         """Find the central steps anew. They will be too long for forward ones to stand in."""
         self.central_steps, self.measured_at, self._always_central = None, None, True
-
-    def _steps(self, x: Array, ratio: float) -> Array:
-        own = self.scales.difference_steps(x, ratio)
-        if self.adaptive:
-            return own
-        chosen: Any = self.absolute if self.relative is None else self.relative * x
-        return np.where(x + chosen == x, own, chosen)
 
     def _one_sided(
         self, evaluate: Evaluate, x: Array, f: float, steps: Array
@@ -218,17 +171,17 @@ class DifferencedGradient:
     def _first_steps(
         self, x: Array, f: float, variables: Any, used: Array, slope: Array, curvature: Array
     ) -> Array:
-        """Other steps only where f has bent too far for a parabola, or has not changed at all."""
-        bending, change = np.abs(curvature) * used * used, np.abs(slope) * used
-        bent = bending > _BENT_AT_FIRST * np.maximum(change, abs(f) or math.inf)
-        unseen = bending + change <= _CENTRAL_SIGNAL * self.precision.noise(f)
-        if not (np.count_nonzero(bent) or np.count_nonzero(unseen)):
+        """Other steps only where f curves too much for a parabola, or has not changed at all."""
+        second, change = np.abs(curvature) * used * used, np.abs(slope) * used
+        curved = second > _CURVED_AT_FIRST * np.maximum(change, abs(f) or math.inf)
+        unseen = second + change <= _CENTRAL_SIGNAL * self.precision.noise(f)
+        if not (np.count_nonzero(curved) or np.count_nonzero(unseen)):
             return used
         shorter = np.maximum(
-            _FIRST * used * np.sqrt(abs(f) / bending), _FINEST * np.abs(x[variables])
+            _FIRST * used * np.sqrt(abs(f) / second), _FINEST * np.abs(x[variables])
         )
         longer = np.maximum(used, np.minimum(np.maximum(1e3 * used, np.sqrt(1e-6 * used)), _FIRST))
-        return np.where(bent, np.minimum(shorter, used), np.where(unseen, longer, used))
+        return np.where(curved, np.minimum(shorter, used), np.where(unseen, longer, used))
 
     def _best_steps(
         self, x: Array, f: float, variables: Any, used: Array, slope: Array, curvature: Array
@@ -237,14 +190,14 @@ class DifferencedGradient:
 
         A central difference errs by noise/h + h²|f'''|/6. Taking |f'''| = |f''|/|x| puts the least
         error at h³ = 3·noise·|x|/|f''|, where |f'|/|x| stands in for an |f''| that is smaller.
-        A variable far from zero may bend f over much less than |x|, which then takes its place.
+        A variable far from zero may curve f over much less than |x|, which then takes its place.
         That step vanishes with x, so it is kept long enough for the change to show above noise.
         """
         size, slope = self.scales.magnitudes(x)[variables], np.abs(slope)
         noise = self.precision.noise(f) + TINY
         curvature = np.maximum(np.abs(curvature), noise / used**2)
-        level = max(abs(f), self.precision.first_value)
-        length = np.minimum(size, 30 * np.sqrt(level / curvature))
+        f_scale = max(abs(f), self.precision.first_value)
+        length = np.minimum(size, 30 * np.sqrt(f_scale / curvature))
         balanced = np.cbrt(3 * noise * length / np.maximum(curvature, slope / (size + used)))
         visible = np.minimum(
             np.sqrt(_CENTRAL_SIGNAL * noise / curvature), 1e9 * noise / (slope + TINY)
@@ -259,5 +212,5 @@ class DifferencedGradient:
         longest = 0.05 * np.maximum(np.maximum(size, typical), 1.0)
         best = np.clip(best, shortest, longest)
         # A shorter step gains nothing where f is as good as straight.
-        straight = (best < used) & (curvature * used**2 <= _BENT * abs(f))
+        straight = (best < used) & (curvature * used**2 <= _CURVED * abs(f))
         return np.where(straight, used, best)

@@ -14,11 +14,11 @@ from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import Array, Matrix, Product, as_dense, as_matrix, as_vector, describe
-from optkit.linalg.vectors import max_norm
 from optkit.problem.bounds import Box
 from optkit.problem.derivatives.automatic import LIBRARIES
-from optkit.problem.derivatives.differences import SCHEMES
+from optkit.problem.derivatives.differences import SCHEMES, Setting
 from optkit.problem.derivatives.jacobians import DifferencedJacobian
+from optkit.problem.derivatives.products import DifferencedProduct
 from optkit.problem.objective import Objective
 from optkit.problem.point import Point
 from optkit.problem.returns import RealValued
@@ -123,12 +123,13 @@ class Differenced(Hessian):
         self.step = step
 
     def product(self, point: Point) -> Product:
-        return partial(self._apply, point, self._steps(point))
+        steps, t = self._steps(point), None if self.step is None else float(np.min(self.step))
+        return DifferencedProduct(self._gradient, point.x, steps, self.scheme, self.box, point.g, t)
 
     def dense(self, point: Point) -> Array:
-        scales, steps = point.problem.scales, self._steps(point)
-        differences = DifferencedJacobian(self.scheme, scales, self.box, steps)
-        columns = differences(self._gradients, point.x, point.g)
+        budget, scales = self.objective.budget, point.problem.scales
+        setting = Setting(point.x, self.box, budget, self.scheme, self._steps(point), None, scales)
+        columns = DifferencedJacobian(setting)(self._gradients, point.x, point.g)
         if self.box is not None:
             columns[self.box.fixed] = 0.0
         return (columns + columns.T) / 2
@@ -158,35 +159,6 @@ class Differenced(Hessian):
         objective.budget.nfev += objective.returns_gradient
         returned = objective.budget.call(objective.jac or objective.fun, x, *objective.args)
         return np.array(returned[1] if objective.returns_gradient else returned).ravel()
-
-    def _apply(self, point: Point, steps: Array, p: Array) -> Array:
-        reach = max_norm(p / steps)
-        if reach == 0:
-            return np.zeros(len(p))
-        x = point.x
-        if self.scheme == "cs":
-            return self._gradient(x + 1e-10j / reach * p).imag * (reach / 1e-10)
-        central = self.scheme == "3-point"
-        t = 1 / reach if self.step is None else float(np.min(self.step))
-        if self.box is not None and not (
-            self.box.contains(x + t * p) and (not central or self.box.contains(x - t * p))
-        ):
-            return self._apply_inside(self.box, point, t, p)
-        behind = self._gradient(x - t * p) if central else point.g
-        return (self._gradient(x + t * p) - behind) / (2 * t if central else t)
-
-    def _apply_inside(self, box: Box, point: Point, t: float, p: Array) -> Array:
-        """Split p into the entries with more room ahead and those with more behind."""
-        x, product = point.x, np.zeros(len(p))
-        ahead, behind = box.room(x, p), box.room(x, -p)
-        forward = (ahead >= t) | (ahead >= behind)
-        for sign, entries, room in ((1, forward, ahead), (-1, ~forward, behind)):
-            entries = entries & (p != 0) & (room > 0)
-            if entries.any():
-                length = sign * min(t, room[entries].min())
-                probe = box.project(x + length * np.where(entries, p, 0.0))
-                product += (self._gradient(probe) - point.g) / length
-        return product
 
 
 class Updated(Hessian):
@@ -226,12 +198,10 @@ class Updated(Hessian):
         self._last = x, g
 
 
-def read_hessian(
-    objective: Objective, hess: Any, hessp: Any, box: Box | None, step: Any = None
-) -> Hessian:
+def read_hessian(objective: Objective, hess: Any, hessp: Any, setting: Setting) -> Hessian:
     """Pick the source of second derivatives; `hess` goes before `hessp`."""
     if hess is None and hessp is None:
-        return Differenced(objective, box, None, step)
+        return Differenced(objective, setting.box, None, setting.absolute)
     if hessp is not None and not callable(hessp):
         raise ValueError(
             f"hessp must be a callable hessp(x, p, *args) or one of {LIBRARIES};"
@@ -244,7 +214,7 @@ def read_hessian(
     if hess is None:
         return GivenProducts(objective, RealValued(hessp))
     if isinstance(hess, str) and hess in SCHEMES:
-        return Differenced(objective, box, hess)
+        return Differenced(objective, setting.box, hess)
     raise ValueError(
         f"hess must be a callable, a HessianUpdateStrategy or one of {SCHEMES + LIBRARIES};"
         f" got {describe(hess)}."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,10 @@ import scipy.sparse as sp
 
 from optkit.arrays import EPS, Array, Matrix
 from optkit.linalg.vectors import largest, norm
-from optkit.problem.bounds import Box
 from optkit.problem.derivatives.differences import (
+    Differences,
     Evaluate,
+    Setting,
     allowed_box,
     central_targets,
     complex_rises,
@@ -21,7 +21,6 @@ from optkit.problem.derivatives.differences import (
     parabola,
     rises,
 )
-from optkit.problem.scales import Scales
 
 _POWERS = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1.25}  # of the precision, for the step
 _ACCURACY = {"2-point": 1 / 2, "3-point": 2 / 3, "cs": 1.0}  # and for the error
@@ -34,16 +33,11 @@ _SHORTEST = _LONGEST = 1e-3
 _OFFSET = 1e3  # times its scale: beyond this, |x| in its place would cost a difference three digits
 
 
-class DifferencedJacobian:
-    """The Jacobian of a vector function, forward at first and central after `refine`.
+class DifferencedJacobian(Differences):
+    """The Jacobian of a vector function.
 
     Parameters
     ----------
-    scheme : {"2-point", "3-point", "cs"}
-    scales : Scales
-        What the steps are a share of.
-    absolute, relative : array_like, optional
-        The caller's step, as a length or as a multiple of x.
     sparsity : matrix, optional
         Where the Jacobian may be nonzero. Columns that share no row are then probed together,
         and the result is a CSR array.
@@ -54,34 +48,19 @@ class DifferencedJacobian:
         The relative error of the function's values.
     """
 
-    # Unlike a differenced gradient, it learns nothing of the curvature.
-    central_steps = curvatures = measured_at = None
-    allows: Callable[[Array], bool] | None = None
+    precision = EPS
 
-    def __init__(
-        self,
-        scheme: str,
-        scales: Scales,
-        box: Box | None,
-        absolute: Any = None,
-        relative: Any = None,
-        sparsity: Any = None,
-    ) -> None:
-        self.scheme = scheme
-        self.box = box
-        self.absolute = absolute
-        self.relative = relative
-        self.precision = EPS
-        self.scales = scales
-        self.free = np.arange(len(scales.x0)) if box is None else np.flatnonzero(~box.fixed)
+    def __init__(self, setting: Setting, sparsity: Any = None) -> None:
+        super().__init__(setting)
         self.pattern = None if sparsity is None else _Pattern(sparsity, self.free)
-        self._groups = self.free.tolist() if self.pattern is None else self.pattern.groups
+        if self.pattern is not None:
+            self._groups = self.pattern.groups
 
     def __call__(self, evaluate: Evaluate, x: Array, values: Array) -> Matrix:
         if not self._groups:
             empty = np.zeros if self.pattern is None else sp.csr_array
             return empty((len(values), len(x)))
-        steps, groups = self._steps(x), self._groups
+        steps, groups = self._steps(x, self.precision ** _POWERS[self.scheme]), self._groups
         if self.scheme == "cs":
             a, rise = self._entries(steps, complex_rises(evaluate, x, steps, groups))
             return self._assemble(rise / a, len(x))
@@ -99,20 +78,6 @@ class DifferencedJacobian:
     def error(self) -> float:
         """The relative error of the Jacobian."""
         return self.precision ** _ACCURACY[self.scheme]
-
-    def refine(self) -> bool:
-        """Turn from forward to central differences; False if that is already done."""
-        if self.scheme != "2-point":
-            return False
-        self.scheme = "3-point"
-        return True
-
-    def _steps(self, x: Array) -> Array:
-        own = self.scales.difference_steps(x, self.precision ** _POWERS[self.scheme])
-        if self.absolute is None and self.relative is None:
-            return own
-        chosen = self.absolute if self.relative is None else self.relative * x
-        return np.where(x + chosen == x, own, chosen)
 
     def _entries(self, steps: Array, changes: Array) -> tuple[Array, Array]:
         """The step and the change that belong to each entry of the Jacobian."""
@@ -148,7 +113,7 @@ class ResidualJacobian(DifferencedJacobian):
     _resolutions: Any = None
 
     def __call__(self, evaluate: Evaluate, x: Array, values: Array) -> Matrix:
-        if self.absolute is not None or self.relative is not None or self.scheme == "cs":
+        if not self.adaptive or self.scheme == "cs":
             return super().__call__(evaluate, x, values)
         if first := self._start is not self.scales.x0:
             self._resolutions, self._unseen, self.stretch = None, self.free, 1.0
@@ -170,11 +135,11 @@ class ResidualJacobian(DifferencedJacobian):
         self._resolutions = slopes.dot(terms) / np.vecdot(slopes, slopes)
         return jacobian
 
-    def _steps(self, x: Array) -> Array:
+    def _steps(self, x: Array, ratio: float) -> Array:
         if self._resolutions is None:
-            return super()._steps(x)
+            return super()._steps(x, ratio)
         scale, power = self.scales.x_scale(x), _POWERS[self.scheme]
-        ratio, ratios = self.precision**power, np.maximum(self._resolutions / scale, _SHORTEST)
+        ratios = np.maximum(self._resolutions / scale, _SHORTEST)
         stretches, most = np.minimum(ratios, ratios**power), max(_LONGEST / ratio, 1.0)
         if not largest(stretches) <= most:  # a column of zeros gives NaN
             stretches = np.minimum(np.nan_to_num(stretches, nan=1.0), most)
@@ -182,7 +147,7 @@ class ResidualJacobian(DifferencedJacobian):
         return ratio * stretches * scale
 
     def _lengthen_lost_steps(self) -> bool:
-        """Whether longer steps would mend a column that is mostly rounding.
+        """Whether longer steps would restore a column that is mostly rounding.
 
         A variable in small units has a column that is large in proportion. One with no such
         column merely starts near zero, and gets a larger scale.
@@ -196,9 +161,8 @@ class ResidualJacobian(DifferencedJacobian):
             return False
         larger = np.minimum(np.fmin(resolutions / 10, typical / _LOST), 1.0)
         self.scales.typical = np.where(small, larger, typical)
-        self._resolutions = np.where(
-            lost & ~small, np.fmin(resolutions, typical / EPS), resolutions
-        )
+        longest = np.fmin(resolutions, typical / EPS)
+        self._resolutions = np.where(lost & ~small, longest, resolutions)
         self.stretch = max(self.stretch, 2.0)
         return True
 
@@ -210,11 +174,11 @@ class ResidualJacobian(DifferencedJacobian):
         """
         scales, found = self.scales, False
         norms = np.sqrt(np.vecdot(jacobian.T, jacobian.T))
-        terms, reaches = norms * np.abs(x), norms * scales.typical
+        terms, changes = norms * np.abs(x), norms * scales.typical
         size, least = norm(values) + terms.sum(), min([norm(values), *terms[terms > 0]])
-        for j in self._unseen[reaches[self._unseen] > _OFFSET * least]:
+        for j in self._unseen[changes[self._unseen] > _OFFSET * least]:
             alone = np.arange(len(x)) == j
-            if 0 < _OFFSET * size < reaches[j]:
+            if 0 < _OFFSET * size < changes[j]:
                 length = size / norms[j]
             elif scales.origin is not None and scales.origin[j]:
                 continue
@@ -228,7 +192,7 @@ class ResidualJacobian(DifferencedJacobian):
 
     def _length(self, evaluate: Evaluate, x: Array, values: Array, j: int) -> float:
         """The distance over which a column changes by its own size; inf if only noise shows."""
-        steps, first_bend = math.sqrt(self.precision) * np.abs(x), None
+        steps, first_ratio = math.sqrt(self.precision) * np.abs(x), None
         while steps[j] > 10 * EPS * abs(x[j]):
             box = allowed_box(x, steps, self.box, self.allows)
             a, b = central_targets(x, steps, box)
@@ -236,8 +200,8 @@ class ResidualJacobian(DifferencedJacobian):
             slope, curvature = parabola(a[j] - x[j], rise_a, b[j] - x[j], rise_b)
             length = np.divide(norm(slope), norm(curvature))
             # Over a shorter step the curvature shows less, but noise shows more.
-            first_bend = first_bend or steps[j] / length
-            if _OFFSET * length > abs(x[j]) or steps[j] / length < min(first_bend, 1.0) / 10:
+            first_ratio = first_ratio or steps[j] / length
+            if _OFFSET * length > abs(x[j]) or steps[j] / length < min(first_ratio, 1.0) / 10:
                 return length
             steps /= 100
         return math.inf

@@ -2,39 +2,60 @@
 
 from __future__ import annotations
 
-from functools import cache
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import Array, Product
 from optkit.linalg.vectors import max_norm
 from optkit.problem.bounds import Box
 
 
-def differenced_products(
-    gradient: Product, x: Array, scheme: str, error: float, box: Box | None
-) -> LinearOperator:
-    """The derivative at x of a gradient with some relative error, probed inside the bounds."""
-    steps = error ** (1 / 3 if scheme == "3-point" else 1 / 2) * np.maximum(np.abs(x), 1.0)
-    domain = box or Box.everywhere(len(x))
-    at_x = cache(lambda: gradient(x))
+@dataclass
+class DifferencedProduct:
+    """p -> Hp for the derivative H at x of a gradient, which is probed only inside the box.
 
-    def after(move: Array) -> Array:
-        return gradient(domain.project(x + move)) if move.any() else at_x()
+    No variable moves by more than its entry of `steps`, unless the caller has fixed the multiple
+    `t` of p. `g` is the gradient at x, which is evaluated if it is needed and not given.
+    """
 
-    def product(p: Array) -> Array:
-        length = max_norm(p.ravel() / steps)
-        if length == 0:
-            return np.zeros(len(x))
-        move = p.ravel() / length
-        if scheme == "cs":
-            return gradient(x + 1j * move).imag * length
-        ahead, behind = domain.room(x, move), domain.room(x, -move)
-        if scheme == "3-point" and min(ahead.min(), behind.min()) >= 1:
-            return (after(move) - after(-move)) * (length / 2)
-        # The entries that a bound stops are differenced backward.
-        forward = np.where(ahead >= np.minimum(behind, 1), move, 0.0)
-        return (after(forward) - after(forward - move)) * length
+    gradient: Product
+    x: Array
+    steps: Array
+    scheme: str
+    box: Box | None
+    g: Array | None = None
+    t: float | None = None
 
-    return LinearOperator((len(x), len(x)), product, product, dtype=float)
+    def __call__(self, p: Array) -> Array:
+        x, box, p = self.x, self.box, p.ravel()
+        relative_step = max_norm(p / self.steps)
+        if relative_step == 0:
+            return np.zeros(len(p))
+        if self.scheme == "cs":
+            return self.gradient(x + 1e-10j / relative_step * p).imag * (relative_step / 1e-10)
+        central, t = self.scheme == "3-point", 1 / relative_step if self.t is None else self.t
+        if box is not None and not (
+            box.contains(x + t * p) and (not central or box.contains(x - t * p))
+        ):
+            return self._inside(box, t, p)
+        behind = self.gradient(x - t * p) if central else self._at_x()
+        return (self.gradient(x + t * p) - behind) / (2 * t if central else t)
+
+    def _at_x(self) -> Array:
+        if self.g is None:
+            self.g = self.gradient(self.x)
+        return self.g
+
+    def _inside(self, box: Box, t: float, p: Array) -> Array:
+        """Split p into the entries with more room ahead and those with more behind."""
+        x, product = self.x, np.zeros(len(p))
+        ahead, behind = box.room(x, p), box.room(x, -p)
+        forward = (ahead >= t) | (ahead >= behind)
+        for sign, entries, room in ((1, forward, ahead), (-1, ~forward, behind)):
+            entries = entries & (p != 0) & (room > 0)
+            if entries.any():
+                length = sign * min(t, room[entries].min())
+                probe = box.project(x + length * np.where(entries, p, 0.0))
+                product += (self.gradient(probe) - self._at_x()) / length
+        return product

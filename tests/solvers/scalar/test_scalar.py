@@ -363,9 +363,9 @@ def test_same_minimum_as_scipy_among_many(name):
         call["bounds"] = (-9, 9) if name == "bounded" else None
         theirs = scipy.optimize.minimize_scalar(**call, method=name)
         assert_at(minimize_scalar(**call, method=name), theirs.x, 1e-4)
-        verbatim = minimize_scalar(**call, method=f"scipy:{name}")
-        assert (verbatim.x, verbatim.nfev, verbatim.nit) == (theirs.x, theirs.nfev, theirs.nit)
-        assert (verbatim.solver, verbatim.reason) == (f"scipy:{name}", "converged")
+        prefixed = minimize_scalar(**call, method=f"scipy:{name}")
+        assert (prefixed.x, prefixed.nfev, prefixed.nit) == (theirs.x, theirs.nfev, theirs.nit)
+        assert (prefixed.solver, prefixed.reason) == (f"scipy:{name}", "converged")
 
 
 def test_custom_methods():

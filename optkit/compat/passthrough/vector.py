@@ -1,35 +1,58 @@
-"""`"scipy:NAME"`: SciPy's own method on the caller's own arguments, for comparison."""
+"""SciPy's own methods of `minimize`."""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Mapping
 from contextvars import copy_context
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.optimize import OptimizeResult, nnls
 
 from optkit.arrays import Array, as_dense
-from optkit.compat.bridge import PREFIX, STATUSES, Bridge, BridgeAdapter
-from optkit.compat.call import Call
-from optkit.core.loop import Loop
-from optkit.core.options import CommonOptions
-from optkit.core.registry import Entry, key
-from optkit.errors import suggestion
+from optkit.compat.call import PREFIX, Call
+from optkit.compat.passthrough.base import Passthrough
+from optkit.core.registry import key
+from optkit.errors import Reason, suggestion
+from optkit.originals import scipy_minimize
 from optkit.problem.blocks import listed
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Structured
 
+_DESCENT: Mapping[int, Reason] = {1: "maxiter", 3: "nonfinite"}
+_DIRECT: Mapping[int, Reason] = {1: "maxfev", 2: "maxiter", 3: "nonfinite", 4: "infeasible"}
+_COBYLA: Mapping[int, Reason] = {3: "maxiter", 20: "maxiter", 30: "callback"}
+if scipy.__version__.startswith("1.15."):  # the Fortran code, with other numbers
+    _COBYLA = {2: "maxiter"}
+# Each of SciPy's methods, with what its statuses mean. Any other failure counts as a stall.
+STATUSES: Mapping[str, Mapping[int, Reason]] = {
+    "Nelder-Mead": _DIRECT,
+    "Powell": _DIRECT,
+    "CG": _DESCENT,
+    "BFGS": _DESCENT,
+    "Newton-CG": {1: "maxiter"},
+    "L-BFGS-B": {1: "maxiter"},
+    "TNC": {3: "maxfev"},
+    "COBYLA": _COBYLA,
+    "COBYQA": {3: "callback", 5: "maxfev", 6: "maxiter"},
+    "SLSQP": {9: "maxiter"},
+    "trust-constr": {0: "maxiter", 3: "callback"},
+    "dogleg": {1: "maxiter"},
+    "trust-ncg": {1: "maxiter"},
+    "trust-exact": {1: "maxiter"},
+    "trust-krylov": {1: "maxiter"},
+}
 _NO_GRADIENT = ("Nelder-Mead", "Powell", "COBYLA", "COBYQA")
 _DENSE_HESSIAN = ("dogleg", "trust-exact")
 _HESSIAN_PRODUCTS = ("trust-ncg", "trust-krylov")
 _ANY_HESSIAN = ("Newton-CG", "trust-constr")
 _NO_BOUNDS = ("CG", "BFGS", "Newton-CG", *_DENSE_HESSIAN, *_HESSIAN_PRODUCTS)
-_HAS_MAXFEV = ("Nelder-Mead", "Powell", "COBYQA")
 # The option that sets how much violation a method accepts.
 _FEASIBILITY = {
     "COBYLA": "catol",
@@ -37,6 +60,8 @@ _FEASIBILITY = {
     "SLSQP": "ftol",
     "trust-constr": "gtol",
 }
+
+_thread = threading.local()  # whether this thread is inside SciPy's COBYQA
 
 
 def passthrough_solver(name: str, call: Call) -> Passthrough:
@@ -49,8 +74,6 @@ def passthrough_solver(name: str, call: Call) -> Passthrough:
         )
     if call.prox is not None:
         raise ValueError(f"Method {PREFIX}{method} is for smooth problems; it cannot take prox.")
-    ours = ("history", "progress", "maxtime", *(() if method in _HAS_MAXFEV else ("maxfev",)))
-    options = CommonOptions({word: call.options.pop(word, None) for word in ours})
     call = call._replace(constraints=listed(call.constraints))
     if isinstance(call.fun, Structured):
         call.fun.check_size(np.size(call.x0))
@@ -62,9 +85,7 @@ def passthrough_solver(name: str, call: Call) -> Passthrough:
         constraints=call.constraints,
         use_bounds=method not in _NO_BOUNDS,
     )
-    adapter = BridgeAdapter(Entry(PREFIX + method, Passthrough))
-    adapter.read_callback(call.callback)
-    return Passthrough(problem, options, Loop(adapter), method, call)
+    return VectorPassthrough(method, STATUSES[method], call, problem)
 
 
 def _with_own_derivatives(method: str, call: Call) -> Call:
@@ -92,15 +113,10 @@ def _hessian_product(hess: Callable[..., Any], x: Array, p: Array, *args: Any) -
     return hess(x, *args) @ p
 
 
-class Passthrough(Bridge):
+class VectorPassthrough(Passthrough):
     """SciPy's method, with nothing between it and the caller's functions but a tally."""
 
-    def __init__(
-        self, problem: Problem, options: CommonOptions, loop: Loop, method: str, call: Call
-    ) -> None:
-        self.method, self.call = method, call
-        self._gradient: tuple[Array, Array] | None = None  # the last one seen, after its x
-        super().__init__(problem, options, loop)
+    _gradient: tuple[Array, Array] | None = None  # the last one seen, after its x
 
     def ask_scipy(self) -> OptimizeResult:
         call = self.call
@@ -110,7 +126,7 @@ class Passthrough(Bridge):
         )
         # SciPy runs under the caller's floating-point settings, as it would if called directly.
         answer = self.problem.budget.call(copy_context).run(
-            self.call_scipy,
+            self._call_scipy,
             self._fun,
             self.x if self.begun else call.x0,
             args=call.args,
@@ -127,6 +143,21 @@ class Passthrough(Bridge):
         if self.method != "Newton-CG" and (g := answer.get("grad", answer.get("jac"))) is not None:
             self._gradient = answer.x, g
         return answer
+
+    def _call_scipy(self, *arguments: Any, **keywords: Any) -> OptimizeResult:
+        """SciPy's `minimize` with this method."""
+        if self.method != "COBYQA":
+            return scipy_minimize(*arguments, method=self.method, **keywords)
+        if getattr(_thread, "busy", False):
+            raise RuntimeError(
+                "COBYQA cannot run inside the objective of another COBYQA: SciPy's lock would"
+                " make it wait for ever. Use another method for one of the two."
+            )
+        _thread.busy = True
+        try:
+            return scipy_minimize(*arguments, method=self.method, **keywords)
+        finally:
+            _thread.busy = False
 
     def _fun(self, x: Array, *args: Any) -> Any:
         budget = self.problem.budget
@@ -161,7 +192,7 @@ class Passthrough(Bridge):
 
     def _callback(self) -> Callable[..., Any] | None:
         """A callback of the same form as the caller's, which also follows the iterates."""
-        callback, wants_result = self.listener()
+        callback, wants_result = self.adapter.callback, self.adapter.wants_result
         if not self.follows_iterates:
             return callback
 

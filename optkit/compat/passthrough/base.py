@@ -3,82 +3,87 @@
 from __future__ import annotations
 
 import math
-import threading
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array
 from optkit.compat.adapter import Adapter
+from optkit.compat.call import PREFIX, Call
 from optkit.core.loop import Loop
 from optkit.core.monitors import History, ProgressBar
 from optkit.core.options import CommonOptions
+from optkit.core.registry import Entry
 from optkit.core.report import Verdict
 from optkit.core.solver import Solver
 from optkit.errors import Reason, SolverStopped
-from optkit.originals import scipy_minimize
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.termination.divergence import Divergence
 from optkit.termination.feasibility import worst_violation
 
-PREFIX = "scipy:"
-
-_DESCENT: Mapping[int, Reason] = {1: "maxiter", 3: "nonfinite"}
-_DIRECT: Mapping[int, Reason] = {1: "maxfev", 2: "maxiter", 3: "nonfinite", 4: "infeasible"}
-_COBYLA: Mapping[int, Reason] = {3: "maxiter", 20: "maxiter", 30: "callback"}
-if scipy.__version__.startswith("1.15."):  # the Fortran code, with other numbers
-    _COBYLA = {2: "maxiter"}
-# Each of SciPy's methods, with what its statuses mean. Any other failure counts as a stall.
-STATUSES: Mapping[str, Mapping[int, Reason]] = {
-    "Nelder-Mead": _DIRECT,
-    "Powell": _DIRECT,
-    "CG": _DESCENT,
-    "BFGS": _DESCENT,
-    "Newton-CG": {1: "maxiter"},
-    "L-BFGS-B": {1: "maxiter"},
-    "TNC": {3: "maxfev"},
-    "COBYLA": _COBYLA,
-    "COBYQA": {3: "callback", 5: "maxfev", 6: "maxiter"},
-    "SLSQP": {9: "maxiter"},
-    "trust-constr": {0: "maxiter", 3: "callback"},
-    "dogleg": {1: "maxiter"},
-    "trust-ncg": {1: "maxiter"},
-    "trust-exact": {1: "maxiter"},
-    "trust-krylov": {1: "maxiter"},
-}
-
-_thread = threading.local()  # whether this thread is inside SciPy's COBYQA
+_HAS_MAXFEV = ("Nelder-Mead", "Powell", "COBYQA")
 
 
-class Bridge(Solver):
+class PassthroughAdapter(Adapter):
+    """SciPy's own result, with optkit's fields and optkit's word on success."""
+
+    def read_callback(self, callback: Any) -> None:
+        super().read_callback(callback)
+        self.listening = False  # SciPy calls it
+
+    def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
+        assert isinstance(solver, Passthrough)
+        result = super().result(solver, verdict)
+        if solver.answer is None:
+            # The run was cut short from outside, which SciPy can only call reaching a limit.
+            statuses = {why: code for code, why in reversed([*solver.statuses.items()])}
+            result["status"] = statuses.get(verdict.reason, statuses.get("maxiter", 3))
+        else:
+            ours = ("message", "success", "fun", "x")
+            result.update({name: v for name, v in solver.answer.items() if name not in ours})
+        if solver.history:
+            result["history"] = list(solver.history.records)
+        return result
+
+
+class Passthrough(Solver):
     """One of SciPy's methods, watched through its calls and audited at the end.
 
     Nothing is evaluated before SciPy asks for it, so `fun` is NaN until the first step.
 
     Attributes
     ----------
-    wishes : CommonOptions
-        The caller's options. The loop sees none of them, since SciPy does the iterating.
+    method : str
+        SciPy's name.
+    statuses : mapping
+        What the method's statuses of failure mean.
     answer : OptimizeResult or None
         What SciPy returned.
     """
 
     supports: ClassVar[frozenset[str]] = frozenset({"bounds", "constraints"})
-    method: str
+    adapter_class: ClassVar[type[Adapter]] = PassthroughAdapter
 
-    def __init__(self, problem: Problem, options: CommonOptions, loop: Loop) -> None:
-        self.wishes: Any = options
+    def __init__(
+        self, method: str, statuses: Mapping[int, Reason], call: Call, problem: Problem
+    ) -> None:
+        self.method, self.statuses, self.call = method, statuses, call
+        added = ("history", "progress", "maxtime", *(() if method in _HAS_MAXFEV else ("maxfev",)))
+        options = CommonOptions({name: call.options.pop(name, None) for name in added})
+        self._limits = options.maxfev, options.maxtime
         self.answer: OptimizeResult | None = None
         self.history = History() if options.history else None
         self.progress = ProgressBar(PREFIX + self.method) if options.progress else None
         self.begun = self._announced = False
         self._values: dict[int, float] = {}
-        super().__init__(problem, CommonOptions(), loop)
+        self.adapter = self.adapter_class(Entry(PREFIX + method, type(self)))
+        self.adapter.read_callback(call.callback)
+        # The loop sees none of the options, since SciPy does the iterating.
+        super().__init__(problem, CommonOptions(), Loop(self.adapter))
 
     @property
     def x(self) -> Array:
@@ -91,10 +96,6 @@ class Bridge(Solver):
     @abstractmethod
     def ask_scipy(self) -> OptimizeResult:
         """Run SciPy's method, and return its result with the whole x."""
-
-    def statuses(self) -> Mapping[int, Reason]:
-        """What the method's statuses of failure mean."""
-        return STATUSES[self.method]
 
     def first_point(self) -> Point:
         return self.point
@@ -115,7 +116,7 @@ class Bridge(Solver):
         answer = self.answer
         if answer is None:
             return False
-        statuses: dict[Any, Reason] = {99: "callback", **self.statuses()}
+        statuses: dict[Any, Reason] = {99: "callback", **self.statuses}
         reason = statuses.get(answer.get("status"), "stalled")
         if answer.success and reason != "callback":
             self.evidence = answer.message
@@ -127,21 +128,6 @@ class Bridge(Solver):
         elif reason == "stalled" and worst_violation(self.point, self.feasibility_tolerance()):
             reason = "infeasible"
         raise SolverStopped(reason, answer.message)
-
-    def call_scipy(self, *arguments: Any, **keywords: Any) -> OptimizeResult:
-        """SciPy's `minimize` with this method."""
-        if self.method != "COBYQA":
-            return scipy_minimize(*arguments, method=self.method, **keywords)
-        if getattr(_thread, "busy", False):
-            raise RuntimeError(
-                "COBYQA cannot run inside the objective of another COBYQA: SciPy's lock would"
-                " make it wait for ever. Use another method for one of the two."
-            )
-        _thread.busy = True
-        try:
-            return scipy_minimize(*arguments, method=self.method, **keywords)
-        finally:
-            _thread.busy = False
 
     # Watching the run
 
@@ -159,7 +145,7 @@ class Bridge(Solver):
         if not self.begun:
             self.begun, self.point = True, Point(problem, x, f)
             self.loop.divergence = Divergence(x, f)
-            problem.budget.limit(self.wishes.maxfev, self.wishes.maxtime)
+            problem.budget.limit(*self._limits)
             self._record()
             return
         best = self.point
@@ -191,33 +177,3 @@ class Bridge(Solver):
         for watcher in (self.history, self.progress):
             if watcher:
                 watcher.record(self)
-
-    def listener(self) -> tuple[Callable[..., Any] | None, bool]:
-        """The caller's callback, and whether it takes a result rather than x."""
-        reporter = self.loop.reporter
-        if isinstance(reporter, Adapter):
-            return reporter.callback, reporter.wants_result
-        return None, False
-
-
-class BridgeAdapter(Adapter):
-    """SciPy's own result, with optkit's fields and optkit's word on success."""
-
-    def read_callback(self, callback: Any) -> None:
-        super().read_callback(callback)
-        self.listening = False  # SciPy calls it
-
-    def result(self, solver: Solver, verdict: Verdict) -> OptimizeResult:
-        assert isinstance(solver, Bridge)
-        result = super().result(solver, verdict)
-        result["solver"] = PREFIX + solver.method
-        if solver.answer is None:
-            # The run was cut short from outside, which SciPy can only call reaching a limit.
-            statuses = {why: code for code, why in reversed([*solver.statuses().items()])}
-            result["status"] = statuses.get(verdict.reason, statuses.get("maxiter", 3))
-        else:
-            ours = ("message", "success", "fun", "x")
-            result.update({name: v for name, v in solver.answer.items() if name not in ours})
-        if solver.history:
-            result["history"] = list(solver.history.records)
-        return result

@@ -11,7 +11,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import optkit
 from optkit import Bounds, LinearConstraint, Quadratic, make_solver, minimize
-from optkit.compat.bridge import STATUSES
+from optkit.compat.passthrough.vector import STATUSES
 
 every_scipy_method = pytest.mark.parametrize("name", STATUSES)
 NO_GRADIENT = ("Nelder-Mead", "Powell", "COBYLA", "COBYQA")
