@@ -19,16 +19,16 @@ from scipy.optimize import rosen, rosen_der
 
 import optkit
 from optkit import as_scipy_method, patch_scipy
-from optkit.core.loop import Loop
+from optkit.compat.adapter import Adapter
 from optkit.originals import ORIGINALS
 
 
 @pytest.fixture
 def ran(monkeypatch):
     """The names of optkit's methods that have run."""
-    names, run = [], Loop.run
+    names, read = [], Adapter.read_options  # a plain scalar search runs without the loop
     monkeypatch.setattr(
-        Loop, "run", lambda loop, s: names.append(loop.reporter.name) or run(loop, s)
+        Adapter, "read_options", lambda self, call: names.append(self.name) or read(self, call)
     )
     return names
 

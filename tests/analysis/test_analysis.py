@@ -28,6 +28,7 @@ from optkit import (
     register,
     testproblems,
 )
+from optkit.analysis.measuring import measure
 from optkit.core import registry
 
 STARTS = np.linspace(-3, 3, 12).reshape(6, 2)
@@ -167,7 +168,9 @@ def test_scipys_rows_get_a_structured_objectives_derivatives(with_jacobian):
         fit = SumOfSquares(residuals, jac)
         result = compare(fit, [-1.2, 1], [f"scipy:{name}"], args=(1,)).best
         assert_allclose(result.x, 1, atol=1e-3, err_msg=result.message)
-        assert with_jacobian or 0 <= len(calls) - result.nfev <= 6  # the rest measure optimality
+        in_all = len(calls)
+        measure({"fun": fit, "args": (1,)}, result.x)
+        assert with_jacobian or result.nfev == in_all - (len(calls) - in_all)  # less the measure's
 
 
 def test_safeguards_can_be_turned_off_and_the_note_shows_those_that_acted():
