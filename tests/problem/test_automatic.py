@@ -14,6 +14,7 @@ from optkit import (
     PartiallySeparable,
     Quadratic,
     SumOfSquares,
+    check_derivatives,
     compare,
     make_solver,
     minimize,
@@ -169,3 +170,8 @@ def test_compare_runs_and_measures_with_the_librarys_derivatives(library, xp):
 def test_compare_offers_the_methods_that_need_a_gradient():
     pytest.importorskip("autograd")
     assert "Newton-CG" in compare(valley, START, jac="autograd", options={"maxiter": 1})
+
+
+def test_check_derivatives_says_why_it_takes_no_library():
+    with pytest.raises(ValueError, match="need no check"):
+        check_derivatives(valley, START, jac=rosen_der, hess="jax")

@@ -9,6 +9,7 @@ import numpy as np
 
 from optkit.arrays import Array, as_dense, row_maxima
 from optkit.linalg.vectors import scattered
+from optkit.problem.derivatives.automatic import is_library
 from optkit.problem.derivatives.differences import (
     Evaluate,
     central_targets,
@@ -105,6 +106,8 @@ def check_derivatives(
     >>> report
     Wrong derivatives: jac[1] is 2, but differences give 4.
     """
+    if is_library(hess) or is_library(hessp):
+        raise ValueError("Automatic derivatives need no check; pass only those that you wrote.")
     args = args if isinstance(args, tuple) else (args,)
     if isinstance(fun, Structured) and jac is None:
         jac = fun.derivatives().get("jac")
