@@ -110,13 +110,3 @@ class RealPart:
         self._first_size = self._first_size or size
         rounding = np.finfo(z.dtype).eps ** 0.5 * max(size, self._first_size)
         return value if (np.abs(entries.imag) > rounding).any() else z.real
-
-
-class RealValued:
-    """A function whose values go through `RealPart`."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self._real = function, RealPart()
-
-    def __call__(self, *args: Any) -> Any:
-        return self._real(self.function(*args))

@@ -51,5 +51,5 @@ def diagnosis(run: Run) -> SolverStopped:
     return SolverStopped(
         "stalled",
         "No step makes progress, though the slope says that one should. A function may have jumps"
-        " or noise; the method auto copes with more of these.",
+        " or noise; smooth it, or use a method that only compares values.",
     )

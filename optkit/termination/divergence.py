@@ -67,6 +67,6 @@ class Divergence:
         if problem.constrained or problem.prox is not None or not (plunged or faded):
             return False
         # It may be a pole, or the tail of an exponential.
-        probes = (factor * point.x for factor in (0.9, 1.1))
+        probes = (factor * point.x for factor in ((0.9, 1.1) if plunged else (1.1,)))
         inside = (x for x in probes if problem.bounds is None or problem.bounds.contains(x))
         return any(problem.at(x).f < point.f - _STILL_FALLS * abs(point.f) for x in inside)

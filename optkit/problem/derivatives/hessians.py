@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
-from optkit.arrays import Array, Matrix, Product, as_dense, as_matrix, as_vector, describe
+from optkit.arrays import FLOAT, Array, Matrix, Product, as_dense, as_matrix, as_vector, describe
 from optkit.problem.bounds import Box
 from optkit.problem.derivatives.automatic import LIBRARIES
 from optkit.problem.derivatives.differences import SCHEMES, Setting
@@ -21,7 +21,7 @@ from optkit.problem.derivatives.jacobians import DifferencedJacobian
 from optkit.problem.derivatives.products import DifferencedProduct
 from optkit.problem.objective import Objective
 from optkit.problem.point import Point
-from optkit.problem.returns import RealValued
+from optkit.problem.returns import RealPart
 
 
 class Hessian:
@@ -72,13 +72,13 @@ class GivenMatrix(Hessian):
 
     def __init__(self, objective: Objective, hess: Callable[..., Any]) -> None:
         super().__init__(objective)
-        self.hess = hess
+        self.hess, self._real = hess, RealPart()
 
     def matrix(self, point: Point) -> Matrix:
         budget, n = self.objective.budget, len(point.x)
         budget.nhev += 1
         returned = budget.call(self.hess, point.x.copy(), *self.objective.args)
-        return as_matrix(returned, (n, n), "hess(x)")
+        return as_matrix(self._real(returned), (n, n), "hess(x)")
 
     def product(self, point: Point) -> Product:
         matrix = point.hessian
@@ -95,7 +95,7 @@ class GivenProducts(Hessian):
 
     def __init__(self, objective: Objective, hessp: Callable[..., Any]) -> None:
         super().__init__(objective)
-        self.hessp = hessp
+        self.hessp, self._real = hessp, RealPart()
 
     def product(self, point: Point) -> Product:
         return partial(self._apply, point.x)
@@ -107,7 +107,10 @@ class GivenProducts(Hessian):
             budget.check()
         budget.nhev += 1
         returned = budget.call(self.hessp, x.copy(), p.copy(), *objective.args)
-        return as_vector(returned, len(x), "hessp(x, p)")
+        clean = (
+            type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == p.shape
+        )
+        return returned.copy() if clean else as_vector(self._real(returned), len(x), "hessp(x, p)")
 
 
 class Differenced(Hessian):
@@ -210,9 +213,9 @@ def read_hessian(objective: Objective, hess: Any, hessp: Any, setting: Setting) 
     if isinstance(hess, HessianUpdateStrategy):
         return Updated(objective, hess)
     if callable(hess):
-        return GivenMatrix(objective, RealValued(hess))
+        return GivenMatrix(objective, hess)
     if hess is None:
-        return GivenProducts(objective, RealValued(hessp))
+        return GivenProducts(objective, hessp)
     if isinstance(hess, str) and hess in SCHEMES:
         return Differenced(objective, setting.box, hess)
     raise ValueError(

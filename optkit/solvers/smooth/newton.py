@@ -196,9 +196,11 @@ class PreconditionedNewtonDescent(TruncatedNewtonDescent):
             self.x_scale = np.where(given > 0, given, self.x_scale)
             at.metric = self.x_scale / max_norm(self.x_scale)
         # Differences of a differenced gradient are too costly and too rough for long solves.
-        self.products = (
-            min(max(n // 4, 2), 20) if at.problem.objective.differences else min(4 * n, 200)
-        )
+        self.products = min(4 * n, 200)
+        if at.problem.objective.differences:
+            # Nor may one solve take more than a tenth of the caller's budget.
+            affordable = (options.maxfev or math.inf) / (10 * (n + 1))
+            self.products = int(max(min(max(n // 4, 2), 20, affordable), 1))
         if options.maxCGit is not None:
             self.products = int(options.maxCGit)
         self.well_scaled, self.informed = options.stepmx is None, self.products > 0
