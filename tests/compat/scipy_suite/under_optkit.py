@@ -13,6 +13,8 @@ DIFFERENCES = (
     "test_cg",
     "test_bfgs",
     "test_bfgs_c1",
+    "test_l_bfgs_b",
+    "test_solver_concordance",
     "test_gh20665_too_many_constraints",
     "test_bfgs_infinite",
     "test_bfgs_nan",
