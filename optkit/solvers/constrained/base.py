@@ -10,6 +10,7 @@ import numpy as np
 
 from optkit.arrays import EPS, Array, Mask
 from optkit.core.kkt import Residuals, kkt_residuals, lagrangian_gradient, row_rounding
+from optkit.core.options import nonnegative, option, positive
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, largest, max_norm, scattered
@@ -31,6 +32,13 @@ _LARGEST_ROW_SCALE = 3.0
 # ordinary saddle over a hundredth of x.
 _STIFFNESS = 100.0
 _BLURRED = 1e-3  # of the slope of f; ordinary multipliers make an error of 1e-8 of it
+
+GTOL = option(
+    None, "Stop when the KKT residuals are this small, in place of the default.", nonnegative
+)
+WEIGHT = option(
+    None, "The first μ, in the problem's own units; by default from its slopes.", positive
+)
 
 
 class ConstrainedSolver(Solver):
@@ -59,11 +67,6 @@ class ConstrainedSolver(Solver):
     def fields(self) -> dict[str, Any]:
         v = self.problem.constraints.split(self.v)
         return {"v": v if self.problem.bounds is None else [*v, self.z.copy()]}
-
-    def infeasible(self, least: Point) -> SolverStopped:
-        """Move to the least infeasible point found, and return the stop that names its fault."""
-        self.point = least
-        return no_feasible_point(least)
 
 
 def no_feasible_point(least: Point) -> SolverStopped:
@@ -117,6 +120,12 @@ def fall_back(run: ConstrainedFamily) -> Outcome:
         message = "The iterates left the feasible set and found no way back; start elsewhere."
         raise SolverStopped("stalled", message)
     raise stop
+
+
+def before_restart(*remedies: Remedy) -> Sequence[Remedy]:
+    """The shared remedies, with these ahead of a restart: that only leads back to the violation."""
+    place = REMEDIES.index(restart)
+    return (*REMEDIES[:place], *remedies, *REMEDIES[place:])
 
 
 class ConstrainedFamily(Family):

@@ -11,12 +11,13 @@ from scipy.optimize import LinearConstraint
 
 from optkit.arrays import EPS, Array
 from optkit.core.build import inner_solver
-from optkit.core.options import option, positive
+from optkit.core.options import option
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.problem.bounds import Box
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Quadratic
+from optkit.solvers.constrained.base import WEIGHT
 from optkit.solvers.constrained.linearising import LinearisingSolver, Move, Strategy
 from optkit.solvers.constrained.outer import registered_name
 from optkit.steps.qp.active_set import Limits, Solution
@@ -52,10 +53,8 @@ class SteeredTrustRegion(Strategy):
         self.confined = self.hopeless = False
 
     def _solve(self, at: LinearisingSolver, weight: float, c: Array | None = None) -> Any:
-        limits, n = (
-            at.linear.limits(at.point, c, at.linear.caps(weight * self.penalties)),
-            at.problem.n,
-        )
+        n, caps = at.problem.n, at.linear.caps(weight * self.penalties)
+        limits = at.linear.limits(at.point, c, caps)
         limits.lower[:n] = np.maximum(limits.lower[:n], -self.radius * self._x_scale)
         limits.upper[:n] = np.minimum(limits.upper[:n], self.radius * self._x_scale)
         self._limits = limits
@@ -156,9 +155,7 @@ class L1Penalty(LinearisingSolver):
         inner: str | None = option(
             None, "The method that solves the QPs; by default the active-set one.", registered_name
         )
-        weight: float | None = option(
-            None, "The first μ, in the problem's own units; by default from its slopes.", positive
-        )
+        weight: float | None = WEIGHT
 
     def predicted_decrease(self) -> float:
         # A step that the trust region confines says only that more is to be had.

@@ -10,14 +10,16 @@ from typing import ClassVar
 import numpy as np
 
 from optkit.arrays import Array, Mask
-from optkit.core.options import nonnegative, option, positive
+from optkit.core.options import option, positive
 from optkit.core.registry import register
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.constrained.base import (
+    GTOL,
     ConstrainedFamily,
     ConstrainedSolver,
+    before_restart,
     fall_back,
     move_aside,
 )
@@ -32,7 +34,6 @@ from optkit.termination.certificate import Check
 from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, Measures, within
 from optkit.termination.curvature import Probe, check_hessian
 from optkit.termination.feasibility import violation, worst_violation
-from optkit.termination.recovery import REMEDIES, restart
 from optkit.termination.run import Action, Outcome, Remedy
 
 _SLOPE = 3.0  # the size of the gradient in natural units
@@ -85,19 +86,10 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
     checks: ClassVar[Sequence[Check]] = [
         check_inertia if check is check_hessian else check for check in ConstrainedFamily.checks
     ]
-    # A restart would only lead back to the least infeasible point, so that is dealt with first.
-    remedies: ClassVar[Sequence[Remedy]] = (
-        *REMEDIES[: REMEDIES.index(restart)],
-        restore,
-        *REMEDIES[REMEDIES.index(restart) :],
-    )
+    remedies: ClassVar[Sequence[Remedy]] = before_restart(restore)
 
     class Options(ConstrainedSolver.Options):
-        gtol: float | None = option(
-            None,
-            "Stop when the KKT residuals are this small, in place of the default.",
-            nonnegative,
-        )
+        gtol: float | None = GTOL
         initial_barrier_parameter: float | None = option(
             None, "The first μ; by default it follows the size of the gradient.", positive
         )

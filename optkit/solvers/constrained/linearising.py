@@ -20,19 +20,17 @@ from optkit.steps.hessian.lagrangian import LagrangianHessian
 from optkit.steps.qp.active_set import Limits, Solution
 from optkit.steps.qp.linearisation import Linearisation
 from optkit.steps.qp.working_set import solve_qp
+from optkit.steps.scaling import ACCIDENTAL, FAR, is_outgrown
 from optkit.termination.certificate import Check
 from optkit.termination.criterion import Comparison, Measures, within
 from optkit.termination.curvature import Probe
 from optkit.termination.run import Action, Outcome, Remedy
 
-# Scales within this factor of the largest are more likely an accident of the start than units.
-_ALIKE = 30.0
 # A first step moves the most telling variable by this share of its scale, which keeps its sign.
 _FIRST_STEP = 0.7
 # Where f is nearly stationary, its slope counts as this share of its size.
 _LEAST_SLOPE = 1e-4
-# The scales are learnt again once one is this far out, which is looked at now and then.
-_OUTGROWN, _INTERVAL = 1e3, 6
+_INTERVAL = 6  # iterations between looks at whether the scales still fit
 # A trial's violation may be this many times the iterate's, or else the rows' own scale.
 _VIOLATION_GROWTH = 10.0
 _PROBE = 1e-3  # of x; a run that gains less than f changes over this has seen too little
@@ -149,7 +147,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     def rescale(self) -> None:
         super().rescale()
         typical = self.problem.scales.typical
-        alike = _ALIKE if self.options.safeguards else math.inf
+        alike = ACCIDENTAL if self.options.safeguards else math.inf
         top = largest(typical * self.linear.movable) or 1.0
         self.metric = np.where(self.linear.movable, np.minimum(alike * typical, top), top)
         if smallest(self.metric) < top:
@@ -277,12 +275,12 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def _review_scales(self) -> None:
         """Begin afresh if x has outgrown the metric, or else follow rows that have changed."""
-        if largest(self.problem.scales.magnitudes(self.point.x) / self.metric) > _OUTGROWN:
+        if largest(self.problem.scales.magnitudes(self.point.x) / self.metric) > FAR:
             self.begin_afresh()
             self.interventions["restart"] += 1
         elif self.problem.constrained:
             row_scale = self.measure_rows()
-            if max_norm(np.log(row_scale * self.weights)) > math.log(_OUTGROWN):
+            if is_outgrown(self.row_scale, row_scale):
                 self._scale_rows(row_scale)
                 self.strategy = self.strategy_class(self)
                 self.replan()

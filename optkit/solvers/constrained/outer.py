@@ -12,7 +12,7 @@ import numpy as np
 
 from optkit.arrays import TINY, Array
 from optkit.core.build import inner_solver, step_inner
-from optkit.core.options import nonnegative, option, positive
+from optkit.core.options import option
 from optkit.core.registry import lookup
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
@@ -20,8 +20,11 @@ from optkit.linalg.vectors import dot, largest, max_norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.solvers.constrained.base import (
+    GTOL,
+    WEIGHT,
     ConstrainedFamily,
     ConstrainedSolver,
+    before_restart,
     fall_back,
     move_aside,
 )
@@ -30,7 +33,6 @@ from optkit.steps.penalty.polish import bound_multipliers, free_slope, onto_rows
 from optkit.steps.scaling import ACCIDENTAL, is_outgrown
 from optkit.termination.criterion import FEASIBLE, Comparison, Measures, within
 from optkit.termination.feasibility import TOLERATED, worst_violation
-from optkit.termination.recovery import REMEDIES, restart
 from optkit.termination.run import Remedy
 
 HEAVIEST = 1e14  # the largest weight, in natural units
@@ -68,24 +70,12 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
     first_weight: ClassVar[float] = 10.0
     patience: ClassVar[int] = 5
-    # A restart would only lead back to the least infeasible point, so that is dealt with first.
-    remedies: ClassVar[Sequence[Remedy]] = (
-        *REMEDIES[: REMEDIES.index(restart)],
-        move_aside,
-        fall_back,
-        *REMEDIES[REMEDIES.index(restart) :],
-    )
+    remedies: ClassVar[Sequence[Remedy]] = before_restart(move_aside, fall_back)
 
     class Options(ConstrainedSolver.Options):
         inner: str | None = option(None, "The method that solves the subproblems.", registered_name)
-        weight: float | None = option(
-            None, "The first μ, in the problem's own units; by default from its slopes.", positive
-        )
-        gtol: float | None = option(
-            None,
-            "Stop when the KKT residuals are this small, in place of the default.",
-            nonnegative,
-        )
+        weight: float | None = WEIGHT
+        gtol: float | None = GTOL
 
     @abstractmethod
     def merit(self) -> Merit:

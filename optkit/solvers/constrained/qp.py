@@ -14,8 +14,9 @@ from optkit.errors import SolverStopped, warn
 from optkit.linalg.vectors import dot
 from optkit.problem.blocks import LinearBlock
 from optkit.problem.bounds import Box
+from optkit.problem.point import Point
 from optkit.problem.structured import Quadratic
-from optkit.solvers.constrained.base import ConstrainedSolver
+from optkit.solvers.constrained.base import ConstrainedSolver, no_feasible_point
 from optkit.steps.qp.convexity import with_least_shift
 from optkit.termination.criterion import LOOSE, Comparison, within
 from optkit.termination.feasibility import worst_violation
@@ -81,6 +82,11 @@ class QPSolver(ConstrainedSolver):
             self._check_shift()
             self.evidence = evidence
         return self.converged()
+
+    def infeasible(self, least: Point) -> SolverStopped:
+        """Move to the least infeasible point found, and return the stop that names its fault."""
+        self.point, self.v, self.z = least, np.zeros(len(self.v)), np.zeros(len(self.z))
+        return no_feasible_point(least)
 
     def along_a_ray(self, d: Array) -> SolverStopped:
         """The stop for a direction in which f has no lower bound."""

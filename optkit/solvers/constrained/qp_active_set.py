@@ -128,10 +128,9 @@ class QPActiveSet(QPSolver):
             elastic = linear.limits(point, caps=linear.caps(1 / self.row_scale))
             d = method.solve(np.zeros(n), elastic, self.problem.budget.check).d
             point = self.problem.at(self.box.project(point.x + d))
-        self.v, self.z = np.zeros(len(self.v)), np.zeros(n)
         if worst_violation(point) is not None:
             return self.infeasible(point)
-        self.point = point
+        self.point, self.v, self.z = point, np.zeros(len(self.v)), np.zeros(n)
         return SolverStopped(
             "stalled", "The constraints are too nearly dependent; try qp-interior-point."
         )

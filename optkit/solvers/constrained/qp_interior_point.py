@@ -96,21 +96,19 @@ class QPInteriorPoint(QPSolver):
     def _diagnose(self, give_up: bool) -> None:
         """End a run that is not converging, if the cause can be told or there is no more hope."""
         assert self.iteration is not None
-        error, _, v, z = self._best
-        if error <= ACCEPTABLE:
+        if (error := self._best[0]) <= ACCEPTABLE:
             _, self.point, self.v, self.z = self._best
             if self.accepts(error, stalled=True):
                 return
         if self._feasible_point is None:
             least = self._least_infeasible()
             if worst_violation(least) is not None:
-                self.v, self.z = np.zeros(len(v)), np.zeros(len(z))
                 raise self.infeasible(least)
             self._feasible_point = least
         if self.iteration.found_ray():
             if worst_violation(self.point) is not None:
                 self.point = self._feasible_point
-            raise self.along_a_ray(self.iteration.last.w[: len(z)])
+            raise self.along_a_ray(self.iteration.last.w[: self.problem.n])
         if give_up:
             _, self.point, self.v, self.z = self._best
             raise SolverStopped(

@@ -105,10 +105,8 @@ class MeritSearch(Strategy):
         self._penalty, self._ceiling = 0.0, 1.0
         if len(at.v):
             self._update_penalties(at, plan)
-            self._penalty, self._ceiling = (
-                dot(self.penalties, at.violations),
-                at.violation_ceiling(),
-            )
+            self._penalty = dot(self.penalties, at.violations)
+            self._ceiling = at.violation_ceiling()
         slope = dot(at.point.g, plan.d) - self._penalty
         if self.remaining is not None:
             slope += dot(self.penalties, self.remaining)
