@@ -104,14 +104,14 @@ class Scales:
         """How far each variable can go before f, or the variable itself, changes altogether."""
         return self.typical if self.lengths is None else np.fmin(self.lengths, self.typical)
 
-    def room_above_zero(self, x: Array, direction: Array) -> float:
+    def room_above_zero(self, x: Array, direction: Array, t: float = math.inf) -> float:
         """The multiple of a direction that first takes a positive variable most of the way to zero.
 
         Without bounds it may be a width or a rate, at which f raises. If it belongs below zero, it
-        is then small enough to be let through.
+        is then small enough to be let through. There is no limit if the multiple t does not cross.
         """
         rate = smallest(direction / np.where(x > _SMALL * self.typical, x, np.inf))
-        return (_SMALL / 2 - 1) / rate if rate < 0 else math.inf
+        return (_SMALL / 2 - 1) / rate if rate < 0 and t * rate < -1 - 1e-6 else math.inf
 
     def metric(self) -> Array | None:
         """Factors that bring variables of unlike scale to one size, or None if they are alike."""

@@ -59,7 +59,7 @@ def check_pole(run: Run, measures: Measures | None) -> Outcome:
         return None
     size = max(abs(run.fun), run.problem.scales.f_range, 1.0)
     of_x = measures.noise - run.problem.precision.noise(run.fun)
-    if of_x > _POLE * size or measures.noise > size:
+    if of_x > _POLE * size or max(measures.noise, _POLE**2 * measures.scaled_gradient) > size:
         raise SolverStopped(
             "unbounded",
             "f changes greatly within the rounding of x, as a likelihood does when a variance"

@@ -113,12 +113,17 @@ class MeritSearch(Strategy):
         length = max_norm(plan.d / at.metric)
         if not (length > EPS / 2 and (slope < 0 or slope < at.merit_noise())):
             return None
-        problem, self._longest = at.problem, self.max_step / length
-        if problem.box is None and problem.objective.differences and at.options.safeguards:
-            self._longest = min(self._longest, problem.scales.room_above_zero(at.point.x, plan.d))
-        if (t := min(1.0, self._longest)) < 1:
+        if (t := self._limited(at, plan.d, min(1.0, self.max_step / length))) < 1:
             at.interventions["step limit"] += 1
         return self._search(at, plan, min(slope, 0.0), t, length)
+
+    @staticmethod
+    def _limited(at: LinearisingSolver, d: Array, t: float) -> float:
+        """A multiple of the step, or less if that would take a positive variable below zero."""
+        problem = at.problem
+        if problem.box is not None or not (problem.objective.differences and at.options.safeguards):
+            return t
+        return min(t, problem.scales.room_above_zero(at.point.x, d, t))
 
     def _search(
         self, at: LinearisingSolver, plan: Solution, slope: float, t: float, length: float
@@ -139,8 +144,9 @@ class MeritSearch(Strategy):
             if lower and trial.x.tobytes() != at.point.x.tobytes():
                 move = Move(trial, violations, t == 1)
                 if refines and fall > _CLEAR * at.problem.precision.noise(trial.f):
-                    longest = min(GROWTH, self._longest / t)
-                    move = self._refined(at, move, t * plan.d, min(best, longest), rise)
+                    s, factor = t * plan.d, min(best, GROWTH, self.max_step / (t * length))
+                    factor = self._limited(at, s, factor) if factor > 1 else factor
+                    move = self._refined(at, move, s, factor, rise)
                 if move.point.has_derivatives():
                     self.max_step = max(self.max_step, GROWTH * t * length)
                     return move

@@ -19,7 +19,7 @@ from optkit.solvers.smooth.base import SmoothSolver
 from optkit.solvers.smooth.descent import Descent, LineSearchSolver
 from optkit.steps.hessian.limited_memory import limited_memory
 from optkit.steps.hessian.second_order import scaled
-from optkit.steps.line_search.searches import by_values
+from optkit.steps.line_search.searches import by_values, wolfe
 from optkit.steps.penalty.hessian import PenalisedHessian
 from optkit.steps.trust_region.subproblems import DenseModel
 from optkit.steps.trust_region.truncated_cg import Forcing, truncated_cg
@@ -265,7 +265,8 @@ class TNC(LineSearchSolver):
         super().start()
         # Where a step costs several gradients, one more to place it well is well spent.
         if self.by_differences and self.descent.products > 1:
-            self.rule = self.rule._replace(c2=_ACCURATE)
+            # Any rising slope will do: on a kink none is small.
+            self.search, self.rule = wolfe, self.rule._replace(c2=_ACCURATE)
         elif self.by_differences:
             self.search = by_values
 
