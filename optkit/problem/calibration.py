@@ -18,6 +18,7 @@ _OFFSET, _ACCIDENT = 30.0, 10.0
 # A nudge is this share of the guess, and short enough to change f by no more than this share.
 _NUDGE = 1e-2
 _OF_FALL = 1e-6  # an f that has all but vanished would make every variable look like an offset
+_VARYING = 1e-3  # of f: no less is taken to vary, as a run may have begun near its end
 _FINEST = 1e4 * EPS  # of |x|: no scale is so short that only a few digits resolve it
 
 
@@ -85,9 +86,10 @@ def _adopt(point: Point, curvatures: Array) -> None:
     guess = scales.typical
     # f may be near zero by accident, and is at least as large as what one variable could gain.
     gains = slopes * np.fmin(slopes / (curvatures + TINY), guess)
-    size = max(
-        abs(point.f), max_norm(gains * (curvatures == curvatures)), _OF_FALL * scales.f_range
-    )
+    size = abs(point.f)
+    if scales.f_range:  # the run has shown how much of f is a constant
+        size = min(size, max(ALIKE * scales.f_range, _VARYING * size))
+    size = max(size, max_norm(gains * (curvatures == curvatures)), _OF_FALL * scales.f_range)
     if not TINY < size < math.inf:
         return
     lengths = np.maximum(size / (slopes + np.sqrt(size * curvatures)), _FINEST * np.abs(x))
