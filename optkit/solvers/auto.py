@@ -119,6 +119,9 @@ class Auto(Solver):
 
     class Options(Solver.Options):
         tol: float | None = option(None, "Passed as `tol` to each method that runs.", nonnegative)
+        feasibility_tol: float | None = option(
+            None, "Passed to `COBYQA`: the violation that a noisy constraint may have.", nonnegative
+        )
 
     current: Solver
     name, noisy = "", False
@@ -168,6 +171,7 @@ class Auto(Solver):
         name, options, n = self.queue[0], self.options, self.problem.n
         passed = dict.fromkeys(lookup(name).solver.tolerances, options.tol)
         shared = options.given & {
+            "feasibility_tol",
             "maxfev",
             "maxtime",
             "rtol",

@@ -459,3 +459,13 @@ def test_help_from_another_method_is_shown():
 def test_an_option_without_effect_warns(method, options, unused):
     with pytest.warns(OptimizeWarning, match=f"option ({unused}) has no effect with"):
         minimize(**CONVEX, method=method, options=options | {"maxiter": 1})
+
+
+@each(["ista", "fista", "projected-gradient"])
+def test_a_backtracked_step_does_not_grow_once_it_has_met_the_curvature(name):
+    options = {"safeguards": False, "maxiter": 100}
+    result = minimize(
+        Quadratic(np.diag([1, 1e10]), np.zeros(2)), [1, 1], method=name, options=options
+    )
+    assert result.reason == "maxiter"
+    assert result.x[0] > 0.999

@@ -78,6 +78,7 @@ class ModelBased(Family, Solver):
     _feasible: Point | None = None
     _least_violation = _predicted = math.inf
     _failures = 0
+    _noise = 0.0  # what has caused the restart that is under way
 
     def start(self) -> None:
         super().start()
@@ -200,6 +201,10 @@ class ModelBased(Family, Solver):
             self._balancings -= 1
             self.interventions["rescaling"] += 1
             self._complete(stencil)
+        while self.adapts and self._noise and self.scaling.widen(stencil, self._noise):
+            self.interventions["rescaling"] += 1
+            self._complete(stencil)
+        self._noise = 0.0
         former = self.iteration.model if stencil.per_axis > self.kind.per_axis else None
         model = LocalModel(self.kind, stencil, self.scaling.x_scale, self.feasibility_tolerance())
         self.iteration, self.stencil, self._balancings = Iteration(model, self._radius), None, 0
@@ -324,7 +329,7 @@ class ModelBased(Family, Solver):
         if self._failures >= allowed or not self.options.safeguards:
             monitor.calls = self.problem.budget.nfev - 2  # the last iteration tells of a wall
             return None
-        monitor.reset_at = f
+        monitor.reset_at, self._noise = f, iteration.rough * iteration.noise
         self.interventions["restart"] += 1
         self.reset()
         return Action.RETRY

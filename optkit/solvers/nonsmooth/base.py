@@ -187,7 +187,7 @@ class ProximalSolver(CompositeSolver):
         self.t = 1 / self.options.lipschitz if self.options.lipschitz else self.t
         self.growth = 1.0  # of the next first trial
         self.before: Point | None = None
-        self._was_cut = False
+        self._settled = False
         self.reset()
 
     def reset(self) -> None:
@@ -242,7 +242,7 @@ class ProximalSolver(CompositeSolver):
             lower = ceiling is not None and trial.f + self.h(x) < ceiling - 1e-4 * bound - noise
             enough = curvature <= bound or lower or self.options.lipschitz
             if enough and math.isfinite(curvature) and (self.extrapolates or is_finite(trial.g)):
-                self.t, self._was_cut = t, self._was_cut or t < first
+                self.t, self._settled = t, self._settled or t < first or curvature > bound / 2
                 self.growth = 4.0 if curvature < bound / 100 else 1.2
                 self.note_step(origin, d / (-t * self.metric))
                 return trial
@@ -254,8 +254,8 @@ class ProximalSolver(CompositeSolver):
 
     def longer_step(self) -> float:
         """The next first trial, which may grow since the curvature falls in places."""
-        # The proven rates need steps that do not grow, once the first guess has proved too long.
-        steady = self.options.lipschitz or (self._was_cut and not self.options.safeguards)
+        # The proven rates need steps that do not grow, once one has met the curvature.
+        steady = self.options.lipschitz or (self._settled and not self.options.safeguards)
         return self.t if steady else self.growth * self.t
 
     def note_step(self, origin: Point, mapping: Array) -> None:

@@ -16,6 +16,7 @@ _SLIGHT = 1e-3
 # A larger variable may be a date, and a step of its own size would overflow an exponential. It gets
 # that size only if a step of this one changes f faintly.
 LONGEST, _FAINT = 100.0, 1e-4
+_CLEAR = 3.0  # times the noise: the least change that shows a variable's effect
 _STEEPEST = 1e-3  # a change that calls for a shorter step may as well come from an exponential
 
 
@@ -67,6 +68,17 @@ class Scaling:
             self.x_scale = self._sizes = np.where(uneven, wanted, sizes)
             stencil.lay_out(self.steps(self.radius))
         return bool(uneven.any())
+
+    def widen(self, stencil: Stencil, noise: float) -> bool:
+        """Lengthen the steps whose effect on f is lost in the noise, up to 1; False if none is."""
+        lost = np.abs(stencil.changes()[:, :, 0]).max(axis=0) < _CLEAR * noise
+        wanted = np.minimum(_UNEVEN * self.x_scale, self._fitted(1 / self.radius))
+        if not (grown := lost & (wanted > self.x_scale)).any():
+            return False
+        self.x_scale = np.where(grown, wanted, self.x_scale)
+        self._sizes = np.maximum(self._sizes, self.x_scale)
+        stencil.lay_out(self.steps(self.radius))
+        return True
 
     def adapt(self, x: Array, slopes: Array, curvatures: Array, f_scale: float) -> bool:
         """Shorten the variables along which f curves far more than it changes along the others.

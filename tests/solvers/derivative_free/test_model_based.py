@@ -309,3 +309,19 @@ def test_memory_grows_as_the_square_of_n(name):
         return most
 
     assert peak(80) < 5 * peak(40)
+
+
+@each(["COBYLA", "COBYQA", "auto"])
+@pytest.mark.parametrize("x0", [[1e-3, 1e-3, 1e-3], [1, 1e-4], [1, 1, 0.01, 1]])
+def test_a_variable_whose_first_steps_drown_in_noise_still_moves(name, x0, rng):
+    result = minimize(lambda x: (x - 2) @ (x - 2) + rng.normal(0, 0.01), x0, method=name)
+    assert result.success
+    assert_allclose(result.x, 2, atol=0.4)
+
+
+def test_auto_passes_on_the_tolerance_for_a_noisy_equation(rng):
+    plane = {"type": "eq", "fun": lambda x: x.sum() - 1 + rng.normal(0, 1e-3)}
+    options = {"feasibility_tol": 5e-3}
+    result = minimize(lambda x: x @ x, [0, 0], method="auto", constraints=plane, options=options)
+    assert result.success
+    assert_allclose(result.x, 0.5, atol=0.1)
