@@ -32,7 +32,9 @@ def learn_scales(point: Point, probe: bool = True) -> None:
     scales, differences = problem.scales, problem.objective.differences
     if not is_finite(g):
         return
-    guess = typical_sizes(x, g, point.f)
+    # What the rounding of a step has left of a variable is no size, but zero.
+    rounded = x if x is scales.x0 else x * (np.abs(x) > EPS * scales.typical)
+    guess = typical_sizes(rounded, g, point.f)
     if scales.origin is not None:  # an offset stays one
         guess = np.where(scales.origin != 0, scales.x_scale(x), guess)
     curvatures = None
