@@ -137,15 +137,20 @@ class DifferencedGradient(Differences):
         slopes, curvatures, pending = np.full(len(x), np.nan), np.zeros(len(x)), self.free
         for _ in range(_CALIBRATION_ROUNDS):
             slope, curvature = self._pair(evaluate, x, f, steps, box, pending)
-            slopes[pending] = np.where(np.isfinite(slope), slope, slopes[pending])
-            curvatures[pending] = np.where(np.isfinite(curvature), curvature, 0.0)
+            if finite := is_finite(curvature):
+                slopes[pending], curvatures[pending] = slope, curvature
+            else:
+                slopes[pending] = np.where(np.isfinite(slope), slope, slopes[pending])
+                curvatures[pending] = np.where(np.isfinite(curvature), curvature, 0.0)
             if not self.adaptive:
                 break
             used = steps[pending]
             revise = self._first_steps if first else self._best_steps
-            better = np.where(
-                np.isfinite(curvature), revise(x, f, pending, used, slope, curvature), used / 100
-            )
+            better = revise(x, f, pending, used, slope, curvature)
+            if not finite:
+                better = np.where(np.isfinite(curvature), better, used / 100)
+            elif better is used:
+                break
             steps[pending] = better
             # A second difference that is all noise asks for only about ten times the step.
             longer = (4 if self.precision.is_noisy() else _FAR_OFF) * used

@@ -28,6 +28,9 @@ from optkit.termination.run import Action, Outcome, Remedy
 
 # A first step moves the most telling variable by this share of its scale, which keeps its sign.
 _FIRST_STEP = 0.7
+# Over its own size a large variable may cross many valleys of f, so its first step has about this
+# length, but no less than this share of its size.
+_FIRST_LENGTH, _LEAST_SHARE = 2.0, 0.05
 # Where f is nearly stationary, its slope counts as this share of its size.
 _LEAST_SLOPE = 1e-4
 _INTERVAL = 6  # iterations between looks at whether the scales still fit
@@ -159,7 +162,8 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         self.linear.set_scales(self.metric, row_scale)
 
     def reset(self) -> None:
-        self.hessian.restart(self.metric, self.f_slope() / _FIRST_STEP)
+        share = max(min(_FIRST_STEP, _FIRST_LENGTH / largest(self.metric)), _LEAST_SHARE)
+        self.hessian.restart(self.metric, self.f_slope() / share)
         self.strategy = self.strategy_class(self)
         self.fresh = True
         self.replan()

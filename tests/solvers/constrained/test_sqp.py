@@ -223,3 +223,11 @@ def test_a_garch_fit_takes_about_scipy_s_calls():
     ours, theirs = minimize(nll, **call), scipy.optimize.minimize(nll, **call)
     assert ours.fun == pytest.approx(theirs.fun, abs=1e-6)
     assert ours.nfev <= 1.5 * theirs.nfev
+
+
+def test_the_first_step_stays_in_the_valley_of_a_large_start():
+    def waves(x):
+        return (x[0] - 30) * np.sin(x[0])
+
+    cap = {"type": "ineq", "fun": lambda x: 58 - x[0]}
+    assert minimize(waves, [30.94], constraints=cap).x[0] == pytest.approx(30.7637, abs=1e-3)
