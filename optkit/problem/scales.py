@@ -30,7 +30,7 @@ ALL_BUT_ZERO = 1e-7
 # A run that began near its end has seen little of f. What f does over the size of x then counts,
 # but for no more than this many times what was seen: x may be an offset and f a constant. Nothing
 # tells the two cases apart, so an f of ordinary size gets more of the benefit of the doubt.
-_UNSEEN, _UNSEEN_IF_ORDINARY, _ORDINARY = 100.0, 1e5, 10.0
+_UNSEEN, _UNSEEN_IF_ORDINARY, _ORDINARY = 100.0, 1e4, 10.0
 
 
 class Scales:
