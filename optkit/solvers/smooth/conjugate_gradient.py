@@ -17,6 +17,7 @@ from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.solvers.smooth.descent import NORM, RESTART, Descent, LineSearchSolver, curvature_along
 from optkit.steps.line_search.lines import Ray
+from optkit.steps.line_search.searches import GROWTH
 from optkit.termination.criterion import Measures
 from optkit.termination.run import Action, Outcome
 
@@ -76,9 +77,10 @@ class PolakRibiereDescent(Descent):
             if curvature <= 10 * line.noise:  # too straight to say where it turns
                 break
             aim = fall / (2 * curvature)
-            if 0.02 <= aim <= 500:
-                return t if abs(aim - 1) < 1e-3 else t * aim
-            t = min(t * (0.02 if aim < 1 else 30), line.limit)
+            if aim >= 0.02:
+                longest = max(GROWTH * t, line.longest) if at.options.safeguards else math.inf
+                return t if abs(aim - 1) < 1e-3 else min(t * aim, longest)
+            t *= 0.02
         return t
 
     def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:
