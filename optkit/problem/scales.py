@@ -13,7 +13,7 @@ ALIKE = 100.0  # sizes within this factor of each other are taken to share one u
 _ALIKE_IF_MEASURED = 3.0  # a guess may be far off by accident, but the curvature is not
 # A variable that ends at zero has no size of its own there, so it keeps this share of its first.
 # It keeps no more than 1, as a very distant start looks just the same.
-_VANISHED = 1e-2
+_VANISHED = 0.1
 _SMALL = 0.2  # of its scale: a variable below this may change its sign
 # An f that active constraints hold near zero has this share of its slope over the size of x.
 _OF_SLOPE = 0.1

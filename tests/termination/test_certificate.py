@@ -205,3 +205,10 @@ def test_the_bias_of_differences_does_not_make_slsqp_crawl():
     result = minimize(rosen, np.zeros(3), method="SLSQP")
     assert result.success
     assert result.nfev < 250
+
+
+def test_a_zero_that_comes_by_cancellation_needs_no_central_differences():
+    target = np.sin(np.arange(100))
+    result = minimize(lambda x: np.hypot(1, x - target).sum() - 100, np.full(100, 2.0))
+    assert_allclose(result.x, target, atol=1e-4)
+    assert result.nfev < 40 * 101

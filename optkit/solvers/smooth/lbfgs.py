@@ -21,6 +21,7 @@ from optkit.termination.criterion import Comparison, within
 
 # A run has its metric checked after this many iterations, and each time that their number doubles.
 _SLOW = 48
+_SAMPLED = 5  # variables for each pair; with more, the pairs show chance and not scales
 _OFF = 4.0  # the spread between deciles of the variables' factors that is worth a fresh memory
 
 
@@ -98,7 +99,8 @@ class LBFGSB(LineSearchSolver):
 
     def start(self) -> None:
         super().start()
-        self._rebalance_at = _SLOW if self.options.safeguards else math.inf
+        sampled = self.problem.n <= _SAMPLED * self.descent.memory.m
+        self._rebalance_at = _SLOW if self.options.safeguards and sampled else math.inf
 
     def review(self) -> None:
         super().review()

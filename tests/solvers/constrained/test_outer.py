@@ -5,7 +5,14 @@ import pytest
 from every_method import each
 from numpy.testing import assert_allclose
 
-from optkit import LinearConstraint, NonlinearConstraint, Quadratic, make_solver, minimize
+from optkit import (
+    LinearConstraint,
+    NonlinearConstraint,
+    Quadratic,
+    make_solver,
+    minimize,
+    testproblems,
+)
 
 OUTER = [
     "quadratic-penalty",
@@ -91,3 +98,10 @@ def test_barrier_with_no_interior_advises_a_method_that_needs_none():
     call = {"fun": BOWL, "x0": [3, 1], "constraints": pinch}
     assert "try interior-point" in minimize(**call, method="log-barrier").message
     assert_allclose(minimize(**call, method="interior-point").x, [1, 0], atol=1e-5)
+
+
+def test_many_small_blocks_cost_no_more_calls_than_a_few():
+    call = {"method": "augmented-lagrangian"}
+    few, many = (minimize(**testproblems.get("discs", n), **call) for n in (50, 2000))
+    assert few.success and many.success
+    assert many.nfev < 5 * few.nfev
