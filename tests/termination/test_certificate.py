@@ -207,7 +207,7 @@ def test_the_bias_of_differences_does_not_make_slsqp_crawl():
     assert result.nfev < 250
 
 
-def test_a_zero_that_comes_by_cancellation_needs_no_central_differences():
+def test_a_zero_that_comes_by_cancellation_does_not_spoil_the_differences():
     target = np.sin(np.arange(100))
     result = minimize(lambda x: np.hypot(1, x - target).sum() - 100, np.full(100, 2.0))
     assert_allclose(result.x, target, atol=1e-4)

@@ -22,6 +22,7 @@ from optkit.problem.derivatives.differences import (
     rises,
 )
 from optkit.problem.precision import Precision
+from optkit.problem.scales import ALL_BUT_ZERO
 
 _FORWARD_SIGNAL = 50  # a forward difference below this many times the noise is too coarse
 _FORWARD_ERROR = 1e-5  # if its error, over the scale of x, is also this share of the fall of f
@@ -200,6 +201,10 @@ class DifferencedGradient(Differences):
         """
         size, slope = self.scales.magnitudes(x)[variables], np.abs(slope)
         noise = self.precision.noise(f) + TINY
+        # An f near zero may be the difference of terms as large as f was at first, unless it has
+        # fallen below their rounding.
+        if (rounding := EPS * self.precision.first_value) <= abs(f) <= ALL_BUT_ZERO:
+            noise = max(noise, rounding)
         curvature = np.maximum(np.abs(curvature), noise / used**2)
         f_scale = max(abs(f), self.precision.first_value)
         length = np.minimum(size, 30 * np.sqrt(f_scale / curvature))
