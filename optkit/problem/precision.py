@@ -84,6 +84,13 @@ class Precision:
         return self._measured > 10 * assumed
 
 
+def last_bit(f: float) -> float:
+    """The largest power of two of which a finite f is a multiple; 0 for 0."""
+    fraction, exponent = math.frexp(f)
+    digits = int(math.ldexp(fraction, 53))
+    return math.ldexp(digits & -digits, exponent - 53)
+
+
 def _misfit(changes: Array) -> float:
     """The standard deviation of values on the grid about their parabola."""
     basis = np.vander(_GRID / len(_GRID), 3)

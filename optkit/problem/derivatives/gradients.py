@@ -21,12 +21,14 @@ from optkit.problem.derivatives.differences import (
     parabola,
     rises,
 )
-from optkit.problem.precision import Precision
+from optkit.problem.precision import Precision, last_bit
 from optkit.problem.scales import ALL_BUT_ZERO
 
 _FORWARD_SIGNAL = 50  # a forward difference below this many times the noise is too coarse
 _FORWARD_ERROR = 1e-5  # if its error, over the scale of x, is also this share of the fall of f
 _CENTRAL_SIGNAL = 300  # central steps grow until the second difference is this far above it
+# A small f whose last bit is this far above its rounding is a difference of larger terms.
+_CANCELLED = 1e4
 _CALIBRATION_ROUNDS = 8
 _FAR_OFF = 20  # a step within this factor of the best costs too little accuracy to be repeated
 _FINEST = 100 * EPS  # of |x|: a shorter step would be mostly rounding
@@ -201,10 +203,8 @@ class DifferencedGradient(Differences):
         """
         size, slope = self.scales.magnitudes(x)[variables], np.abs(slope)
         noise = self.precision.noise(f) + TINY
-        # An f near zero may be the difference of terms as large as f was at first, unless it has
-        # fallen below their rounding.
-        if (rounding := EPS * self.precision.first_value) <= abs(f) <= ALL_BUT_ZERO:
-            noise = max(noise, rounding)
+        if abs(f) <= ALL_BUT_ZERO and (grain := last_bit(f)) > _CANCELLED * noise:
+            noise = 2 * grain
         curvature = np.maximum(np.abs(curvature), noise / used**2)
         f_scale = max(abs(f), self.precision.first_value)
         length = np.minimum(size, 30 * np.sqrt(f_scale / curvature))
