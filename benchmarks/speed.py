@@ -262,7 +262,8 @@ def main() -> int:
         )
     mean = statistics.geometric_mean(ratios)
     print(
-        f"{met} of {len(ratios)} targets met; geometric mean {mean:.2f}x, least {min(ratios):.2f}x"
+        f"{met} of {len(ratios)} targets met; geometric mean {mean:.2f}x,"
+        f" median {statistics.median(ratios):.2f}x, least {min(ratios):.2f}x"
     )
     return int(met < len(ratios))
 

@@ -171,7 +171,7 @@ def _suitable(arguments: Mapping[str, Any]) -> list[str]:
     for name, info in registered().items():
         solver = lookup(name).solver
         too_large = n > 2000 and (solver.large_scale_method or "jac" not in info.supports)
-        if name == "projected-gradient" and not all(isinstance(c, LinearConstraint) for c in rows):
+        if solver.linear_only and not all(isinstance(c, LinearConstraint) for c in rows):
             continue
         fits = info.needs <= have and obstacle(name, arguments) is None and not too_large
         # Of two names for one class, SciPy's is the better known.

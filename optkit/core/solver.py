@@ -58,6 +58,8 @@ class Solver(ABC):
     supports: ClassVar[frozenset[str]] = frozenset({"jac"})
     # What the method cannot run without: "bounds", a structured objective's name, or an option.
     needs: ClassVar[frozenset[str]] = frozenset()
+    # Whether the constraints that it supports must be linear.
+    linear_only: ClassVar[bool] = False
     # The options that `tol` fills.
     tolerances: ClassVar[tuple[str, ...]] = ()
     # For a method that stores n-by-n matrices, the one to use when n is too large for that.

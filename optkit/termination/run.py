@@ -22,7 +22,7 @@ _SHRINK = 1e-2
 # A model's prediction is only an estimate, and a probe that beats it by less than this factor is
 # not worth the calls of a fresh start.
 _TELLING = 100.0
-_VANISHED = 1e3  # only an f that has vanished is given a scale this far above its value
+VANISHED = 1e3  # only an f that has vanished is given a scale this far above its value
 _FAIR_RATE = 1e-3  # in a dozen iterations; at a lower one the default maxiter would not halve f
 
 
@@ -169,7 +169,7 @@ class Run(ABC):
         # Exact slopes lead on where values can no longer tell points apart, until a step fails.
         # So do differences that have been lengthened to suit the noise.
         noise = 0.0 if exact or (not stalled and problem.precision.is_noisy()) else self.noise()
-        vanished = f_scale > _VANISHED * abs(self.fun) and slope < f_scale
+        vanished = f_scale > VANISHED * abs(self.fun) and slope < f_scale
         # The slope reveals nothing to an exact model, and differences cannot follow f to zero.
         telling = not trusted and (exact or not vanished)
         gradient = max_norm(residual * x_scale) if telling else 0.0

@@ -34,14 +34,13 @@ from optkit.termination.certificate import Check
 from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, Measures, within
 from optkit.termination.curvature import Probe, check_hessian
 from optkit.termination.feasibility import violation, worst_violation
-from optkit.termination.run import Action, Outcome, Remedy
+from optkit.termination.run import VANISHED, Action, Outcome, Remedy
 
 _SLOPE = 3.0  # the size of the gradient in natural units
 # The share of its scale by which a slack begins inside its limit: at first, and near a solution.
 _COLD, _WARM = 1e-2, 1e-8
 # An f that has vanished keeps this share of its curvature, which leaves nine digits of x.
 _OF_CURVATURE = 1e-9
-_VANISHED = 1e3  # only such an f has a scale this far above its value
 _COARSE = 1e12  # an x that has grown by this factor has four digits left of its first scale
 _CREEPING = 1e-3  # of |x|: longer steps soon reach the limit that the loop sets to all methods
 _INTERVAL = 10  # iterations between looks at whether the scales still fit
@@ -218,7 +217,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         measures = super().measures(of_step, step, stalled)._replace(predicted_decrease=predicted)
         f_scale = max(measures.f_scale, stalled * _OF_CURVATURE * self.curvature)
         measures = measures._replace(f_scale=f_scale, noise=max(measures.noise, self.now.rounding))
-        if f_scale > _VANISHED * abs(self.fun):
+        if f_scale > VANISHED * abs(self.fun):
             return measures
         # Even an exact Hessian is only as good as the multipliers, so the slope must agree.
         slope = max_norm(self.dual_residual() * self.problem.scales.x_scale(self.point.x))

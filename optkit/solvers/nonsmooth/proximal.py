@@ -68,6 +68,7 @@ class ProjectedGradient(ProximalSolver):
     """
 
     supports = ProximalSolver.supports | {"constraints"}
+    linear_only = True
 
     def reset(self) -> None:
         super().reset()

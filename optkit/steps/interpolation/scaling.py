@@ -11,7 +11,7 @@ from optkit.steps.interpolation.stencil import Stencil
 # A trust region copes with scales that are wrong by less than this, and a new point costs a call.
 _UNEVEN = 10.0
 _CERTAIN = 2.0  # a smaller change of scales is within the error of the curvatures
-# A variable that changes f by less than this share of the most is no yardstick for the others.
+# A variable that changes f by less than this share of the most sets no scale for the others.
 _SLIGHT = 1e-3
 # A larger variable may be a date, and a step of its own size would overflow an exponential. It gets
 # that size only if a step of this one changes f faintly.
