@@ -45,6 +45,9 @@ def learn_scales(point: Point, probe: bool = True) -> None:
     scales.typical, scales.lengths = guess, None
     if curvatures is not None:
         _adopt(point, curvatures)
+    if problem.box is not None and 0 < np.count_nonzero(fixed := problem.box.fixed) < len(x):
+        # The size of a fixed variable must not make the others look unlike.
+        scales.typical = np.where(fixed, largest(scales.safe_steps()[~fixed]), scales.typical)
 
 
 def _doubted_curvatures(point: Point, guess: Array) -> Array | None:

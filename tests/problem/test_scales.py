@@ -8,6 +8,7 @@ from every_method import each
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import rosen
 
 from optkit import check_derivatives, minimize, prox
 from optkit.problem.calibration import learn_scales
@@ -149,3 +150,14 @@ def test_units_origins_and_grouping_change_neither_answer_nor_verdict(
     assert (result.solver, result.reason) == (kind, "converged")
     # A constant beside an offset looks like a start near the end, which may cost digits of f.
     assert_allclose(z(result.x), plain.x, atol=5e-3 if f_origin > 0 and origin.any() else 3e-4)
+
+
+def test_a_fixed_variable_does_not_change_the_path_of_the_others():
+    def reduced(x):
+        return rosen(np.array([x[0], 2, x[1], -1]))
+
+    bounds = [(0, 3), (2, 2), (-1, 2), (-1, -1)]
+    whole = minimize(rosen, [0.55, 2, 0.6, -1], bounds=bounds)
+    part = minimize(reduced, [0.55, 0.6], bounds=bounds[::2])
+    assert whole.nfev == part.nfev
+    assert_allclose(whole.x[::2], part.x, rtol=1e-7)

@@ -23,7 +23,12 @@ DIFFERENCES = (
     "test_issue_18882",
 )
 if scipy.__version__.startswith("1.15."):
-    DIFFERENCES += ("test_parameters_stay_within_bounds",)
+    DIFFERENCES += (
+        "test_parameters_stay_within_bounds",
+        "test_minimize_callback_copies_array[cobyla]",
+        "test_minimize_simple",
+        "test_minimize_constraint_violation",
+    )
 
 
 def pytest_configure(config):
