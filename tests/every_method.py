@@ -84,3 +84,14 @@ def _residuals(x):
 
 def _each_row(rows):
     return np.array([Bowl().fun(row) for row in rows])
+
+
+class Counted:
+    """A function that keeps the points at which it is called."""
+
+    def __init__(self, function):
+        self.function, self.points = function, []
+
+    def __call__(self, x):
+        self.points.append(x.copy())
+        return self.function(x)

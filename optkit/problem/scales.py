@@ -15,6 +15,7 @@ _ALIKE_IF_MEASURED = 3.0  # a guess may be far off by accident, but the curvatur
 # It keeps no more than 1, as a very distant start looks just the same.
 _VANISHED = 0.1
 _SMALL = 0.2  # of its scale: a variable below this may change its sign
+_BEYOND = 1 + 1e-6  # of the way to zero: a step that ends there but for its error does not cross
 # An f that active constraints hold near zero has this share of its slope over the size of x.
 _OF_SLOPE = 0.1
 # An f that ends at zero has none either. It is given a share of the model's rise over the size of
@@ -111,7 +112,7 @@ class Scales:
         is then small enough to be let through. There is no limit if the multiple t does not cross.
         """
         rate = smallest(direction / np.where(x > _SMALL * self.typical, x, np.inf))
-        return (_SMALL / 2 - 1) / rate if rate < 0 and t * rate < -1 - 1e-6 else math.inf
+        return (_SMALL / 2 - 1) / rate if rate < 0 and t * rate < -_BEYOND else math.inf
 
     def metric(self) -> Array | None:
         """Factors that bring variables of unlike scale to one size, or None if they are alike."""

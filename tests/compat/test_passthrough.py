@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
+from every_method import Counted
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
@@ -16,15 +17,6 @@ from optkit.compat.passthrough.vector import STATUSES
 every_scipy_method = pytest.mark.parametrize("name", STATUSES)
 NO_GRADIENT = ("Nelder-Mead", "Powell", "COBYLA", "COBYQA")
 WITH_HESSIAN = ("Newton-CG", "dogleg", "trust-ncg", "trust-exact", "trust-krylov", "trust-constr")
-
-
-class Counted:
-    def __init__(self, function):
-        self.function, self.points = function, []
-
-    def __call__(self, x):
-        self.points.append(x.copy())
-        return self.function(x)
 
 
 def bowl(x):

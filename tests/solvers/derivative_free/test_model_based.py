@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from every_method import CENTRE, START, Bowl, each
+from every_method import CENTRE, START, Bowl, Counted, each
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen
 
@@ -16,15 +16,6 @@ both = each(["COBYLA", "COBYQA"])
 RADII = {"COBYLA": ("rhobeg", "tol"), "COBYQA": ("initial_tr_radius", "final_tr_radius")}
 DISC = {"type": "ineq", "fun": lambda x: 1 - x @ x}
 bowl = Bowl().fun
-
-
-class Counted:
-    def __init__(self, function):
-        self.function, self.points = function, []
-
-    def __call__(self, x):
-        self.points.append(x.copy())
-        return self.function(x)
 
 
 def noisy(function, level, seed=0):
