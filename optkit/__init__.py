@@ -15,7 +15,7 @@ from scipy.optimize import (
     OptimizeWarning,
 )
 
-import optkit.originals  # noqa: F401
+import optkit.compat.originals  # noqa: F401
 
 if _TYPE_CHECKING:
     from optkit import linalg, prox, testproblems
@@ -25,13 +25,13 @@ if _TYPE_CHECKING:
     from optkit.analysis.rates import estimate_rate
     from optkit.analysis.starts import multistart
     from optkit.api import make_solver, methods, minimize, register
+    from optkit.compat.legacy.constrained import fmin_cobyla, fmin_l_bfgs_b, fmin_slsqp, fmin_tnc
+    from optkit.compat.legacy.scalar import brent, fminbound, golden
+    from optkit.compat.legacy.unconstrained import fmin, fmin_bfgs, fmin_cg, fmin_ncg, fmin_powell
+    from optkit.compat.pipelines.methods import as_scipy_method
+    from optkit.compat.pipelines.patch import patch_scipy
     from optkit.core.solver import Solver
     from optkit.errors import SolverStopped
-    from optkit.legacy.constrained import fmin_cobyla, fmin_l_bfgs_b, fmin_slsqp, fmin_tnc
-    from optkit.legacy.scalar import brent, fminbound, golden
-    from optkit.legacy.unconstrained import fmin, fmin_bfgs, fmin_cg, fmin_ncg, fmin_powell
-    from optkit.pipelines.methods import as_scipy_method
-    from optkit.pipelines.patch import patch_scipy
     from optkit.problem.derivatives.check import check_derivatives
     from optkit.problem.separable import PartiallySeparable
     from optkit.problem.squares import SumOfSquares
@@ -91,11 +91,11 @@ _MODULES = {
     "api": ["make_solver", "methods", "minimize", "register"],
     "core.solver": ["Solver"],
     "errors": ["SolverStopped"],
-    "legacy.constrained": ["fmin_cobyla", "fmin_l_bfgs_b", "fmin_slsqp", "fmin_tnc"],
-    "legacy.scalar": ["brent", "fminbound", "golden"],
-    "legacy.unconstrained": ["fmin", "fmin_bfgs", "fmin_cg", "fmin_ncg", "fmin_powell"],
-    "pipelines.methods": ["as_scipy_method"],
-    "pipelines.patch": ["patch_scipy"],
+    "compat.legacy.constrained": ["fmin_cobyla", "fmin_l_bfgs_b", "fmin_slsqp", "fmin_tnc"],
+    "compat.legacy.scalar": ["brent", "fminbound", "golden"],
+    "compat.legacy.unconstrained": ["fmin", "fmin_bfgs", "fmin_cg", "fmin_ncg", "fmin_powell"],
+    "compat.pipelines.methods": ["as_scipy_method"],
+    "compat.pipelines.patch": ["patch_scipy"],
     "problem.derivatives.check": ["check_derivatives"],
     "problem.separable": ["PartiallySeparable"],
     "problem.squares": ["SumOfSquares"],

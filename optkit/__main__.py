@@ -14,8 +14,8 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from optkit.analysis.call_sites import CallSites
-from optkit.originals import ORIGINALS
-from optkit.pipelines.patch import Replacement, install
+from optkit.compat.originals import ORIGINALS
+from optkit.compat.pipelines.patch import Replacement, install
 
 
 def main() -> None:

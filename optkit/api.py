@@ -7,12 +7,12 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-import optkit.compat
+import optkit.compat.adapters
 import optkit.solvers  # noqa: F401 - importing the methods registers them
 from optkit.arrays import describe
-from optkit.compat.adapter import adapter_for
-from optkit.compat.call import PREFIX, Call, default_method, run_custom, with_automatic_derivatives
 from optkit.compat.passthrough.vector import passthrough_solver
+from optkit.core.adapter import adapter_for
+from optkit.core.call import PREFIX, Call, default_method, run_custom, with_automatic_derivatives
 from optkit.core.registry import Entry, MethodInfo, entries, lookup, register
 from optkit.core.solver import Solver
 from optkit.problem.structured import Structured

@@ -10,10 +10,10 @@ from scipy.optimize import OptimizeResult
 
 from optkit.api import is_solver_class, read_call
 from optkit.arrays import describe
-from optkit.compat.adapter import adapter_for
-from optkit.compat.call import PREFIX, Call
+from optkit.compat.adapters.scalar import ScalarAdapter, as_numbers
 from optkit.compat.passthrough.scalar import passthrough_solver
-from optkit.compat.scalar import ScalarAdapter, as_numbers
+from optkit.core.adapter import adapter_for
+from optkit.core.call import PREFIX, Call
 from optkit.core.registry import Entry, lookup
 
 

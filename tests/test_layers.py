@@ -12,7 +12,7 @@ from optkit.core.registry import entries
 PACKAGE = Path(optkit.__file__).parent
 FILES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 LAYERS = [
-    {"arrays", "errors", "originals"},
+    {"arrays", "errors", "compat.originals"},
     {"linalg"},
     {"problem"},
     {"steps"},
@@ -22,8 +22,8 @@ LAYERS = [
     {"compat"},
     {"api"},
     {"scalar"},
-    {"legacy"},
-    {"pipelines"},
+    {"compat.legacy"},
+    {"compat.pipelines"},
     {"prox", "testproblems"},
     {"analysis"},
     {"__main__"},
@@ -44,6 +44,10 @@ FIRST_SCALAR_NAMES = (
 )
 
 
+def height_of(name):
+    return HEIGHT.get(".".join(name[1:3]), HEIGHT[name[1]])
+
+
 def imported_names(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
@@ -55,10 +59,10 @@ def imported_names(path):
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: str(path.relative_to(PACKAGE)))
 def test_imports_run_downward(path):
-    height = HEIGHT[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
+    height = height_of(module_name(path).split("."))
     for name in imported_names(path):
         if name[0] == "optkit":
-            assert HEIGHT[name[1]] <= height, ".".join(name)
+            assert height_of(name) <= height, ".".join(name)
         if name[0] == "scipy":
             assert not any(part.startswith("_") and part != "__version__" for part in name)
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeWarning
 
 import optkit
-from optkit.originals import ORIGINALS
+from optkit.compat.originals import ORIGINALS
 
 NAMES = [name for name in ORIGINALS if not name.startswith("minimize")]
 UNCONSTRAINED = ["fmin", "fmin_powell", "fmin_cg", "fmin_bfgs", "fmin_ncg"]

@@ -19,8 +19,8 @@ from scipy.optimize import rosen, rosen_der
 
 import optkit
 from optkit import as_scipy_method, patch_scipy
-from optkit.compat.adapter import Adapter
-from optkit.originals import ORIGINALS
+from optkit.compat.originals import ORIGINALS
+from optkit.core.adapter import Adapter
 
 
 @pytest.fixture

@@ -16,8 +16,8 @@ from optkit.analysis.runs import options_of, rank, run_all, runner
 from optkit.analysis.tables import Table
 from optkit.api import methods as registered
 from optkit.arrays import describe
-from optkit.compat.call import PREFIX, Call
 from optkit.core.build import STRUCTURES
+from optkit.core.call import PREFIX, Call
 from optkit.core.interventions import NOTABLE
 from optkit.core.registry import lookup
 from optkit.problem.blocks import listed

@@ -14,10 +14,10 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 from optkit.analysis.runs import failure, options_of
 from optkit.api import minimize
 from optkit.arrays import Array
-from optkit.compat.call import PREFIX, Call, with_automatic_derivatives
+from optkit.compat.pipelines.methods import describe_method, with_usable_derivatives
+from optkit.core.call import PREFIX, Call, with_automatic_derivatives
 from optkit.core.registry import key
 from optkit.core.report import violation
-from optkit.pipelines.methods import describe_method, with_usable_derivatives
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Quadratic, Structured

@@ -14,7 +14,7 @@ from optkit.analysis.comparison import read_arguments
 from optkit.analysis.runs import rank, run_all, runner
 from optkit.api import minimize
 from optkit.arrays import Array, as_floats
-from optkit.pipelines.methods import describe_method
+from optkit.compat.pipelines.methods import describe_method
 from optkit.problem.bounds import read_bounds
 
 

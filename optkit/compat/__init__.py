@@ -1,8 +1,1 @@
-"""All of SciPy's spellings: arguments, options, statuses, messages, fields and callbacks.
-
-Importing a file with adapters in it makes them known.
-"""
-
-from optkit.compat import descent, direct, model_based, scalar, slsqp, trust_constr
-
-__all__ = ["descent", "direct", "model_based", "scalar", "slsqp", "trust_constr"]
+"""SciPy's own spellings: its method names, its older functions, and standing in for them."""

@@ -13,9 +13,9 @@ from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array
 from optkit.core.audit import audit_start, audit_success
-from optkit.core.monitors import History, ProgressBar
 from optkit.core.report import Reporter, Verdict
 from optkit.core.solver import Solver
+from optkit.core.watchers import History, ProgressBar
 from optkit.errors import SolverStopped
 from optkit.problem.derivatives.check import check_point
 from optkit.termination.criterion import Comparison

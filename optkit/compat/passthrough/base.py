@@ -11,14 +11,14 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array
-from optkit.compat.adapter import Adapter
-from optkit.compat.call import PREFIX, Call
+from optkit.core.adapter import Adapter
+from optkit.core.call import PREFIX, Call
 from optkit.core.loop import Loop
-from optkit.core.monitors import History, ProgressBar
 from optkit.core.options import CommonOptions
 from optkit.core.registry import Entry
 from optkit.core.report import Verdict
 from optkit.core.solver import Solver
+from optkit.core.watchers import History, ProgressBar
 from optkit.errors import Reason, SolverStopped
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import as_floats
-from optkit.compat.call import PREFIX, Call
+from optkit.compat.adapters.scalar import read_interval, unwrapped
+from optkit.compat.originals import scipy_minimize_scalar
 from optkit.compat.passthrough.base import Passthrough, PassthroughAdapter
-from optkit.compat.scalar import read_interval, unwrapped
+from optkit.core.call import PREFIX, Call
 from optkit.core.registry import key
 from optkit.core.report import Verdict
 from optkit.core.solver import Solver
 from optkit.errors import suggestion
-from optkit.originals import scipy_minimize_scalar
 from optkit.problem.problem import Problem
 from optkit.problem.scalar import OfNumber
 

@@ -15,11 +15,11 @@ import scipy
 from scipy.optimize import OptimizeResult, nnls
 
 from optkit.arrays import Array, as_dense
-from optkit.compat.call import PREFIX, Call
+from optkit.compat.originals import scipy_minimize
 from optkit.compat.passthrough.base import Passthrough
+from optkit.core.call import PREFIX, Call
 from optkit.core.registry import key
 from optkit.errors import Reason, suggestion
-from optkit.originals import scipy_minimize
 from optkit.problem.blocks import listed
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem

@@ -14,7 +14,7 @@ from optkit.core.options import nonnegative, option, positive
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, largest, max_norm, scattered
-from optkit.problem.limits import is_ordinary, learn_constrained_scales
+from optkit.problem.equilibration import is_ordinary, learn_constrained_scales
 from optkit.problem.point import Point
 from optkit.termination.certificate import CHECKS, Check
 from optkit.termination.criterion import Measures

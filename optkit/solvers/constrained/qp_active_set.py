@@ -13,7 +13,7 @@ from optkit.core.options import CommonOptions, nonnegative, option
 from optkit.core.registry import register
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, max_norm
-from optkit.problem.limits import learn_constrained_scales
+from optkit.problem.equilibration import learn_constrained_scales
 from optkit.solvers.constrained.qp import QPSolver
 from optkit.steps.qp.active_set import DualActiveSet, Limits, Solution
 from optkit.steps.qp.convexity import RAY_ERROR, RAY_FALL

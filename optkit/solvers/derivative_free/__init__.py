@@ -1,3 +1,3 @@
 """Methods that use values alone."""
 
-from optkit.solvers.derivative_free import certified, coby, nelder_mead, powell  # noqa: F401
+from optkit.solvers.derivative_free import coby, lipschitz, nelder_mead, powell  # noqa: F401

@@ -3,6 +3,6 @@
 Importing the files adds their functions to `SPELLINGS`.
 """
 
-from optkit.legacy import constrained, scalar, unconstrained
+from optkit.compat.legacy import constrained, scalar, unconstrained
 
 __all__ = ["constrained", "scalar", "unconstrained"]

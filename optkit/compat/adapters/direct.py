@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from optkit.arrays import Array
-from optkit.compat.adapter import MAXFEV, MAXITER, NAN, SUCCESS, SciPyAdapter, adapts
-from optkit.compat.call import Call
+from optkit.core.adapter import MAXFEV, MAXITER, NAN, SUCCESS, SciPyAdapter, adapts
+from optkit.core.call import Call
 from optkit.core.options import CommonOptions
 from optkit.core.solver import Solver
 from optkit.errors import warn

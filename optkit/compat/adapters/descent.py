@@ -9,9 +9,9 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
 from optkit.arrays import describe
-from optkit.compat.adapter import MAXITER, NAN, PRECISION_LOSS, SUCCESS, SciPyAdapter, adapts
-from optkit.compat.call import Call
-from optkit.compat.fixed import report_fixed
+from optkit.compat.adapters.fixed import report_fixed
+from optkit.core.adapter import MAXITER, NAN, PRECISION_LOSS, SUCCESS, SciPyAdapter, adapts
+from optkit.core.call import Call
 from optkit.core.options import CommonOptions, number
 from optkit.core.report import known
 from optkit.core.solver import Solver

@@ -15,9 +15,9 @@ from scipy.optimize import (
 )
 
 from optkit.arrays import Array
-from optkit.compat.adapter import SciPyAdapter, adapts
-from optkit.compat.call import Call
-from optkit.compat.fixed import report_fixed
+from optkit.compat.adapters.fixed import report_fixed
+from optkit.core.adapter import SciPyAdapter, adapts
+from optkit.core.call import Call
 from optkit.core.options import CommonOptions, number
 from optkit.core.registry import MethodInfo
 from optkit.core.solver import Solver

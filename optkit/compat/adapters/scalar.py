@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from optkit.arrays import as_floats, describe
-from optkit.compat.adapter import NAN, SUCCESS, Adapter, SciPyAdapter, adapts
-from optkit.compat.call import Call
+from optkit.core.adapter import NAN, SUCCESS, Adapter, SciPyAdapter, adapts
+from optkit.core.call import Call
 from optkit.core.interventions import Counts
 from optkit.core.options import CommonOptions, number
 from optkit.core.report import Verdict

@@ -9,7 +9,7 @@ import numpy as np
 
 from optkit.api import minimize
 from optkit.arrays import EPS, describe
-from optkit.legacy.spelling import Function, Minimizer, solve, spelling_of, unpacked
+from optkit.compat.legacy.spelling import Function, Minimizer, solve, spelling_of, unpacked
 
 
 @spelling_of(minimize)

@@ -10,7 +10,7 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeAlias
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from optkit.originals import ORIGINALS
+from optkit.compat.originals import ORIGINALS
 
 Function: TypeAlias = Callable[..., Any]
 Minimizer: TypeAlias = Callable[..., OptimizeResult]

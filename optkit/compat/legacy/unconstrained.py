@@ -7,7 +7,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from optkit.api import minimize
-from optkit.legacy.spelling import Function, Minimizer, solve, spelling_of
+from optkit.compat.legacy.spelling import Function, Minimizer, solve, spelling_of
 
 
 @spelling_of(minimize)

@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from optkit.legacy.spelling import Function, Minimizer, spelling_of, unpacked
+from optkit.compat.legacy.spelling import Function, Minimizer, spelling_of, unpacked
 from optkit.scalar import minimize_scalar
 
 

@@ -12,14 +12,14 @@ from typing import Any, TypeAlias
 
 import scipy.optimize
 
-import optkit.legacy  # noqa: F401 - importing the older functions lists them
+import optkit.compat.legacy  # noqa: F401 - importing the older functions lists them
 from optkit.api import minimize
 from optkit.arrays import describe
+from optkit.compat.legacy.spelling import SPELLINGS
+from optkit.compat.originals import ORIGINALS
+from optkit.compat.pipelines.forcing import run_forced
+from optkit.compat.pipelines.methods import describe_method
 from optkit.errors import suggestion
-from optkit.legacy.spelling import SPELLINGS
-from optkit.originals import ORIGINALS
-from optkit.pipelines.forcing import run_forced
-from optkit.pipelines.methods import describe_method
 from optkit.scalar import minimize_scalar
 
 # Called as observer(name, run, *args, **keywords) in place of run(*args, **keywords).

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Matrix
-from optkit.compat.adapter import CALLBACK, SciPyAdapter, adapts
-from optkit.compat.call import Call
+from optkit.core.adapter import CALLBACK, SciPyAdapter, adapts
+from optkit.core.call import Call
 from optkit.core.options import CommonOptions, nonnegative
 from optkit.core.registry import MethodInfo
 from optkit.core.report import Verdict, known

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit.api import make_solver, minimize
-from optkit.compat.adapter import Adapter, SciPyAdapter, adapter_for
-from optkit.compat.call import Call, default_method
-from optkit.compat.trust_constr import TrustConstrAdapter
+from optkit.compat.adapters.trust_constr import TrustConstrAdapter
+from optkit.compat.pipelines.methods import describe_method, entry_of, with_usable_derivatives
+from optkit.core.adapter import Adapter, SciPyAdapter, adapter_for
+from optkit.core.call import Call, default_method
 from optkit.core.registry import key
 from optkit.core.report import Verdict
-from optkit.pipelines.methods import describe_method, entry_of, with_usable_derivatives
 from optkit.problem.bounds import read_bounds
 
 _SIGNATURE = inspect.signature(minimize)

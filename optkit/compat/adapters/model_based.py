@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from scipy.optimize import OptimizeResult
 
-from optkit.compat.adapter import MAXFEV, MAXITER, NAN, SciPyAdapter, adapts
-from optkit.compat.fixed import report_fixed
+from optkit.compat.adapters.fixed import report_fixed
+from optkit.core.adapter import MAXFEV, MAXITER, NAN, SciPyAdapter, adapts
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.solvers.derivative_free.model_based import ModelBased

@@ -9,8 +9,8 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from optkit.api import minimize
-from optkit.compat.adapter import adapter_for
-from optkit.compat.call import PREFIX, value_alone
+from optkit.core.adapter import adapter_for
+from optkit.core.call import PREFIX, value_alone
 from optkit.core.registry import Entry, MethodInfo, lookup
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from optkit.arrays import Array, describe
-from optkit.compat.call import Call
 from optkit.core.build import build
+from optkit.core.call import Call
 from optkit.core.options import CommonOptions, nonnegative
 from optkit.core.registry import Entry, MethodInfo, key
 from optkit.core.report import Reporter, Verdict
