@@ -154,6 +154,9 @@ class Adapter(Reporter):
             *(call.fun, call.x0, call.args, call.jac, call.hess, call.hessp),
             *(call.bounds, call.constraints, call.prox),
             use_bounds="bounds" in solver.supports,
+            use_constraints="constraints" in solver.supports,
+            use_hessian="hess" in solver.supports,
+            paired=solver.pairs_gradients,
             eps=getattr(options, "eps", None),
             finite_diff_rel_step=getattr(options, "finite_diff_rel_step", None),
             workers=options.workers,
@@ -164,6 +167,11 @@ class Adapter(Reporter):
     def begin(self, solver: Solver) -> None:
         if self.allvecs is not None:
             self.allvecs = [solver.x]
+
+    def conclude(self, solver: Solver) -> None:
+        if "jac" in solver.supports:
+            self.complete(solver)
+            solver.problem.objective.end_at(solver.point.x)
 
     def notify(self, solver: Solver) -> bool:
         if self.allvecs is not None:

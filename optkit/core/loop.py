@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array
 from optkit.core.audit import audit_start, audit_success
-from optkit.core.report import Reporter, Verdict
+from optkit.core.report import Reporter, Verdict, known
 from optkit.core.solver import Solver
 from optkit.core.watchers import History, ProgressBar
 from optkit.errors import SolverStopped
@@ -40,6 +40,7 @@ class Loop:
         self.reporter = reporter
         self.verdict: Verdict | None = None
         self._suspended: Verdict | None = None  # the verdict that a callback's stop has put off
+        self._concluded: Verdict | None = None
         self.inside = self.ready = self._stop_unheard = self._interrupted = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -99,6 +100,7 @@ class Loop:
             self._record(solver, stop)
         if not solver.movable:
             self._assess(solver)
+        self._conclude(solver)
         if first:
             self._show_start(solver)
 
@@ -185,6 +187,7 @@ class Loop:
             self._iterate(solver, type(solver).step, not solver.movable)
             with suppress(SolverStopped):  # a limit may forbid it
                 self.reporter.complete(solver)
+            self._conclude(solver)
         if self.verdict is not None and solver.nit == nit:
             stop = SolverStopped(*self.verdict)
             stop._delivered = True
@@ -210,7 +213,14 @@ class Loop:
             self._assess(solver)
         while self.verdict is None:
             self._iterate(solver, step, True)
+        self._conclude(solver)
         return self.reporter.result(solver, self.verdict)
+
+    def _conclude(self, solver: Solver) -> None:
+        """Once for each verdict, make the last calls that the limits allow."""
+        if self.verdict is not None and self.verdict is not self._concluded:
+            self._concluded = self.verdict
+            known(lambda: self.reporter.conclude(solver), None)
 
     def result(self, solver: Solver) -> OptimizeResult:
         """The result as it stands."""

@@ -47,6 +47,9 @@ class Reporter:
         """Take note of an iteration, and return True to end the run."""
         return False
 
+    def conclude(self, solver: Solver) -> None:
+        """Leave the caller's model at the point where the run has ended."""
+
     def complete(self, solver: Solver) -> None:
         """Evaluate what a result at the solver's point would hold, so that asking is free."""
         point = solver.point

@@ -64,6 +64,8 @@ class Solver(ABC):
     tolerances: ClassVar[tuple[str, ...]] = ()
     # For a method that stores n-by-n matrices, the one to use when n is too large for that.
     large_scale_method: ClassVar[str | None] = None
+    # Whether each value of f is followed by its given gradient, as clients of the name expect.
+    pairs_gradients: ClassVar[bool] = False
     # Whether the method belongs to minimize_scalar.
     scalar: ClassVar[bool] = False
     # The default for maxiter is 200n, but at least this.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,10 @@ class Block:
             )
         return values if len(values) == self.size else values.repeat(self.size)
 
+    def knows(self, x: Array) -> bool:
+        """Whether `values` would call none of the caller's functions."""
+        return True
+
     def values(self, x: Array) -> Array:
         """c(x), which may be a cached array."""
         raise NotImplementedError
@@ -83,10 +88,10 @@ class Block:
 class LinearBlock(Block):
     """lower <= Ax <= upper."""
 
-    def __init__(self, name: str, given: LinearConstraint, n: int) -> None:
+    def __init__(self, name: str, given: LinearConstraint, setting: Setting) -> None:
         matrix = given.A if sp.issparse(given.A) else np.atleast_2d(np.asarray(given.A))
         rows = matrix.shape[0] if matrix.ndim == 2 else 1
-        self.A = as_matrix(matrix, (rows, n), f"The matrix of {name}")
+        self.A = as_matrix(matrix, (rows, len(setting.x0)), f"The matrix of {name}")
         if not np.isfinite(self.A.data if sp.issparse(self.A) else self.A).all():
             raise ValueError(f"The matrix of {name} must be finite; it holds NaN or inf.")
         super().__init__(name, rows, given.lb, given.ub, given.keep_feasible)
@@ -142,39 +147,31 @@ class NonlinearBlock(Block):
             setting = setting._replace(scheme=given.jac)
         return DifferencedJacobian(setting, sparsity)
 
+    def knows(self, x: Array) -> bool:
+        return x.tobytes() == self._key
+
     def values(self, x: Array) -> Array:
         key = x.tobytes()
         if key != self._key:
-            self.nfev += 1
-            try:
-                c = self.budget.call(self.fun, x.copy(), *self.args)
-            except Exception as error:
-                c = self._undefined(error, x)
-            c = self._read(c, x)
+            c = self.budget.call(self.probe, x.copy())
             self._last, self._key = np.array((c,)) if self.size == 1 else c, key
         return self._last
 
     def _evaluate_all(self, points: Iterable[Array], count: int) -> Array:
-        return np.array(self.budget.call(self._one_by_one, points)).reshape(count, self.size)
+        return np.array(self.budget.call(list, map(self.probe, points))).reshape(count, self.size)
 
-    def _one_by_one(self, points: Iterable[Array]) -> list[Any]:
-        fun, args, rows = self.fun, self.args, []
-        for x in points:
-            self.nfev += 1
-            try:
-                c = fun(x, *args) if args else fun(x)
-            except Exception as error:
-                c = self._undefined(error, x)
-            rows.append(self._read(c, x))
-        return rows
+    def probe(self, x: Array) -> Any:
+        """A checked copy of the value at x: a number for a single row, and else a vector.
 
-    def _undefined(self, error: Exception, x: Array) -> Array:
-        if not self.budget.domain_errors.cover(error, x):
-            raise error
-        return np.full(self.size, np.nan)
-
-    def _read(self, c: Any, x: Array) -> Any:
-        """A checked copy of the value at x: a number for a single row, and else a vector."""
+        It is to be called within ``budget.call``, with an x that the caller may overwrite.
+        """
+        self.nfev += 1
+        try:
+            c = self.fun(x, *self.args) if self.args else self.fun(x)
+        except Exception as error:
+            if not self.budget.domain_errors.cover(error, x):
+                raise
+            c = np.full(self.size, np.nan)
         if isinstance(c, float) and self.size == 1:
             return c
         if type(c) is np.ndarray and c.dtype is FLOAT and c.shape == (self.size,):
@@ -270,13 +267,18 @@ def listed(constraints: Any) -> list[Any]:
     return list(constraints)
 
 
-def read_block(index: int, given: Any, setting: Setting) -> Block:
-    """Check one constraint and wrap it. A nonlinear one is evaluated at x0 to learn its size."""
+def is_kept(given: Any) -> bool:
+    """Whether the caller forbids calls of fun where a constraint does not hold."""
+    return not isinstance(given, dict) and bool(np.any(getattr(given, "keep_feasible", False)))
+
+
+def read_constraint(index: int, given: Any) -> partial[Any]:
+    """Check the form of one constraint, and return what makes its block from a `Setting`."""
     name = f"constraints[{index}]"
     if isinstance(given, LinearConstraint):
-        return LinearBlock(name, given, len(setting.x0))
+        return partial(LinearBlock, name, given)
     if isinstance(given, NonlinearConstraint):
-        return NonlinearBlock(name, given, (), setting)
+        return partial(NonlinearBlock, name, given, ())
     if not isinstance(given, (dict, Mapping)):
         raise TypeError(
             f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint;"
@@ -288,7 +290,7 @@ def read_block(index: int, given: Any, setting: Setting) -> Block:
     args = given.get("args", ())
     if not isinstance(args, (tuple, Iterable)):
         raise TypeError(f"'args' of {name} must be a sequence; got {describe(args)}.")
-    return NonlinearBlock(name, _FromDict(given["fun"], given.get("jac"), upper), (*args,), setting)
+    return partial(NonlinearBlock, name, _FromDict(given["fun"], given.get("jac"), upper), (*args,))
 
 
 def _upper_limit(name: str, given: Mapping[str, Any]) -> float:

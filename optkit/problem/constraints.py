@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from optkit.arrays import Array, Matrix, as_dense
 from optkit.problem.blocks import Block, LinearBlock
+from optkit.problem.derivatives.stencil import Stencil
+from optkit.problem.objective import Objective
 
 
 class Constraints:
@@ -29,9 +32,8 @@ class Constraints:
         makes all of them sparse.
     """
 
-    def __init__(self, blocks: list[Block], n: int) -> None:
-        self.blocks = blocks
-        self.n = n
+    def __init__(self, blocks: list[Block], n: int, objective: Objective) -> None:
+        self.blocks, self.n, self.objective = blocks, n, objective
         ends = [0, *accumulate(block.size for block in blocks)]
         self.slices = [slice(start, stop) for start, stop in pairwise(ends)]
         self.m = m = ends[-1]
@@ -50,22 +52,58 @@ class Constraints:
 
     def values(self, x: Array) -> Array:
         """c(x), not to be written to. Asking twice at one x calls the caller's functions once."""
+        if self.objective.latest is not x and not all(block.knows(x) for block in self.blocks):
+            self.objective.visit(x)
+        return self.values_alone(x)
+
+    def values_alone(self, x: Array) -> Array:
+        """The same with no call of fun: for a difference, or to see whether fun may be called."""
         if len(self.blocks) == 1:
             return self.blocks[0].values(x)
-        values = np.empty(self.m)
-        for block, rows in zip(self.blocks, self.slices, strict=True):
-            values[rows] = block.values(x)
-        return values
+        return np.concatenate([block.values(x) for block in self.blocks] or [self.lower])
 
     def jacobian(self, x: Array, values: Array) -> Matrix:
         """The Jacobian at x, where c(x) is `values`. It may be shared: do not write to it."""
         if self._constant_jacobian is not None:
             return self._constant_jacobian
-        pairs = zip(self.blocks, self.slices, strict=True)
-        jacobian = self._stack([block.jacobian(x, values[rows]) for block, rows in pairs])
+        jacobian = self._completed(self._given_parts(x, values), x, values)
         if self.all_linear:
             self._constant_jacobian = jacobian
         return jacobian
+
+    def with_gradient(self, x: Array, f: float, values: Array) -> tuple[Array, Matrix]:
+        """The differenced gradient of f, and the Jacobian from the same probes."""
+        objective, parts = self.objective, self._given_parts(x, values)
+        blocks: Any = self.blocks
+        following = [
+            k
+            for k, part in enumerate(parts)
+            if part is None and blocks[k].differences.can_follow(objective.differences)
+        ]
+        stencil = Stencil(x, [blocks[k].probe for k in following])
+        objective.follow = stencil.follow if following else None
+        try:
+            g = objective.gradient(x, f)
+        finally:
+            objective.follow = None
+        for place, k in enumerate(following):
+            parts[k] = blocks[k].differences.on_stencil(stencil, place, values[self.slices[k]])
+        return g, self._completed(parts, x, values)
+
+    def _given_parts(self, x: Array, values: Array) -> list[Matrix]:
+        """Each block's Jacobian, or None if it takes differences, which move the caller's model."""
+        parts = []
+        for block, rows in zip(self.blocks, self.slices, strict=True):
+            if block.jac:
+                self.objective.visit(x)
+            parts.append(None if block.differences else block.jacobian(x, values[rows]))
+        return parts
+
+    def _completed(self, parts: list[Matrix], x: Array, values: Array) -> Matrix:
+        for k, part in enumerate(parts):
+            if part is None:
+                parts[k] = self.blocks[k].jacobian(x, values[self.slices[k]])
+        return self._stack(parts)
 
     def _stack(self, parts: list[Matrix]) -> Matrix:
         if self.sparse is None:
@@ -112,11 +150,16 @@ class Constraints:
 
     def keeps(self, x: Array) -> bool:
         """Whether x violates no row that is marked `keep_feasible`."""
-        return not np.count_nonzero(self.violations(self.values(x))[self.keep_feasible])
+        for block, rows in zip(self.blocks, self.slices, strict=True):
+            if np.count_nonzero(kept := self.keep_feasible[rows]):
+                c = block.values(x)
+                if not ((block.lower <= c) & (c <= block.upper))[kept].all():
+                    return False
+        return True
 
     def has_inside(self, x: Array) -> bool:
         """Whether x meets every inequality strictly."""
-        c = self.values(x)
+        c = self.values_alone(x)
         return bool((self.equality | ((self.lower < c) & (c < self.upper))).all())
 
     def split(self, per_row: Array) -> list[Array]:

@@ -1,4 +1,8 @@
-"""The caller's objective and its gradient: counted, checked and copied."""
+"""The caller's objective and its gradient: counted, checked, copied and called in order.
+
+The objective may run a simulation whose state the caller's other functions read. So whatever is
+about to call a constraint or a given first derivative first calls `Objective.visit`.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +38,16 @@ class Objective:
         What evaluates many points in one call, under the option `vectorized`.
     last_nonfinite : tuple of (int, float)
         The count and the value at the last evaluation that was NaN or infinite.
+    latest : ndarray or None
+        Where fun was last called, unless that was a probe; `found` is what it gave there.
+    has_state : bool
+        Whether other functions may read what fun leaves.
+    paired : bool
+        Whether each value is followed by its given gradient.
+    probes_alone : bool
+        Whether a given gradient is differenced with no calls of fun.
+    follow : callable or None
+        What the probes pass through while the constraints are differenced along with f.
     """
 
     differences: Any = None
@@ -41,6 +55,12 @@ class Objective:
     allows: Callable[[Array], bool] | None = None
     batches: Batches | None = None
     last_nonfinite = (0, 0.0)
+    latest: Array | None = None
+    found: tuple[float, Array | None] = (math.nan, None)
+    has_state, paired, probes_alone = True, False, True
+    follow: Callable[[Iterable[Array]], Iterable[Array]] | None = None
+    _centre: Array | None = None  # of the latest probes, if they were forward differences
+    _batched = False  # whether they were made side by side, and so left no state
 
     def __init__(
         self,
@@ -59,12 +79,31 @@ class Objective:
         self.precision = Precision()
         self._real_value, self._real_gradient = RealPart(), RealPart()
 
+    def is_at(self, x: Array) -> bool:
+        """Whether the latest call of fun was at x."""
+        latest = self.latest
+        return latest is x or (latest is not None and not np.count_nonzero(latest != x))
+
+    def visit(self, x: Array) -> None:
+        """Call fun at x, unless its latest call was there or a promise to the caller forbids it."""
+        if self.is_at(x) or not self.has_state or (self.latest is None and self._batched):
+            return
+        if self.allows is None or self.allows(x):
+            self.evaluate(x)
+
+    def end_at(self, x: Array) -> None:
+        """Leave the caller's model at x, or a forward difference from it."""
+        if self.latest is not None or self._centre is not x:
+            self._batched = False
+            self.visit(x)
+
     def evaluate(self, x: Array) -> tuple[float, Array | None]:
-        """f at x, with the gradient if `fun` returns both."""
+        """f at x, with the gradient if that comes with it."""
         budget, args, g = self.budget, self.args, None
         if budget.limited:
             budget.check(1)
         budget.nfev += 1
+        self.latest = self._centre = None
         try:
             # Unpacking no args costs as much as the copy.
             f = budget.call(self.fun, x.copy(), *args) if args else budget.call(self.fun, x.copy())
@@ -72,35 +111,49 @@ class Objective:
             # The first point is the start, also where a method has moved it inside the bounds.
             if budget.nfev == 1 or not budget.domain_errors.cover(error, x):
                 raise
-            f = (math.nan, np.full(len(x), np.nan)) if self.returns_gradient else math.nan
+            g = np.full(len(x), np.nan)
+            f = (math.nan, g) if self.returns_gradient else math.nan
         if self.returns_gradient:
             budget.njev += 1
             f, g = self._split(f)
             g = as_vector(self._real_gradient(g), len(x), "The gradient that fun returns")
         f = float(f) if isinstance(f, float) else self._scalar(f)
-        return f if math.isfinite(f) else self.noted(f), g
+        if self.paired and g is None:
+            g = self._given_gradient(x)
+        self.latest, self.found = x, (f if math.isfinite(f) else self.noted(f), g)
+        return self.found
 
     def gradient(self, x: Array, f: float | None) -> Array:
-        """The gradient at x, where the objective is `f` if that is known."""
-        budget, jac, args = self.budget, self.jac, self.args
-        if jac is not None:
-            budget.njev += 1
-            try:
-                g = budget.call(jac, x.copy(), *args) if args else budget.call(jac, x.copy())
-            except Exception as error:
-                if budget.njev == 1 or not budget.domain_errors.cover(error, x):
-                    raise
-                return np.full(len(x), np.nan)
-            clean = type(g) is np.ndarray and g.dtype is FLOAT and g.shape == x.shape
-            return g.copy() if clean else as_vector(self._real_gradient(g), len(x), "jac(x)")
-        if self.differences is None:
-            return self.evaluate(x)[1]  # type: ignore[return-value]
+        """The gradient at x, where the objective is `f`; None for a probe of the gradient."""
+        if self.paired or self.returns_gradient:
+            return (self.found if self.is_at(x) else self.evaluate(x))[1]  # type: ignore[return-value]
+        if self.jac is not None:
+            if self.latest is not x and not (f is None and self.probes_alone):
+                self.visit(x)
+            return self._given_gradient(x)
         f = self.evaluate(x)[0] if f is None else f
         if not math.isfinite(f):
             return np.full(len(x), np.nan)
         g = self.differences(self.values, x, f)
-        budget.njev += 1
+        self.differenced_at(x)
+        self.budget.njev += 1
         return g
+
+    def differenced_at(self, x: Array) -> None:
+        """Take note that the latest probes were the differences at x."""
+        self._centre = None if self.differences.scheme == "3-point" else x
+
+    def _given_gradient(self, x: Array) -> Array:
+        budget, jac, args = self.budget, self.jac, self.args
+        budget.njev += 1
+        try:
+            g = budget.call(jac, x.copy(), *args) if args else budget.call(jac, x.copy())
+        except Exception as error:
+            if budget.njev == 1 or not budget.domain_errors.cover(error, x):
+                raise
+            return np.full(len(x), np.nan)
+        clean = type(g) is np.ndarray and g.dtype is FLOAT and g.shape == x.shape
+        return g.copy() if clean else as_vector(self._real_gradient(g), len(x), "jac(x)")
 
     def noted(self, f: float) -> float:
         """f, after taking note of it if it is not finite."""
@@ -120,6 +173,8 @@ class Objective:
         return values
 
     def _values(self, points: Iterable[Array], count: int) -> Array:
+        if self.paired:
+            return np.array([self.evaluate(x)[0] for x in points])
         if not self.returns_gradient:
             return self.call_at(self.fun, points, count, self._number, math.nan)
         values = self.call_at(self.fun, points, count, self._number_in_pair, (math.nan, None))
@@ -141,7 +196,11 @@ class Objective:
         budget, batches = self.budget, self.batches if count > 1 else None
         if budget.limited:
             budget.check(count + (batches is not None and not batches.checked))
-        if batches is None and (self.workers is None or count <= 1):
+        self.latest = self._centre = None
+        self._batched = batches is not None or (self.workers is not None and count > 1)
+        if self.follow is not None:
+            points = self.follow(points)
+        if not self._batched:
             return np.array(budget.call(self._one_by_one, function, points, read, undefined))
         probe = Probe(function, self.args, budget.domain_errors, undefined)
         if batches is not None:

@@ -36,7 +36,10 @@ class Point:
             problem = self.problem
             if problem.budget.closed:
                 problem.budget.check_open()
-            self._g = problem.objective.gradient(self.x, self.f)
+            if problem.shares_stencil and self._J is None and math.isfinite(self.f):
+                self._g, self._J = problem.constraints.with_gradient(self.x, self.f, self.c)
+            else:
+                self._g = problem.objective.gradient(self.x, self.f)
         return self._g
 
     @property
@@ -58,6 +61,8 @@ class Point:
     @property
     def J(self) -> Matrix:
         """The Jacobian of all constraint rows: dense, or CSR if ``constraints.sparse``."""
+        if self._J is None and self.problem.constraints.differenced and math.isfinite(self.f):
+            _ = self.g  # differences of the rows either come with it, or may move the model
         if self._J is None:
             self.problem.budget.check_open()
             self._J = self.problem.constraints.jacobian(self.x, self.c)

@@ -12,7 +12,7 @@ from optkit.arrays import FLOAT, Array, as_floats, describe
 from optkit.errors import InputError
 from optkit.linalg.vectors import largest, max_norm, scattered, smallest
 from optkit.problem.batches import Batches
-from optkit.problem.blocks import listed, read_block
+from optkit.problem.blocks import NonlinearBlock, is_kept, listed, read_constraint
 from optkit.problem.bounds import Box, read_bounds
 from optkit.problem.budget import Budget
 from optkit.problem.constraints import Constraints
@@ -54,6 +54,14 @@ class Problem:
     use_bounds : bool
         False for a method that cannot handle bounds. They are then only checked at the end,
         except that f counts as infinite outside those marked `keep_feasible`.
+    use_constraints : bool
+        False for a method that cannot handle constraints, which are then never differenced.
+    use_hessian : bool
+        Whether differences of a given gradient are the method's staple, and so go without fun.
+    paired : bool
+        Whether each value of f is to be followed by its given gradient.
+    has_state : bool
+        False to ask the other functions about a point without calling fun there first.
     eps, finite_diff_rel_step, workers, vectorized, domain_errors
         The options of those names. A subproblem leaves `domain_errors` out.
 
@@ -65,6 +73,8 @@ class Problem:
         The bounds that were passed.
     box : Box or None
         The bounds that the solver must keep to; None if none is finite.
+    shares_stencil : bool
+        Whether the constraints' Jacobian is taken along with each differenced gradient.
     """
 
     def __init__(
@@ -80,6 +90,10 @@ class Problem:
         prox: Any = None,
         *,
         use_bounds: bool = True,
+        use_constraints: bool = True,
+        use_hessian: bool = True,
+        paired: bool = False,
+        has_state: bool = True,
         eps: Any = None,
         finite_diff_rel_step: Any = None,
         workers: Any = None,
@@ -102,14 +116,14 @@ class Problem:
         if domain_errors is not None:
             self.budget.domain_errors = DomainErrors(domain_errors, self.x0)
         self.objective = Objective(fun, jac, args, self.budget, read_workers(workers))
+        self.objective.paired, self.objective.has_state = paired and callable(jac), has_state
+        self.objective.probes_alone = use_hessian
         self.precision = self.objective.precision
         self._setting = self._read_setting(jac, eps, finite_diff_rel_step)
         if not (callable(jac) or jac is True):
             self.objective.differences = DifferencedGradient(self._setting, self.precision)
         self.hessian = read_hessian(self.objective, hess, hessp, self._setting)
-        blocks = [read_block(*given, self._setting) for given in enumerate(listed(constraints))]
-        self._constraints = Constraints(blocks, n) if blocks else None
-        self.constrained = self._constraints is not None and self._constraints.m > 0
+        self._constraints: Constraints | None = None
         self._key, self._structured = b"", False
         self._last: Any = None
         if isinstance(fun, Structured) and (
@@ -120,12 +134,29 @@ class Problem:
         plain = jac is not True and not isinstance(fun, Structured)
         if vectorized and (plain or isinstance(self.objective, ResidualObjective)):
             self.objective.batches = Batches(self.budget, n)
+        self.constrained = self.shares_stencil = False
+        if given := listed(constraints):
+            self._read_constraints(given, use_constraints)
+
+    def _read_constraints(self, given: list[Any], used: bool) -> None:
+        """Check the constraints, and evaluate the nonlinear ones at x0 to learn their sizes."""
+        makers = [read_constraint(*numbered) for numbered in enumerate(given)]
+        if not any(map(is_kept, given)) and any(maker.func is NonlinearBlock for maker in makers):
+            self.objective.visit(self.x0)
+        rows = Constraints([make(self._setting) for make in makers], self.n, self.objective)
+        self._constraints, self.constrained = rows, rows.m > 0
+        differenced = self.objective.differences is not None
+        self.shares_stencil = used and differenced and not rows.all_linear
+        if self.shares_stencil and rows.differenced:  # the curvature of f cannot unbias the rows
+            self.objective.differences.always_central = True
 
     def use_structure(self) -> Any:
         """Let a structured objective evaluate itself and its gradient; returns what does that."""
         if isinstance(self.fun, Structured) and not self._structured:
             self.objective = self.fun.objective(self.objective, self._setting)
             self.hessian.objective = self.objective
+            if self._constraints is not None:
+                self._constraints.objective = self.objective
             self._key, self._structured = b"", True
         return self.objective
 
@@ -156,7 +187,7 @@ class Problem:
     def constraints(self) -> Constraints:
         """The constraint rows, of which there may be none."""
         if self._constraints is None:
-            self._constraints = Constraints([], self.n)
+            self._constraints = Constraints([], self.n, self.objective)
         return self._constraints
 
     def at(self, x: Array) -> Point:
@@ -164,15 +195,17 @@ class Problem:
         key = x.tobytes() if self.n < _LONG else self._key_of(x)
         if key == self._key and (self.n < _LONG or np.array_equal(x, self._last.x)):
             return self._last
+        objective = self.objective
         if self._allows is not None and not self._allows(x):
-            self.objective.last_nonfinite = (self.budget.nfev, math.inf)
+            objective.last_nonfinite = (self.budget.nfev, math.inf)
             return Point(self, x, math.inf, np.full(self.n, np.nan))
-        f, g = self.objective.evaluate(x)
+        visited = self._constraints is not None and objective.is_at(x)
+        f, g = objective.found if visited else objective.evaluate(x)
         self._key = key
         self._last = point = Point(self, x, f, g)
         return point
 
-    def confine(self, allows: Callable[[Array], bool]) -> None:
+    def confine(self, allows: Callable[[Array], bool] | None) -> None:
         """From now on evaluate f, differences included, only at points that pass a test."""
         self._allows = self.objective.allows = allows
         if self.objective.differences is not None:
@@ -245,7 +278,7 @@ class Problem:
 
     def release(self) -> None:
         """Drop the cached point and end any worker processes. The problem stays usable."""
-        self._key, self._last = b"", None
+        self._key, self._last, self.objective.latest = b"", None, None
         if self.objective.workers is not None:
             self.objective.workers.close()
 

@@ -149,6 +149,8 @@ class ElementObjective(Objective):
         self._gradients = Recent()
 
     def gradient(self, x: Array, f: float | None) -> Array:
+        if f is not None and any(kind.jac for kind in self.kinds):
+            self.visit(x)
         pairs = zip(self.kinds, self.element_gradients(x), strict=True)
         return np.sum([kind.scatter(part, len(x)) for kind, part in pairs], 0)
 
@@ -175,6 +177,7 @@ class ElementObjective(Objective):
         rows, budget = x[kind.indices], self.budget
         budget.check(2 * rows.shape[1] + 1)
         budget.nfev += 2 * rows.shape[1] + 1
+        self.latest = None
         centre, sides = budget.call(kind.values, rows.copy(), self.args), []
         for targets in central_targets(x, steps, self.box):
             moved, rises = targets[kind.indices], np.empty(rows.shape)

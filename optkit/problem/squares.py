@@ -102,8 +102,8 @@ class ResidualObjective(Objective):
             self.differences = ResidualJacobian(setting)
 
     def evaluate(self, x: Array) -> tuple[float, Array | None]:
-        r = self.residuals(x)
-        return self.noted(dot(r, r) / 2), None
+        self._residuals.put(x, self._at(x))
+        return self.found
 
     def gradient(self, x: Array, f: float | None) -> Array:
         self._jacobians.forget(x)  # differences may have turned central since
@@ -120,13 +120,16 @@ class ResidualObjective(Objective):
         if budget.limited:
             budget.check(1)
         budget.nfev += 1
+        self.latest = self._centre = None
         try:
             returned = budget.call(self.fit.residuals, x.copy(), *self.args)
         except Exception as error:
             if self.m is None or not budget.domain_errors.cover(error, x):
                 raise
             returned = self._undefined
-        return self._checked(returned).real
+        r = self._checked(returned).real
+        self.latest, self.found = x, (self.noted(dot(r, r) / 2), None)
+        return r
 
     def jacobian(self, x: Array) -> Matrix:
         """The Jacobian, dense or CSR, evaluated unless x is one of the last few points."""
@@ -136,7 +139,9 @@ class ResidualObjective(Objective):
         if self.differences is not None:
             self.differences.precision = self.precision.coarseness()
             J = self.differences(self._all, x, r)
+            self.differenced_at(x)
         else:
+            self.visit(x)
             try:
                 J = budget.call(self.fit._jac, x.copy(), *self.args)
             except Exception as error:

@@ -84,6 +84,10 @@ class Quadratic(Structured):
     def derivatives(self) -> dict[str, Any]:
         return {"jac": self.jac, "hess": self.hess}
 
+    def objective(self, plain: Objective, setting: Setting) -> Objective:
+        plain.has_state = plain.paired = False
+        return plain
+
     def check_size(self, n: int) -> None:
         if n != len(self.q):
             raise ValueError(f"x0 must have the {len(self.q)} entries of the Quadratic; got {n}.")

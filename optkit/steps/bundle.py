@@ -217,14 +217,15 @@ class Bundle:
         targets = forward_targets(z, np.cbrt(resolution * distance**2) * self.x_scale, problem.box)
         free, differenced = np.flatnonzero(targets != z).tolist(), problem.objective.differences
         g, J, steps = np.zeros(len(z)), np.zeros((rows.m, len(z))), (targets - z)[free]
+        c = point.c  # read while fun's latest call is at z
+        if not rows.differenced:
+            J = point.J
         if with_f and differenced:
             g[free] = rises(problem.objective.values, z, point.f, targets, free) / steps
         elif with_f:
             g = point.g
         if rows.differenced:
-            J[:, free] = (-point.c + [rows.values(y) for y in moved(z, targets, free)]).T / steps
-        else:
-            J = point.J
+            J[:, free] = (-c + [rows.values_alone(y) for y in moved(z, targets, free)]).T / steps
         sizes = self._add(z, self._values(point), self._gradients(g, J))
         if x is self.centre.x:
             self.slopes = np.where(sizes > 0, np.maximum(sizes, self.slopes / 2), self.slopes)

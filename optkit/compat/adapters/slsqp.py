@@ -22,8 +22,17 @@ from optkit.core.options import CommonOptions, number
 from optkit.core.registry import MethodInfo
 from optkit.core.solver import Solver
 from optkit.errors import warn
+from optkit.problem.blocks import Block
 from optkit.problem.constraints import Constraints
 from optkit.problem.problem import Problem
+
+# Warnings begin with SciPy's words, which callers' filters match.
+_IGNORED = "{} ignored by this method."
+_OPTIONS = "`finite_diff_jac_sparsity`, `finite_diff_rel_step`, `keep_feasible`, and `hess`"
+_UNLIMITED = "At least one constraint is unbounded above and below. Such constraints are ignored."
+_MIXED = (
+    "Equality and inequality constraints are specified in the same element of the constraint list."
+)
 
 
 @adapts("SLSQP")
@@ -50,13 +59,9 @@ class SLSQPAdapter(SciPyAdapter):
     def read_problem(self, call: Call, options: CommonOptions) -> Problem:
         plain = [_plain(f"constraints[{k}]", given) for k, given in enumerate(call.constraints)]
         problem = super().read_problem(call._replace(constraints=plain), options)
-        rows = problem.constraints
-        for block, span in zip(rows.blocks, rows.slices, strict=True):
-            if block.size > 1 and 0 < np.count_nonzero(rows.equality[span]) < block.size:
-                message = f"{block.name} mixes equalities and inequalities; SLSQP takes both, but"
-                warn(f"{message} its multipliers list them apart.", OptimizeWarning)
-            if np.count_nonzero(np.isinf(block.lower) & np.isinf(block.upper)):
-                warn(f"{block.name} has a row with no limit, which is ignored.", OptimizeWarning)
+        for given, block in zip(plain, problem.constraints.blocks, strict=True):
+            if not isinstance(given, dict):
+                _warn_of_limits(block)
         return problem
 
     def notify(self, solver: Solver) -> bool:
@@ -86,14 +91,21 @@ def _plain(name: str, given: Any) -> Any:
     ordinary = (hess is None or isinstance(hess, BFGS)) and all(step is None for step in steps)
     if ordinary and not np.count_nonzero(given.keep_feasible):
         return given
-    warn(
-        f"SLSQP ignores keep_feasible, hess and the finite_diff options of {name};"
-        " trust-constr uses them.",
-        OptimizeWarning,
-    )
+    hint = f"That concerns {name}; trust-constr honours it."
     if isinstance(given, LinearConstraint):
-        return given
+        warn(f"Constraint option `keep_feasible` {_IGNORED.format('is')} {hint}", OptimizeWarning)
+        return LinearConstraint(given.A, given.lb, given.ub)
+    warn(f"Constraint options {_OPTIONS}{_IGNORED.format('are')} {hint}", OptimizeWarning)
     return NonlinearConstraint(given.fun, given.lb, given.ub, given.jac)
+
+
+def _warn_of_limits(block: Block) -> None:
+    if np.count_nonzero(np.isinf(block.lower) & np.isinf(block.upper)):
+        warn(f"{_UNLIMITED} {block.name} has such a row.", OptimizeWarning)
+    if 0 < np.count_nonzero(block.lower == block.upper) < block.size:
+        warn(
+            f"{_MIXED} SLSQP takes {block.name}, but lists its multipliers apart.", OptimizeWarning
+        )
 
 
 def _multipliers(rows: Constraints, v: Array) -> Array:

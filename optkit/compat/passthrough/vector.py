@@ -84,6 +84,7 @@ def passthrough_solver(name: str, call: Call) -> Passthrough:
         bounds=call.bounds,
         constraints=call.constraints,
         use_bounds=method not in _NO_BOUNDS,
+        has_state=False,  # SciPy decides the order of calls
     )
     return VectorPassthrough(method, STATUSES[method], call, problem)
 

@@ -58,7 +58,7 @@ class DifferencedGradient(Differences):
     def __init__(self, setting: Setting, precision: Precision) -> None:
         super().__init__(setting)
         self.precision, self.measures_start = precision, self.adaptive
-        self._always_central = self.scheme == "3-point" or not self.adaptive
+        self.always_central = self.scheme == "3-point" or not self.adaptive
 
     def __call__(self, evaluate: Evaluate, x: Array, f: float) -> Array:
         if not self._groups:
@@ -68,7 +68,7 @@ class DifferencedGradient(Differences):
             slopes = complex_rises(evaluate, x, steps, self._groups) / steps[self.free]
         elif self.scheme == "2-point" and not (self.measures_start and self.measured_at is None):
             slopes = self._forward(evaluate, x, f)
-        elif self._always_central or not self._is_near_measurement(x):
+        elif self.always_central or not self._is_near_measurement(x):
             slopes = self._central(evaluate, x, f)
         else:
             slopes = self._unbiased(evaluate, x, f)
@@ -80,7 +80,7 @@ class DifferencedGradient(Differences):
 
     def adapt_to_noise(self) -> None:
         """Find the central steps anew. They will be too long for forward ones to stand in."""
-        self.central_steps, self.measured_at, self._always_central = None, None, True
+        self.central_steps, self.measured_at, self.always_central = None, None, True
 
     def _one_sided(
         self, evaluate: Evaluate, x: Array, f: float, steps: Array

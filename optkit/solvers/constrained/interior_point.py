@@ -101,15 +101,15 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
 
     def first_point(self) -> Point:
         problem, rows = self.problem, self.problem.constraints
-        self.view = BarrierProblem(problem)
         if np.count_nonzero(rows.keep_feasible):
             if not rows.keeps(problem.x0):
-                row = (rows.violations(rows.values(problem.x0)) * rows.keep_feasible).argmax()
+                row = (rows.violations(rows.values_alone(problem.x0)) * rows.keep_feasible).argmax()
                 raise ValueError(
                     f"`x0` is infeasible with respect to {rows.name(int(row))}, which has"
                     " keep_feasible=True; start where it holds."
                 )
             problem.confine(rows.keeps)
+        self.view = BarrierProblem(problem)
         return problem.at(self.view.off_bounds(problem.x0, _COLD))
 
     def start(self) -> None:

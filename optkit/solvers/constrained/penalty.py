@@ -186,6 +186,7 @@ class LogBarrier(OuterSolver):
     def _find_interior(self) -> bool:
         """Phase one: push every inequality inside by a margin, with no regard for f."""
         problem, x, is_inside = self.problem, self.point.x, self.problem.constraints.has_inside
+        problem.confine(is_inside)
         for margin in (0.1, 1e-3, 1e-6, 1e-9):
             shortfall = _Shortfall(problem, margin * self.row_scale)
             search = inner_solver("L-BFGS-B", Problem(shortfall, x, jac=True, bounds=problem.box))
@@ -193,8 +194,8 @@ class LogBarrier(OuterSolver):
                 if search.fun < 1e-2 and is_inside(search.point.x):
                     break
             if inside := is_inside(x := search.point.x):
-                problem.confine(is_inside)
                 break
+        problem.confine(is_inside if inside else None)
         if not (point := problem.at(x)).is_usable():
             return False
         self.adopt(point)

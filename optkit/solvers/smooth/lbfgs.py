@@ -85,6 +85,7 @@ class LBFGSB(LineSearchSolver):
     descent_class = LimitedMemoryDescent
     supports = frozenset({"jac", "bounds"})
     tolerances = ("ftol", "gtol")
+    pairs_gradients = True
 
     class Options(LineSearchSolver.Options):
         maxcor: int | None = option(

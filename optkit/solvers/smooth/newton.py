@@ -251,6 +251,7 @@ class TNC(LineSearchSolver):
     descent_class = PreconditionedNewtonDescent
     supports = frozenset({"jac", "bounds"})
     tolerances = ("xtol", "ftol", "gtol")
+    pairs_gradients = True
 
     class Options(LineSearchSolver.Options):
         ftol: float | None = option(None, "Stop when an iteration gains this little.", nonnegative)

@@ -200,7 +200,7 @@ class BarrierMerit(Merit):
 
     def value(self, w: Array) -> float:
         known = np.array_equal(w, self._last.x)
-        inside = (self.slacks(self._last.c if known else self.rows.values(w)) > 0).all()
+        inside = (self.slacks(self._last.c if known else self.rows.values_alone(w)) > 0).all()
         return super().value(w) if inside else math.inf
 
     def gradient(self, w: Array) -> Array:
