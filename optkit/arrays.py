@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import reprlib
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -22,6 +23,16 @@ EPS = 2.0**-52
 TINY = 1e-300
 FLOAT = np.dtype(np.float64)
 LARGEST_DENSE = 30_000
+
+
+class Floats:
+    """NumPy's names at a float's speed, for a formula that serves one problem or a batch."""
+
+    maximum, minimum, sqrt = max, min, math.sqrt
+
+    @staticmethod
+    def where(condition: bool, chosen: float, otherwise: float) -> float:
+        return chosen if condition else otherwise
 
 
 def describe(value: Any) -> str:

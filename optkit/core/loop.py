@@ -113,7 +113,7 @@ class Loop:
         """Begin again at x, or raise and change nothing."""
         problem, budget = solver.problem, solver.problem.budget
         place = solver.__dict__, solver.point, solver.nit, solver.options
-        start = problem.x0, copy.copy(problem.scales)
+        start = problem.x0, vars(problem.scales).copy()
         course = self.verdict, self.ready, self.divergence, budget.maxfev, budget.maxtime
         try:
             solver.__dict__ = solver.__dict__.copy() if solver.movable else {}
@@ -122,7 +122,7 @@ class Loop:
         except BaseException:
             solver.__dict__, solver.point, solver.nit, solver.options = place
             problem.x0 = start[0]
-            problem.scales.restore(start[1])
+            vars(problem.scales).update(start[1])
             self.verdict, self.ready, self.divergence = course[:3]
             budget.limit(*course[3:])
             raise

@@ -10,16 +10,14 @@ from optkit.arrays import EPS, TINY, Array, Mask
 from optkit.linalg.vectors import dot, is_finite, largest, max_norm, scattered, smallest
 from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.point import Point
-from optkit.problem.scales import ALIKE, typical_sizes
+from optkit.problem.scales import ALIKE, OFFSET, typical_sizes
 
-# A guess stands unless the length over which f changes by its own size is this many times shorter,
-# which makes it an offset, or this many times longer, which makes it small by accident.
-_OFFSET, _ACCIDENT = 30.0, 10.0
+# A variable is small by accident if f changes by its own size over this many times its guess.
+_ACCIDENT = 10.0
 # A nudge is this share of the guess, and short enough to change f by no more than this share.
 _NUDGE = 1e-2
 _OF_FALL = 1e-6  # an f that has all but vanished would make every variable look like an offset
 _VARYING = 1e-3  # of f: no less is taken to vary, as a run may have begun near its end
-_FINEST = 1e4 * EPS  # of |x|: no scale is so short that only a few digits resolve it
 
 
 def learn_scales(point: Point, probe: bool = True) -> None:
@@ -35,19 +33,18 @@ def learn_scales(point: Point, probe: bool = True) -> None:
     # What the rounding of a step has left of a variable is no size, but zero.
     rounded = x if x is scales.x0 else x * (np.abs(x) > EPS * scales.typical)
     guess = typical_sizes(rounded, g, point.f)
-    if scales.origin is not None:  # an offset stays one
-        guess = np.where(scales.origin != 0, scales.x_scale(x), guess)
+    scales.guess(guess)
+    guess = scales.typical
     curvatures = None
     if differences is not None and differences.measured_at is x:
         curvatures = np.abs(differences.curvatures)
     elif probe:
         curvatures = _doubted_curvatures(point, guess)
-    scales.typical, scales.lengths = guess, None
     if curvatures is not None:
         _adopt(point, curvatures)
     if problem.box is not None and 0 < np.count_nonzero(fixed := problem.box.fixed) < len(x):
         # The size of a fixed variable must not make the others look unlike.
-        scales.typical = np.where(fixed, largest(scales.safe_steps()[~fixed]), scales.typical)
+        scales.resize(0 * x, np.where(fixed, largest(scales.safe_steps()[~fixed]), np.nan))
 
 
 def _doubted_curvatures(point: Point, guess: Array) -> Array | None:
@@ -97,12 +94,8 @@ def _adopt(point: Point, curvatures: Array) -> None:
     size = max(size, max_norm(gains * (curvatures == curvatures)), _OF_FALL * scales.f_range)
     if not TINY < size < math.inf:
         return
-    lengths = np.maximum(size / (slopes + np.sqrt(size * curvatures)), _FINEST * np.abs(x))
-    scales.lengths = lengths
-    offset = guess > _OFFSET * lengths
-    if np.count_nonzero(offset):
-        scales.origin = np.where(offset, x, 0.0 if scales.origin is None else scales.origin)
-        guess = np.where(offset, lengths, guess)
+    lengths = size / (slopes + np.sqrt(size * curvatures))
+    guess = np.where(guess > OFFSET * lengths, lengths, guess)
     # A variable that hardly acts here may act strongly nearby, so none grows beyond the others.
     ordinary = min(max(largest(guess), float(np.nanmin(lengths, initial=math.inf))), 1.0)
-    scales.typical = np.fmax(guess, np.minimum(lengths / _ACCIDENT, ordinary))
+    scales.resize(x, np.fmax(guess, np.minimum(lengths / _ACCIDENT, ordinary)), lengths)

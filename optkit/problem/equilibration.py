@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import TINY, Array, Mask, row_maxima
+from optkit.arrays import Array, Mask, row_maxima
 from optkit.linalg.vectors import largest, max_norm, smallest
 from optkit.problem.calibration import learn_scales
 from optkit.problem.point import Point
@@ -19,9 +19,6 @@ _OFFSET = 1e3
 _FLAT = 1e-6
 _MET = 1e-10  # of its terms: a row this near its limit is met, and shows no offset
 _WRONG = 30.0  # a variable near zero keeps its guess unless the slopes put that out by this much
-# Variables below this may be small by accident. A slope that has been lost in rounding says only
-# that they are too small by the share that a difference can show.
-_SMALL, _LOST = 0.1, 1e-9
 _SWEEPS = 30
 _PASSES = 4  # each brings to light what steps of the wrong length had hidden
 
@@ -46,31 +43,13 @@ def learn_constrained_scales(point: Point) -> Point:
 
 
 def _learn_from_limits(point: Point) -> Point:
-    problem, scales = point.problem, point.problem.scales
-    if problem.box is not None:
-        widths = problem.box.upper - problem.box.lower
-        widths[widths == 0] = np.inf
-        if largest(scales.typical / widths) > 1:
-            _shorten(point, widths)
-            scales.typical = np.minimum(scales.typical, widths)
+    problem = point.problem
     for _ in range(_PASSES if problem.constrained else 0):
-        if not (_lengthen_by_rows(point) or _equilibrate(point)):
+        if not _equilibrate(point):
             break
         if problem.constraints.differenced:
             point = Point(problem, point.x, point.f, point.g)
     return point
-
-
-def _shorten(point: Point, lengths: Array) -> bool:
-    """Take for offsets the variables that are far larger than some lengths; True if any is."""
-    scales = point.problem.scales
-    lengths = np.maximum(lengths, np.abs(point.x - scales.x0))
-    offset = np.minimum(scales.magnitudes(point.x), scales.typical) > _OFFSET * lengths
-    if not np.count_nonzero(offset):
-        return False
-    scales.origin = np.where(offset, point.x, 0.0 if scales.origin is None else scales.origin)
-    scales.typical = np.where(offset, lengths, scales.typical)
-    return True
 
 
 def _equilibrate(point: Point) -> bool:
@@ -84,8 +63,10 @@ def _equilibrate(point: Point) -> bool:
     factors = _balancing_factors(*_terms(point), free)
     lengths = scales.typical * factors
     wrong = guessed & ((factors < 1 / _WRONG) | ((factors > _WRONG) & (x == 0)))
-    scales.typical = np.where(wrong, np.maximum(lengths, np.abs(x)), scales.typical)
-    return _shorten(point, np.where(large, np.maximum(lengths, 1.0), np.inf)) or bool(wrong.any())
+    sizes = np.where(wrong, np.maximum(lengths, np.abs(x)), np.nan)
+    lengths = np.maximum(np.maximum(lengths, 1.0), np.abs(x - scales.x0))
+    offset = large & (np.minimum(scales.magnitudes(x), scales.typical) > _OFFSET * lengths)
+    return scales.resize(x, np.where(offset, lengths, sizes))
 
 
 def _terms(point: Point) -> tuple[Any, Any, Array]:
@@ -119,16 +100,3 @@ def _balancing_factors(i: Any, j: Any, sizes: Array, free: Mask) -> Array:
         if max_norm(shifts - before) < 0.1:
             break
     return np.exp(shifts[:-1])
-
-
-def _lengthen_by_rows(point: Point) -> bool:
-    """Enlarge small variables if a violated row lies far beyond their scale; True if so."""
-    scales = point.problem.scales
-    if (size := largest(scales.typical)) >= _SMALL:
-        return False
-    violations = point.problem.constraints.violations(point.c)
-    share = smallest((abs(point.J) @ scales.typical + TINY) / violations)
-    if not share < 1 / ALIKE:
-        return False
-    scales.typical = scales.typical / max(share, size, _LOST)
-    return True

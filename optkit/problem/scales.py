@@ -3,53 +3,58 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from optkit.arrays import EPS, TINY, Array, Matrix, row_maxima
-from optkit.linalg.vectors import max_norm, smallest
+from optkit.arrays import EPS, TINY, Array, Floats, Matrix, row_maxima
+from optkit.linalg.vectors import largest, max_norm, smallest
 
 ALIKE = 100.0  # sizes within this factor of each other are taken to share one unit
+# A variable this many times larger than its scale is mostly an offset, as a date is.
+OFFSET = 30.0
 _ALIKE_IF_MEASURED = 3.0  # a guess may be far off by accident, but the curvature is not
 # A variable that ends at zero has no size of its own there, so it keeps this share of its first.
 # It keeps no more than 1, as a very distant start looks just the same.
-_VANISHED = 0.1
+_KEPT = 0.1
 _SMALL = 0.2  # of its scale: a variable below this may change its sign
 _BEYOND = 1 + 1e-6  # of the way to zero: a step that ends there but for its error does not cross
-# An f that active constraints hold near zero has this share of its slope over the size of x.
-_OF_SLOPE = 0.1
-# An f that ends at zero has none either. It is given a share of the model's rise over the size of
-# x, which at the default rtol leaves x to 3e-6, or a share of its fall, which leaves it to 3e-7.
-_OF_RISE, _OF_FALL = 1e-2, 1e-4
+_FINEST = 1e4 * EPS  # of |x|: no scale is so short that only a few digits resolve it
+# An f that ends at zero has no size either. It is given a share of the model's rise over the size
+# of x, which at the default rtol leaves x to 3e-6, or of all that it varies, which leaves 3e-7.
+_OF_RISE, _OF_RANGE = 1e-2, 1e-4
 # At a singular minimum x has no such digits to give, so the scale is at least this share of the
-# fall. A steep start must not make that large: here a fall counts for no more than 1.
+# range. A steep start must not make that large: here a range counts for no more than 1.
 _LEAST = 1e-9
 # All that is if f itself is about as small beside this scale as the decrease that may be left.
 _ZERO = 1e-8
 # Beside a steep enough start, any f looks like zero. One above this is never taken for it.
 ALL_BUT_ZERO = 1e-7
-# A run that began near its end has seen little of f. What f does over the size of x then counts,
-# but for no more than this many times what was seen: x may be an offset and f a constant. Nothing
-# tells the two cases apart, so an f of ordinary size gets more of the benefit of the doubt.
-_UNSEEN, _UNSEEN_IF_ORDINARY, _ORDINARY = 100.0, 1e4, 10.0
+# A large x may be an offset and a large f a constant, and nothing near x tells that from a sharp
+# minimum. Then the curvature vouches only for an f of ordinary size, or for all but five of the
+# digits that rounding leaves of a larger one.
+_ORDINARY, _OF_CONSTANT = 100.0, 1e-5
 
 
 class Scales:
     """What counts as large or small in one problem.
+
+    Whatever measures a variable passes its finding to `resize`, which alone writes the scales of
+    x. It replaces the arrays and never changes one, so they may be shared.
 
     Attributes
     ----------
     x0 : ndarray
         Where the run began.
     typical : ndarray
-        The least scale of each variable: |x0| at first, and then what the curvature says.
+        The least scale of each variable: |x0| at first, and then what has been measured.
     origin : ndarray or None
         What is only an offset in each variable, as in a date; None if nothing is.
     lengths : ndarray or None
         Where the curvature was measured, the distance over which each variable changes f by its
         own size; NaN elsewhere.
     f0, f_range : float
-        The objective at the start, and the furthest that it has been from that.
+        The objective at the start, and the most that it is known to vary.
     """
 
     def __init__(self, x0: Array) -> None:
@@ -62,12 +67,31 @@ class Scales:
         self.lengths: Array | None = None
         self.f0, self.f_range = math.nan, 0.0
 
-    def restore(self, saved: Scales) -> None:
-        """Go back to what a copy holds, in place, as the differences share this object."""
-        self.x0, self.typical, self.origin = saved.x0, saved.typical, saved.origin
-        self.lengths, self.f0, self.f_range = saved.lengths, saved.f0, saved.f_range
-
     # The variables
+
+    def guess(self, sizes: Array) -> None:
+        """Put sizes that rest on no measurement in place of all but the scales of offsets."""
+        self.lengths = None
+        self.typical = sizes if self.origin is None else np.where(self.origin, self.typical, sizes)
+
+    def resize(self, x: Array, sizes: Array, lengths: Array | None = None) -> bool:
+        """Take in sizes that were measured at x, and NaN where none was; True if there is any.
+
+        A variable that is far larger than its size has an offset, and is measured from x.
+        """
+        if lengths is not None:
+            self.lengths = np.maximum(lengths, _FINEST * np.abs(x))
+        if not np.count_nonzero(measured := sizes == sizes):
+            return False
+        if np.count_nonzero(offset := np.abs(x) > OFFSET * sizes):
+            self.origin = np.where(offset, x, 0.0 if self.origin is None else self.origin)
+            sizes = np.maximum(sizes, _FINEST * np.abs(x))
+        self.typical = np.where(measured, sizes, self.typical)
+        return True
+
+    def may_be_offset(self) -> bool:
+        """Whether some variable has an offset, or is large enough to hide one."""
+        return self.origin is not None or largest(self.typical) > ALIKE
 
     def magnitudes(self, x: Array) -> Array:
         """|x| as a new array, with its scale in place of any offset."""
@@ -83,7 +107,7 @@ class Scales:
     def relative_step(self, x: Array, step: Array) -> float:
         """The largest entry of a step, relative to its variable as it is now."""
         return max_norm(
-            step / np.maximum(self.magnitudes(x), np.minimum(_VANISHED * self.typical, 1.0))
+            step / np.maximum(self.magnitudes(x), np.minimum(_KEPT * self.typical, 1.0))
         )
 
     def resolves(self, x: Array, step: Array) -> bool:
@@ -117,8 +141,8 @@ class Scales:
     def metric(self) -> Array | None:
         """Factors that bring variables of unlike scale to one size, or None if they are alike."""
         sizes = self.safe_steps()
-        largest, alike = max_norm(sizes), ALIKE if self.lengths is None else _ALIKE_IF_MEASURED
-        return None if largest <= alike * smallest(sizes) else sizes / largest
+        top, alike = largest(sizes), ALIKE if self.lengths is None else _ALIKE_IF_MEASURED
+        return None if top <= alike * smallest(sizes) else sizes / top
 
     # The objective
 
@@ -130,25 +154,28 @@ class Scales:
             self.f0 = f
         return max(abs(f), self.f_range)
 
+    def note_rise(self, f: float, rise: float) -> None:
+        """Take note that f, by its slope or its curvature, varies this much over the scale of x."""
+        self.f_range = variation_of_f(f, self.f_range, rise, self.may_be_offset())
+
+    def forget_range(self, f: float) -> None:
+        """Let f be its own scale from here on, whatever it was at the start."""
+        self.f0, self.f_range = f, abs(f)
+
     def f_scale(
         self, f: float, predicted: float = 0.0, relative_step: float = 0.0, slope: float = 0.0
     ) -> float:
-        """The size of f: |f|, unless that says too much or too little.
+        """The size of f; see `size_of_f`.
 
-        A constant added to f does not count, so f is no larger than it has been seen to vary, or
-        than it varies over the size of x. A model's `predicted` decrease and its step tell the
-        latter, and so does the `slope` that active constraints hold x against.
+        A model's `predicted` decrease and its step tell how f rises over the size of x, and so
+        does the `slope` that active constraints hold x against.
         """
-        bound = self.largest_f_scale(f)
+        self.largest_f_scale(f)
         rise = predicted / relative_step / relative_step if relative_step else 0.0
-        size = max(abs(f), min(_OF_SLOPE * slope, bound))
-        floor = max(min(_OF_RISE * rise, _OF_FALL * self.f_range), _LEAST * min(self.f_range, 1.0))
-        if abs(f) <= min(_ZERO * floor, ALL_BUT_ZERO) and size <= floor:
-            return floor
-        # A step that is lost in the rounding of f will show no more of it.
-        unseen = math.inf if 0 < predicted <= EPS * abs(f) else _UNSEEN_IF_ORDINARY * self.f_range
-        most = max(_UNSEEN * self.f_range, min(unseen, _ORDINARY))
-        return min(size, max(self.f_range, min(max(rise, slope), most)))
+        variation = self.f_range
+        if max(rise, slope) > variation:
+            variation = variation_of_f(f, variation, max(rise, slope), self.may_be_offset())
+        return size_of_f(f, variation, rise)
 
     # The constraints
 
@@ -157,6 +184,27 @@ class Scales:
         # A row that is flat here need not be in small units.
         sizes = np.maximum(row_maxima(J, self.x_scale(x)), np.minimum(distances, 1.0))
         return np.where(sizes > 1e-100, sizes, 1.0)
+
+
+def variation_of_f(f: Any, seen: Any, rise: Any, may_be_offset: Any, xp: Any = Floats) -> Any:
+    """How much f varies: as far as has been `seen`, or by its `rise` over the size of x.
+
+    Pass NumPy as `xp` for arrays with an entry for each of several problems.
+    """
+    vouched = xp.minimum(rise, xp.maximum(_ORDINARY, _OF_CONSTANT * abs(f)))
+    return xp.maximum(seen, xp.where(may_be_offset, vouched, rise))
+
+
+def size_of_f(f: Any, variation: Any, rise: Any, xp: Any = Floats) -> Any:
+    """|f|, unless that says too much or too little.
+
+    A constant added to f does not count, so f is no larger than its `variation`. An f that has
+    vanished takes its size from that and from the model's `rise` along its last step.
+    """
+    floor = xp.minimum(_OF_RISE * rise, _OF_RANGE * variation)
+    floor = xp.maximum(floor, _LEAST * xp.minimum(variation, 1.0))
+    vanished = abs(f) <= xp.minimum(_ZERO * floor, ALL_BUT_ZERO)
+    return xp.where(vanished, floor, xp.minimum(abs(f), variation))
 
 
 def first_sizes(x: Array) -> Array:
@@ -171,14 +219,14 @@ def typical_sizes(x: Array, g: Array, f: float = 0.0) -> Array:
 
     A variable in small units has a slope that is large in proportion. One that is small with no
     such slope merely lies near zero, and gets the length over which it changes f as much as the
-    most telling variable does, up to the size of the largest variable or 1. A variable that is
+    most influential variable does, up to the size of the largest variable or 1. A variable that is
     exactly zero gets that size.
     """
     sizes, slopes = np.abs(x), np.abs(g)
-    largest, change = max_norm(sizes), max(max_norm(sizes * slopes), 1e-2 * abs(f))
-    if not (largest > 1e-100 and TINY < change < np.inf):
+    top, change = max_norm(sizes), max(max_norm(sizes * slopes), abs(f) / ALIKE)
+    if not (top > 1e-100 and TINY < change < np.inf):
         return first_sizes(x)
     if not smallest(sizes):
         slopes[sizes == 0] = 0.0
-    slopes += change / min(largest, 1.0)
+    slopes += change / min(top, 1.0)
     return np.maximum(sizes, np.divide(change, slopes, out=slopes), out=sizes)

@@ -13,14 +13,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from optkit.arrays import TINY
-from optkit.errors import SolverStopped
-from optkit.linalg.vectors import largest, max_norm, smallest
+from optkit.linalg.vectors import largest, smallest
 from optkit.problem.point import Point
 from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.termination.criterion import Measures
 from optkit.termination.curvature import check_hessian, check_unexplored, check_valley, secant_pairs
 from optkit.termination.recovery import (
-    adapt_to_noise,
     newton_search,
     refine_differences,
     restart,
@@ -29,19 +27,11 @@ from optkit.termination.run import Action, Outcome, Run
 
 Check: TypeAlias = Callable[[Any, Measures | None], Outcome]
 
-# Differences that find f bending this much more than it has fallen have likely met noise.
-_SHARP = 1e7
 # A model that remembers more steps than this has met the directions that matter. A smaller problem
 # never does, but there the true curvature costs little.
 _MATURE = 15
-# A valley leads to infinity if x has grown by this factor, and its last quadrupling has lowered f
-# by less than this share of its scale.
-_FAR, _SLIGHT = 1e3, 1e-2
-
 # A start this much higher than the size of f has taught scales that say nothing of the answer.
 _STEEP = 1e10
-# Where the rounding of x changes f by this share of its size, f has a pole and no minimum.
-_POLE = 1e-5
 
 
 def check_steep_start(run: Run, measures: Measures | None) -> Outcome:
@@ -49,23 +39,8 @@ def check_steep_start(run: Run, measures: Measures | None) -> Outcome:
     scales, size = run.problem.scales, abs(run.fun)
     if measures is None or not (size > ALL_BUT_ZERO and scales.f_range > _STEEP * size):
         return None
-    scales.f0, scales.f_range = run.fun, size
+    scales.forget_range(run.fun)
     return restart(run)
-
-
-def check_pole(run: Run, measures: Measures | None) -> Outcome:
-    """Refuse a success that rests on an error of f which is really a singularity."""
-    if measures is None:
-        return None
-    size = max(abs(run.fun), run.problem.scales.f_range, 1.0)
-    of_x = measures.noise - run.problem.precision.noise(run.fun)
-    if of_x > _POLE * size or max(measures.noise, _POLE**2 * measures.scaled_gradient) > size:
-        raise SolverStopped(
-            "unbounded",
-            "f changes greatly within the rounding of x, as a likelihood does when a variance"
-            " collapses; add bounds.",
-        )
-    return None
 
 
 def check_differences(run: Run, measures: Measures | None) -> Outcome:
@@ -97,19 +72,6 @@ def hidden_decrease(run: Run, f_scale: float) -> float:
     return error * (error / (softest + TINY))
 
 
-def check_noise(run: Run, measures: Measures | None) -> Outcome:
-    """Look closer, if differences may have found a dip of noise or a flat tread."""
-    point, scales = run.point, run.problem.scales
-    differences = run.problem.objective.differences
-    if differences is None or differences.curvatures is None:
-        return None
-    rise = max_norm(differences.curvatures * scales.x_scale(point.x) ** 2)
-    if measures is not None and rise > _SHARP * max(scales.f_range, measures.f_scale):
-        return adapt_to_noise(run)
-    # Central differences try longer steps where f is flat.
-    return None if max_norm(point.g) else refine_differences(run)
-
-
 def check_newton(run: Run, measures: Measures | None) -> Outcome:
     """Make a first-order method go on, by its own steps, if Newton's finds a lower point.
 
@@ -121,7 +83,7 @@ def check_newton(run: Run, measures: Measures | None) -> Outcome:
     lower, negligible = newton_search(run), run.negligible(measures)
     if not (isinstance(lower, Point) and run.fun - lower.f > 2 * negligible):
         return None
-    run.monitor.outdone(run.fun, run.fun - lower.f, negligible)
+    run.monitor.require_decrease(run.fun, run.fun - lower.f, negligible)
     return Action.RETRY
 
 
@@ -132,34 +94,24 @@ def check_young_model(run: Run, measures: Measures | None) -> Outcome:
     if measures is None or not young or run.exact_model or monitor.newton_at is run.point.x:
         return None
     lower = newton_search(run)
-    if not (isinstance(lower, Point) and run.fun - run.value_at(lower) > run.telling(measures)):
+    if not (isinstance(lower, Point) and run.fun - run.value_at(lower) > run.refuting(measures)):
         return None
     run.interventions["newton step"] += 1
     return lower
 
 
 def check_divergence(run: Run, measures: Measures | None) -> Outcome:
-    """Refuse a success at the far end of a valley that leads to infinity."""
-    if measures is None or not run.monitor.milestones:
-        return None
-    size, slight = max_norm(run.point.x), _SLIGHT * measures.f_scale
-    if size > _FAR * max(max_norm(run.problem.scales.x0), 1.0) and any(
-        4 * then < size and 0 <= f - run.fun < slight for then, f in run.monitor.milestones
-    ):
-        raise SolverStopped(
-            "unbounded",
-            f"x has run off to {size:.2g} along a valley in which f falls ever more slowly;"
-            " add bounds or start elsewhere.",
-        )
+    """Refuse a success on a pole, or at the far end of a valley that leads to infinity."""
+    if measures is not None:
+        run.loop.divergence.check_pole(run.point, measures)
+        run.loop.divergence.check_valley(run.point.x, run.fun, measures.f_scale)
     return None
 
 
 # Feasibility is checked last, by the loop, for these methods as for all others.
 CHECKS: tuple[Check, ...] = (
-    check_pole,
     check_differences,
     check_steep_start,
-    check_noise,
     check_hessian,
     check_newton,
     check_valley,

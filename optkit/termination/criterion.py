@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from optkit.arrays import Floats
 
 # What the test allows beside `rtol`.
-# A model that has just been surprised by a large gain is not believed at once: the geometric mean
+# A model that has just been surprised by a large gain is not trusted at once: the geometric mean
 # of the last decrease and the predicted one may be this many times the decrease allowed.
 SURPRISE = 10.0
 # A model sees nothing to gain where it takes the curvature for too high, so the slope must be
@@ -21,8 +23,39 @@ LOOSE = 1e3
 RESOLVED = 3.0
 
 
+class Estimate(NamedTuple):
+    """What a method reports of its model, beside the decrease that this predicts.
+
+    Attributes
+    ----------
+    relative_step : float
+        The model's step, relative to x.
+    slope : float or None
+        The most that the Lagrangian changes, to first order, over the scale of one variable. None
+        if the model needs no slope to bear it out, or there is none to be had.
+    noise : float
+        The error of f, if that limits the run.
+    trusted : bool
+        Whether the model has measured the curvature, so that a large last gain is no surprise.
+    sharp : bool
+        Whether more digits of the slope come cheaply, as it is exact.
+    held : float
+        The slope of f, over the scale of x, that active constraints hold x against.
+    least_scale : float
+        A size that the method knows f to have, however small its value.
+    """
+
+    relative_step: float
+    slope: float | None = None
+    noise: float = 0.0
+    trusted: bool = True
+    sharp: bool = False
+    held: float = 0.0
+    least_scale: float = 0.0
+
+
 class Measures(NamedTuple):
-    """What is left to do at a point, by the method's model.
+    """What the test compares. For a batch of problems, each field is an array.
 
     Attributes
     ----------
@@ -71,27 +104,33 @@ def within(what: str, value: float, option: str, threshold: float | None) -> Com
     return Comparison(what, value, option, threshold, option)
 
 
-def allowed_decrease(f_scale: float, noise: float, rtol: float) -> float:
+def allowed_decrease(f_scale: Any, noise: Any, rtol: float, xp: Any = Floats) -> Any:
     """The decrease that a solution may leave."""
-    return max(rtol * f_scale, RESOLVED * noise)
+    return xp.maximum(rtol * f_scale, RESOLVED * noise)
+
+
+def is_met(measures: Measures, rtol: float, factor: float = 1.0, xp: Any = Floats) -> Any:
+    """Whether the measures are within `factor` times the tolerances; NumPy as `xp` takes arrays."""
+    predicted, last, gradient, violation, f_scale, noise, sharp = measures
+    allowed = allowed_decrease(factor * f_scale, factor ** (1 / 3) * noise, rtol, xp)
+    slope = xp.where(sharp, SHARP_SLOPE, SLOPE) * factor**0.25
+    return (
+        (predicted <= allowed)
+        & (xp.sqrt(abs(predicted)) * xp.sqrt(last) <= SURPRISE * allowed)
+        & (gradient <= slope * xp.sqrt(allowed) * xp.sqrt(xp.maximum(f_scale, allowed)))
+        & (violation <= FEASIBLE * math.sqrt(factor))
+    )
 
 
 def default_test(measures: Measures, rtol: float, loose: bool = False) -> Comparison | None:
     """The comparison that makes a point a solution, or None."""
-    predicted, last, gradient, violation, f_scale, noise, sharp = measures
     factor = LOOSE if loose else 1.0
-    resolved = RESOLVED * factor ** (1 / 3)
-    allowed = max(factor * rtol * f_scale, resolved * noise)
-    slope = (SHARP_SLOPE if sharp else SLOPE) * factor**0.25
-    if not (
-        predicted <= allowed
-        and math.sqrt(predicted) * math.sqrt(last) <= SURPRISE * allowed
-        and gradient <= slope * math.sqrt(allowed) * math.sqrt(max(f_scale, allowed))
-        and violation <= FEASIBLE * math.sqrt(factor)
-    ):
+    if not is_met(measures, rtol, factor):
         return None
-    if predicted > factor * rtol * f_scale:
+    predicted, allowed = measures.predicted_decrease, factor * rtol * measures.f_scale
+    limit, test = f"{factor * rtol:g} of f's scale", "rounding" if loose else "rtol"
+    if predicted > allowed:
+        resolved = RESOLVED * factor ** (1 / 3)
         limit, test = f"{resolved:.0f} times the error of f", "rounding"
-    else:
-        limit, test = f"{factor * rtol:g} of f's scale", "rounding" if loose else "rtol"
+        allowed = resolved * measures.noise
     return Comparison("The predicted decrease", predicted, limit, allowed, test)

@@ -187,7 +187,7 @@ class Probe:
         self.value, self.noise = run.value_at(self.point), run.noise()
         self.by_default = measures is not None
         measures = measures or run.measures(0.0, 0 * self.x_scale)
-        self.matters = run.telling(measures)
+        self.matters = run.refuting(measures)
         self.enough = max(self.matters, _ENOUGH * measures.f_scale)
 
     def at(self, step: Array) -> tuple[Point, float]:

@@ -8,6 +8,7 @@ from optkit.errors import SolverStopped
 from optkit.linalg.vectors import norm
 from optkit.problem.derivatives.check import check_point
 from optkit.problem.point import Point
+from optkit.termination.divergence import unbounded
 from optkit.termination.feasibility import worst_violation
 from optkit.termination.run import Run
 
@@ -33,7 +34,7 @@ def diagnosis(run: Run) -> SolverStopped:
     when, value = run.problem.objective.last_nonfinite
     at_a_wall = when > run.monitor.calls
     if at_a_wall and value == -math.inf:
-        return SolverStopped("unbounded", "f is -inf just beyond this point; add bounds.")
+        return unbounded("f is -inf just beyond this point")
     if run.dual_residual() is not None and not (report := check_point(point, _CHECKED)).ok:
         return SolverStopped("bad-derivative", f"No step makes progress. {report}")
     if run.relative_violation() and (broken := worst_violation(point)):

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from optkit.problem.point import Point
-from optkit.termination.certificate import CHECKS, Check, check_divergence, hidden_decrease
+from optkit.termination.certificate import CHECKS, Check, check_divergence
 from optkit.termination.criterion import Comparison, Measures, default_test
 from optkit.termination.diagnosis import diagnosis
 from optkit.termination.kinks import examine_kink, meets_kink
 from optkit.termination.monitor import Monitor
-from optkit.termination.recovery import REMEDIES, refine_differences
+from optkit.termination.recovery import REMEDIES
 from optkit.termination.run import Action, Outcome, Remedy, Run
 
 
@@ -65,6 +65,8 @@ class Family(Run):
                 if not self.by_default or (measures := self._near_measures()) is None:
                     return
                 comparison = default_test(measures, self.options.rtol)
+                if comparison and self.wants_digits():
+                    return
             if comparison is None or self._certify(comparison, measures) is not Action.RETRY:
                 return
 
@@ -79,17 +81,13 @@ class Family(Run):
     def review(self) -> None:
         """Every so many moves, see whether the run still gains more than its errors."""
         self.problem.scales.largest_f_scale(self.fun)
-        gain = self.monitor.review(self.idle_change(), self.optimality(), self.relative_violation())
-        if not self.problem.forward_error(self.point.x) or self.dual_residual() is None:
-            return
-        hidden = hidden_decrease(self, self.problem.scales.f_scale(self.fun))
-        if gain < hidden and refine_differences(self):
-            self.monitor.stalled = False
+        self.monitor.review(self.idle_change(), self.optimality(), self.relative_violation())
+        self.loop.divergence.record(self.point.x, self.fun)
 
     def _certify(self, comparison: Comparison, measures: Measures | None) -> Outcome:
         """Accept the iterate, or return the first objection; `measures` are the default test's."""
         monitor = self.monitor
-        if self.fun > monitor.beaten:
+        if self.fun > monitor.ceiling:
             return None
         # The other checks take f to be smooth.
         for check in (check_divergence,) if comparison.test == "kink" else self.checks:
@@ -98,7 +96,8 @@ class Family(Run):
             if isinstance(outcome, Point):
                 if not self.options.safeguards:
                     decrease = self.value_at(self.point) - self.value_at(outcome)
-                    monitor.outdone(self.fun, decrease, self.negligible(self._last_measures()))
+                    negligible = self.negligible(self._last_measures())
+                    monitor.require_decrease(self.fun, decrease, negligible)
                     return None
                 monitor.pending = outcome
             return outcome

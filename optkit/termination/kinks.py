@@ -16,9 +16,9 @@ _LARGEST = 100  # variables; the method solves some 10n dense QPs
 _ATTEMPTS = 3  # bundles that a run may begin
 # Each digit costs about n more gradients on a kink, so two thirds of rtol's digits are asked for.
 _DIGITS = 2 / 3
-# Relative to x: how near a kink a run stalls, how near the bundle method ends, and how near a run
-# stalls if its differences are coarse. Over longer steps smooth functions look kinked too.
-_STALLED, _ENDED, _NEARBY, _LONGEST = 1e-5, 1e-3, (1e-4, 1e-3, 1e-2), 0.1
+# Relative to x: how near a kink a run stalls, and how near the bundle method ends. Over steps beyond
+# the last, smooth functions look kinked too.
+_STALLED, _ENDED, _LONGEST = 1e-5, 1e-3, 0.1
 # A parabola's tangents cross halfway, and there it is half as high above them as its chord.
 _LOPSIDED, _FLAT = 0.15, 0.1
 
@@ -30,14 +30,10 @@ def meets_kink(run: Run) -> bool:
     return run.monitor.bundle is not None
 
 
-def examine_kink(run: Run, distance: float = _STALLED) -> Outcome:
+def examine_kink(run: Run) -> Outcome:
     """On a kink, take a step of the bundle method or accept the iterate by its cuts."""
     monitor, stalled = run.monitor, run.monitor.bundle is None
-    if (
-        stalled
-        and _may_begin(run)
-        and (new := _bundle(run)).is_on_kink(distance, distance > _STALLED)
-    ):
+    if stalled and _may_begin(run) and (new := _bundle(run)).is_on_kink(_STALLED):
         _begin(run, new)
     if (bundle := monitor.bundle) is None:
         return None
@@ -55,7 +51,7 @@ def examine_kink(run: Run, distance: float = _STALLED) -> Outcome:
         what = "On a kink, the decrease that the gradients round x leave"
         return Comparison(what, bundle.error, "the tolerance for kinks", bundle.tolerance, "kink")
     monitor.bundle = None
-    if stalled and distance == _STALLED and not (bundle.misled or run.problem.constrained):
+    if stalled and not (bundle.misled or run.problem.constrained):
         # The curvature across a kink is so high that Newton's model would see nothing to gain.
         message = "x is on a kink that can be neither left nor shown to be a minimum; smooth it."
         raise SolverStopped("stalled", message)
@@ -65,11 +61,6 @@ def examine_kink(run: Run, distance: float = _STALLED) -> Outcome:
         return None
     run.reset()
     return Action.RETRY
-
-
-def examine_nearby_kink(run: Run) -> Outcome:
-    """The same for a kink that differences have kept the run from reaching."""
-    return next(filter(None, (examine_kink(run, distance) for distance in _NEARBY)), None)
 
 
 def _may_begin(run: Run) -> bool:

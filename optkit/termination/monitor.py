@@ -6,7 +6,6 @@ import math
 from collections import deque
 
 from optkit.arrays import Array
-from optkit.linalg.vectors import max_norm
 from optkit.problem.point import Point
 from optkit.steps.bundle import Bundle
 
@@ -38,7 +37,7 @@ class Monitor:
         The first x at which the method would have ended, had a lower point not been found.
     newton_at : ndarray or None
         The last x at which the true curvature was asked for.
-    beaten : float
+    ceiling : float
         What f must fall to before a success, after the method was not allowed such a move.
     lowest : (float, Point, float) or None
         The lowest value and point that a step has gone uphill from, with the size of f there.
@@ -48,8 +47,6 @@ class Monitor:
         The count of evaluations when the present series of remedies began.
     bundle : Bundle or None
         The cuts round a kink that is being followed; `bundles` counts those that were begun.
-    milestones : list of (float, float)
-        The size of x and the objective, each time that the former had doubled.
     """
 
     def __init__(self, start: Point, value: float, patience: int) -> None:
@@ -60,11 +57,10 @@ class Monitor:
         self.pending: Point | None = None
         self.refuted: Array | None = None
         self.newton_at: Array | None = None
-        self.beaten = self.reset_at = math.inf
+        self.ceiling = self.reset_at = math.inf
         self.lowest: tuple[float, Point, float] | None = None
         self.calls = self.bundles = 0
         self.bundle: Bundle | None = None
-        self.milestones: list[tuple[float, float]] = []
         self._value, self._patience, self._moves = value, patience, 0
         self._mark = value, math.inf, math.inf
 
@@ -79,27 +75,23 @@ class Monitor:
         self._moves += 1
         return not self._moves % self._patience
 
-    def outdone(self, value: float, decrease: float, negligible: float) -> None:
+    def require_decrease(self, value: float, decrease: float, negligible: float) -> None:
         """Take note of a point that is lower than the iterate, which stays where it is."""
         # That point may be the minimum itself, which the method will only ever come near.
-        self.beaten = value - decrease + min(negligible, decrease / 2)
+        self.ceiling = value - decrease + min(negligible, decrease / 2)
 
     def forget_points(self) -> None:
         """Keep only the iterate: a model that has been reset knows nothing of the others."""
         while len(self.recent) > 1:
             self.recent.popleft()
 
-    def review(self, negligible: float, optimality: float, violation: float) -> float:
-        """The change of f since last time. The run has stalled unless that or a residual tells."""
+    def review(self, negligible: float, optimality: float, violation: float) -> None:
+        """The run has stalled unless f or a residual has changed enough since last time."""
         value, least_optimality, least_violation = self._mark
-        if (change := abs(value - self._value)) > negligible:
+        if abs(value - self._value) > negligible:
             self._mark = self._value, optimality, violation
         elif optimality < least_optimality / 2 or violation < least_violation / 2:
             residuals = min(optimality, least_optimality), min(violation, least_violation)
             self._mark = self._value, *residuals
         else:
             self.stalled, self._mark = True, (self._value, least_optimality, least_violation)
-        size = max_norm(self.recent[-1].x)
-        if not self.milestones or size > 2 * self.milestones[-1][0]:
-            self.milestones.append((size, self._value))
-        return change

@@ -8,15 +8,12 @@ import numpy as np
 
 from optkit.linalg.vectors import dot
 from optkit.problem.point import Point
-from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.steps.hessian.second_order import newton_step
 from optkit.steps.line_search.lines import line_through
 from optkit.steps.line_search.searches import Rule, strong_wolfe
-from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, default_test
-from optkit.termination.kinks import examine_kink, examine_nearby_kink
+from optkit.termination.criterion import RESOLVED, default_test
+from optkit.termination.kinks import examine_kink
 from optkit.termination.run import Action, Outcome, Remedy, Run
-
-_VANISHED = 1e-15  # about the rounding error of the first value
 
 
 def accept(run: Run, loose: bool = False) -> Outcome:
@@ -92,16 +89,6 @@ def newton_search(run: Run) -> Outcome:
     return default_test(measures, run.options.rtol, loose=True)
 
 
-def accept_zero(run: Run) -> Outcome:
-    """Accept an f that has vanished at a singular minimum, where differences cannot pin x down."""
-    limit = min(_VANISHED * run.problem.scales.f_range, ALL_BUT_ZERO)
-    if run.problem.objective.differences is None or run.relative_violation() > FEASIBLE:
-        return None
-    if not 0 <= run.fun <= limit:
-        return None
-    return Comparison("What is left of f", run.fun, f"{_VANISHED:g} of its fall", limit, "rounding")
-
-
 REMEDIES: tuple[Remedy, ...] = (
     accept,
     refine_differences,
@@ -110,6 +97,4 @@ REMEDIES: tuple[Remedy, ...] = (
     accept_loosely,
     restart,
     ask_newton,
-    accept_zero,
-    examine_nearby_kink,
 )

@@ -13,16 +13,13 @@ from optkit.arrays import EPS, Array, Mask
 from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
-from optkit.termination.criterion import Comparison, Measures, allowed_decrease
+from optkit.termination.criterion import Comparison, Estimate, Measures, allowed_decrease
 from optkit.termination.monitor import Monitor
 
-# A model fitted over a long step may be far too stiff, and its own step far too short. That step is
-# taken for no less than this share of the last, or for its square once it has failed.
-_SHRINK = 1e-2
 # A model's prediction is only an estimate, and a probe that beats it by less than this factor is
-# not worth the calls of a fresh start.
-_TELLING = 100.0
-VANISHED = 1e3  # only an f that has vanished is given a scale this far above its value
+# not worth the calls of going on.
+_REFUTING = 100.0
+_VANISHED = 1e3  # only an f that has vanished is given a scale this far above its value
 _FAIR_RATE = 1e-3  # in a dozen iterations; at a lower one the default maxiter would not halve f
 
 
@@ -48,6 +45,7 @@ class Run(ABC):
     nit: int
     interventions: Counter[str]
     monitor: Monitor
+    loop: Any  # what drives it, and holds the judge of `divergence`
     # Whether the model rests on the true Hessian, and so has no directions that it is blind to.
     exact_model: bool = False
     # Whether the steps come from products with the Hessian, differenced if need be.
@@ -101,6 +99,13 @@ class Run(ABC):
         self.monitor.forget_points()
         self.monitor.restarted = True
 
+    def wants_digits(self) -> bool:
+        """Whether to go on past the default test for as long as steps succeed.
+
+        Callers of some of SciPy's methods count on the absolute residual that its default leaves.
+        """
+        return False
+
     def requested_test(self) -> Comparison | None:
         """A tolerance that the caller has set and that is met; see `within`."""
         return None
@@ -149,32 +154,35 @@ class Run(ABC):
         """The decrease that the error of forward differences could hide, if the model can tell."""
         return None
 
-    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
-        """The measures at the iterate, for a model's step and the decrease that it predicts."""
+    def estimate(self, step: Array, stalled: bool) -> Estimate:
+        """What goes with a model's step. A method with other means of knowing overrides this."""
         x, problem, residual = self.point.x, self.problem, self.dual_residual()
-        scales = problem.scales
-        x_scale, relative_step = scales.x_scale(x), scales.relative_step(x, step)
+        x_scale, relative_step = problem.scales.x_scale(x), problem.scales.relative_step(x, step)
         exact = not stalled and problem.objective.differences is None
         # With exact slopes even an exact model meets the whole test, for one cheap step more.
-        trusted = self.exact_model and not exact
+        complete = self.exact_model and not exact
         # A step within that of the differences would teach the model nothing.
-        believed = stalled or trusted or relative_step < problem.forward_error(x)
-        if not believed and len(recent := self.monitor.recent) > 1:
-            relative_step = max(relative_step, _SHRINK * scales.relative_step(x, x - recent[-2].x))
-        slope = 0.0 if self.multipliers() is None else max_norm(self.point.g * x_scale)
-        f_scale = scales.f_scale(self.fun, predicted, relative_step, slope)
-        last, violation = 0.0 if believed else self.monitor.last_decrease, self.relative_violation()
+        trusted = stalled or complete or relative_step < problem.forward_error(x)
+        held = 0.0 if self.multipliers() is None else max_norm(self.point.g * x_scale)
         if residual is None:
-            return Measures(predicted, last, 0.0, violation, f_scale, self.noise())
+            return Estimate(relative_step, None, self.noise(), trusted, held=held)
         # Exact slopes lead on where values can no longer tell points apart, until a step fails.
         # So do differences that have been lengthened to suit the noise.
         noise = 0.0 if exact or (not stalled and problem.precision.is_noisy()) else self.noise()
-        vanished = f_scale > VANISHED * abs(self.fun) and slope < f_scale
-        # The slope reveals nothing to an exact model, and differences cannot follow f to zero.
-        telling = not trusted and (exact or not vanished)
-        gradient = max_norm(residual * x_scale) if telling else 0.0
-        sharp = exact and not vanished and scales.resolves(x, step)
-        return Measures(predicted, last, gradient, violation, f_scale, noise, sharp)
+        slope = None if complete else max_norm(residual * x_scale)
+        sharp = exact and problem.scales.resolves(x, step)
+        return Estimate(relative_step, slope, noise, trusted, sharp, held)
+
+    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
+        """The measures at the iterate, for a model's step and the decrease that it predicts."""
+        relative_step, slope, noise, trusted, sharp, held, least = self.estimate(step, stalled)
+        f = self.fun
+        f_scale = max(self.problem.scales.f_scale(f, predicted, relative_step, held), least)
+        if f_scale > _VANISHED * abs(f) and held < f_scale:
+            # Only an exact slope can follow f to zero, and it has no more digits to give there.
+            slope, sharp = slope if sharp else None, False
+        last, violation = 0.0 if trusted else self.monitor.last_decrease, self.relative_violation()
+        return Measures(predicted, last, slope or 0.0, violation, f_scale, noise, sharp)
 
     def idle_change(self) -> float:
         """A change of f over many iterations that does not count as progress."""
@@ -186,9 +194,9 @@ class Run(ABC):
         vanished = min(_FAIR_RATE * abs(f), EPS * scales.f_range)
         return noise + self.options.rtol * scales.f_scale(f) + vanished
 
-    def telling(self, measures: Measures) -> float:
+    def refuting(self, measures: Measures) -> float:
         """A decrease so large that a point which leaves it is refuted."""
-        return allowed_decrease(_TELLING * measures.f_scale, 10 * self.noise(), self.options.rtol)
+        return allowed_decrease(_REFUTING * measures.f_scale, 10 * self.noise(), self.options.rtol)
 
     def negligible(self, measures: Measures) -> float:
         """A decrease that is no reason to go on."""

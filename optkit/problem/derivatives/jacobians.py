@@ -172,7 +172,7 @@ class ResidualJacobian(DifferencedJacobian):
         if not (np.count_nonzero(lost) and (self.stretch == 1 or small.any())):
             return False
         larger = np.minimum(np.fmin(resolutions / 10, typical / _LOST), 1.0)
-        self.scales.typical = np.where(small, larger, typical)
+        self.scales.resize(self.scales.x0, np.where(small, larger, np.nan))
         longest = np.fmin(resolutions, typical / EPS)
         self._resolutions = np.where(lost & ~small, longest, resolutions)
         self.stretch = max(self.stretch, 2.0)
@@ -189,17 +189,13 @@ class ResidualJacobian(DifferencedJacobian):
         terms, changes = norms * np.abs(x), norms * scales.typical
         size, least = norm(values) + terms.sum(), min([norm(values), *terms[terms > 0]])
         for j in self._unseen[changes[self._unseen] > _OFFSET * least]:
-            alone = np.arange(len(x)) == j
             if 0 < _OFFSET * size < changes[j]:
                 length = size / norms[j]
-            elif scales.origin is not None and scales.origin[j]:
+            elif (scales.origin is not None and scales.origin[j]) or not _OFFSET * (
+                length := self._length(evaluate, x, values, j)
+            ) < abs(x[j]):
                 continue
-            elif _OFFSET * (length := self._length(evaluate, x, values, j)) < abs(x[j]):
-                scales.origin = np.where(alone, x, 0.0 if scales.origin is None else scales.origin)
-            else:
-                continue
-            length = max(length, 1e4 * EPS * abs(x[j]))
-            scales.typical, found = np.where(alone, length, scales.typical), True
+            found = scales.resize(x, np.where(np.arange(len(x)) == j, length, np.nan))
         return found
 
     def _length(self, evaluate: Evaluate, x: Array, values: Array, j: int) -> float:

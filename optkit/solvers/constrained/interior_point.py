@@ -34,7 +34,7 @@ from optkit.termination.certificate import Check
 from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, Measures, within
 from optkit.termination.curvature import Probe, check_hessian
 from optkit.termination.feasibility import violation, worst_violation
-from optkit.termination.run import VANISHED, Action, Outcome, Remedy
+from optkit.termination.run import Action, Outcome, Remedy
 
 _SLOPE = 3.0  # the size of the gradient in natural units
 # The share of its scale by which a slack begins inside its limit: at first, and near a solution.
@@ -217,7 +217,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         measures = super().measures(of_step, step, stalled)._replace(predicted_decrease=predicted)
         f_scale = max(measures.f_scale, stalled * _OF_CURVATURE * self.curvature)
         measures = measures._replace(f_scale=f_scale, noise=max(measures.noise, self.now.rounding))
-        if f_scale > VANISHED * abs(self.fun):
+        if f_scale > 1e3 * abs(self.fun):
             return measures
         # Even an exact Hessian is only as good as the multipliers, so the slope must agree.
         slope = max_norm(self.dual_residual() * self.problem.scales.x_scale(self.point.x))

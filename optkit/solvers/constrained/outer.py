@@ -235,7 +235,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
             if feature not in lookup(name).solver.supports:
                 raise ValueError(f"The option inner must support {feature} here; {name} does not.")
         problem.precision = copy(self.problem.precision)
-        problem.scales.f_range = self.problem.scales.f_range
+        problem.scales.note_rise(self.fun, self.problem.scales.f_range)
         enough = 0.0 if self.is_exact() else self.accuracy * self._slope() / largest(self.metric)
         self._floor = self.point.f - _BOTTOMLESS * (self.slope + abs(self.point.f))
         options = {"rtol": _INNER_SHARE * self.options.rtol, "safeguards": self.options.safeguards}

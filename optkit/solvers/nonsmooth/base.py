@@ -18,7 +18,7 @@ from optkit.problem.point import Point
 from optkit.problem.scales import ALIKE
 from optkit.steps.hessian.second_order import equilibrating_scales
 from optkit.steps.proximal import Nonsmooth
-from optkit.termination.criterion import Comparison, Measures, within
+from optkit.termination.criterion import Comparison, Estimate, within
 from optkit.termination.diagnosis import limit_climb
 from optkit.termination.family import Family
 from optkit.termination.feasibility import violation
@@ -274,10 +274,10 @@ class ProximalSolver(CompositeSolver):
     def predicted_decrease(self) -> float:
         return -dot(self.mapping, self.model_step()) / 2
 
-    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
-        measures = super().measures(predicted, step, stalled)
+    def estimate(self, step: Array, stalled: bool) -> Estimate:
+        estimate = super().estimate(step, stalled)
         weight = _UNCHECKED if self.h.present else 1.0
-        return measures._replace(scaled_gradient=weight * measures.scaled_gradient)
+        return estimate._replace(slope=estimate.slope and weight * estimate.slope)
 
     def optimality(self) -> float:
         # Watching a run must not cost it gradients, which FISTA does not need at its iterates.

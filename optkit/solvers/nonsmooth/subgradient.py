@@ -14,7 +14,7 @@ from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.nonsmooth.base import CompositeSolver
-from optkit.termination.criterion import Comparison, Measures, within
+from optkit.termination.criterion import Comparison, Estimate, Measures, within
 from optkit.termination.curvature import check_unexplored
 from optkit.termination.run import Outcome
 
@@ -150,10 +150,9 @@ class Subgradient(CompositeSolver):
         slope = self.dual_residual()
         return -self.predicted_decrease() / (dot(slope, slope) or 1.0) * slope
 
-    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
+    def estimate(self, step: Array, stalled: bool) -> Estimate:
         # The gap is a bound, not a guess that a slope or the last step must bear out.
-        measures = super().measures(predicted, step, stalled)
-        return measures._replace(last_decrease=0.0, scaled_gradient=0.0)
+        return Estimate(self.problem.scales.relative_step(self.point.x, step), noise=self.noise())
 
     def requested_test(self) -> Comparison | None:
         if self.by_default:

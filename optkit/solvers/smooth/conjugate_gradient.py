@@ -10,7 +10,6 @@ import numpy as np
 from optkit.arrays import EPS, Array, as_matrix, as_vector
 from optkit.core.options import number, option
 from optkit.core.registry import register
-from optkit.errors import SolverStopped
 from optkit.linalg.cg import ConjugateGradients
 from optkit.linalg.vectors import dot, norm
 from optkit.problem.point import Point
@@ -19,6 +18,7 @@ from optkit.solvers.smooth.descent import NORM, RESTART, Descent, LineSearchSolv
 from optkit.steps.line_search.lines import Ray
 from optkit.steps.line_search.searches import GROWTH
 from optkit.termination.criterion import Measures
+from optkit.termination.divergence import unbounded
 from optkit.termination.run import Action, Outcome
 
 _LEAST_DESCENT = 1e-3  # of the gradient's own slope: a direction with less is all but flat
@@ -189,7 +189,7 @@ class LinearCG(SmoothSolver):
         rounding = EPS * norm(quadratic.q)
         curvature = cg.curvature() if cg.rho > 0 and norm(point.g) > rounding else math.nan
         if curvature <= 0 and norm(point.g) > 1e6 * rounding:
-            raise SolverStopped("unbounded", "Q is not positive definite, so f has no minimum.")
+            raise unbounded("Q is not positive definite, so f has no minimum")
         length = cg.rho / curvature if curvature > 0 else 0.0
         x = point.x + length * cg.direction
         if np.array_equal(x, point.x):

@@ -23,7 +23,7 @@ from optkit.steps.trust_region.gauss_newton import GaussNewtonModel, SingularVal
 from optkit.steps.trust_region.secular import ROUGH
 from optkit.steps.trust_region.truncated_cg import Step
 from optkit.termination.certificate import check_differences, check_divergence
-from optkit.termination.criterion import Measures
+from optkit.termination.criterion import Estimate, Measures
 from optkit.termination.curvature import check_unexplored
 from optkit.termination.family import Family
 from optkit.termination.run import Outcome
@@ -39,10 +39,10 @@ _STEP_WEIGHT = 10.0
 _EXACT_WEIGHT = 100.0
 # A parameter is taken for zero only below this share of its scale. If it is zero, one more step
 # shows that.
-_VANISHED = 1e-6
+_ZERO = 1e-6
 # A step is corrected if that should gain this share of what the step was to gain, and moves it by
 # no more than this share of its length: further off, the residuals are no parabola.
-_WORTH, _FARTHEST = 0.1, 0.5
+_WORTH, _LONGEST_CORRECTION = 0.1, 0.5
 
 
 def check_rank(fit: LeastSquares, measures: Measures | None) -> Outcome:
@@ -112,16 +112,16 @@ class LeastSquares(Family):
         r = self.model.r
         return EPS * norm(r) * dot(self._norms, np.abs(self.point.x)) / math.sqrt(len(r) or 1)
 
-    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
+    def estimate(self, step: Array, stalled: bool) -> Estimate:
         scales, f = self.problem.scales, self.fun
-        sizes = np.maximum(scales.magnitudes(self.point.x), _VANISHED * scales.typical)
+        sizes = np.maximum(scales.magnitudes(self.point.x), _ZERO * scales.typical)
         relative_step = max_norm(step / sizes)
-        f_scale = scales.f_scale(f, predicted, _EXACT_WEIGHT * relative_step)
         if stalled:
-            return Measures(predicted, 0.0, 0.0, 0.0, f_scale, self.noise() + self.value_error())
+            return Estimate(_EXACT_WEIGHT * relative_step, noise=self.noise() + self.value_error())
+        f_scale = scales.f_scale(f, self.predicted_decrease(), _EXACT_WEIGHT * relative_step)
         if f_scale > f:  # f has vanished; while it still plunges, a tiny residual may lie ahead
-            return Measures(predicted, self.monitor.last_decrease, 0.0, 0.0, f_scale, 0.0)
-        return Measures(predicted, 0.0, _STEP_WEIGHT * relative_step * f_scale, 0.0, f_scale, 0.0)
+            return Estimate(_EXACT_WEIGHT * relative_step, trusted=False)
+        return Estimate(_EXACT_WEIGHT * relative_step, _STEP_WEIGHT * relative_step * f_scale)
 
     def fields(self) -> dict[str, Any]:
         # Trial points may have pushed the iterate's residuals out of the objective's cache.
@@ -204,7 +204,7 @@ class LevenbergMarquardt(LeastSquares, TrustRegionSolver):
         shifted = self.squares.residuals(trial.x) - model.J @ step.p
         p, gain, _ = model.solve(self.radius, shifted)
         expected = dot(shifted, shifted) / 2 - gain
-        near = norm(p - step.p) <= _FARTHEST * norm(step.p)
+        near = norm(p - step.p) <= _LONGEST_CORRECTION * norm(step.p)
         if not (near and expected < min(trial.f, self.fun) - _WORTH * step.gain):
             return trial
         better = self.problem.at(self.place(p))

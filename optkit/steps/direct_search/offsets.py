@@ -22,9 +22,7 @@ def learn_offsets(start: Point, share: float) -> bool:
     x, scales = start.x, start.problem.scales
     for i in (np.abs(x) > ALIKE).nonzero()[0].tolist() if start.f < math.inf else ():
         if length := _regular_length(start, i, share * abs(x.item(i))):
-            if scales.origin is None:
-                scales.origin = np.zeros(len(x))
-            scales.origin[i], scales.typical[i] = x[i], length
+            scales.resize(x, np.where(np.arange(len(x)) == i, length, np.nan))
     return scales.origin is not None
 
 
