@@ -85,6 +85,9 @@ def minimize(
         vectorized : bool
             `fun` also takes k points as the columns of an (n, k) array and returns k values.
             Differences, polls and first simplices then take one call.
+        warm_start : OptimizeResult or None
+            An earlier result with as many variables. The run still starts at `x0`, but with the
+            curvature, scales and multipliers that the earlier one had learnt.
     prox : object, optional
         A nonsmooth term h to add to `fun`, with ``h(x)`` and ``h.prox(v, t)``; see `optkit.prox`.
 

@@ -283,9 +283,9 @@ class Loop:
 
 
 def _without_start(options: Any) -> Any:
-    """The options, but for one that would overrule a new x0."""
-    if getattr(options, "initial_simplex", None) is None:
-        return options
+    """The options, but for those that speak of the first x0."""
     options = copy.copy(options)
-    options.initial_simplex = None
+    options.warm_start = None
+    if hasattr(options, "initial_simplex"):
+        options.initial_simplex = None
     return options

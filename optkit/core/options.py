@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from optkit.arrays import describe
+from optkit.core.warm_start import earlier_result
 from optkit.errors import InputError, suggestion
 from optkit.problem.workers import portable
 
@@ -180,6 +181,9 @@ class CommonOptions(Options):
         (), "Exceptions that count as NaN at a trial point, and so shorten the step.", exceptions
     )
     vectorized: bool = option(False, "`fun` also takes k points as an (n, k) array.", flag)
+    warm_start: Any = option(
+        None, "An earlier result, whose run's curvature and scales this one uses.", earlier_result
+    )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"workers": portable(self.workers)}

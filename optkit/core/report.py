@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from optkit.core.interventions import Counts
 from optkit.core.solver import Solver
+from optkit.core.warm_start import attach
 from optkit.errors import Reason, SolverStopped
 from optkit.problem.problem import Problem
 from optkit.termination.feasibility import violation
@@ -87,6 +88,10 @@ class Reporter:
             result["njev"] = budget.njev
         if not solver.supports.isdisjoint(("hess", "hessp")):
             result["nhev"] = budget.nhev
+        learnt: dict[str, Any] = {"n": len(point.x)}
+        if loop.ready:
+            learnt |= solver.problem.scales.learnt() | known(solver.learnt, {})
+        attach(result, learnt)
         if loop.history:
             result["history"] = list(loop.history.records)
         return result

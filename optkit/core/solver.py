@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
 from typing import Any, ClassVar
 
@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array, as_vector
 from optkit.core.options import CommonOptions, DifferenceOptions
+from optkit.core.warm_start import check_size
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
@@ -93,6 +94,7 @@ class Solver(ABC):
     options: Any
 
     def __init__(self, problem: Problem, options: CommonOptions, loop: Any) -> None:
+        check_size(options.warm_start, problem.n)
         self.problem = problem
         self.options = options
         self.point = Point(problem, problem.x0, math.nan)
@@ -180,6 +182,19 @@ class Solver(ABC):
     def fields(self) -> dict[str, Any]:
         """The result's fields that are particular to the method, as copies."""
         return {}
+
+    def learnt(self) -> dict[str, Any]:
+        """What a later run may find in `earlier`: numbers, and arrays that no longer change."""
+        return {}
+
+    @property
+    def earlier(self) -> Mapping[str, Any]:
+        """What the run behind the option `warm_start` has `learnt`; empty for a cold start.
+
+        That may have been another method, on another problem with as many variables. So all of it
+        is a guess, which may guide the steps but never vouches for a point.
+        """
+        return self.options.warm_start or {}
 
     def optimality(self) -> float:
         """The max norm of the projected gradient; NaN without a gradient."""

@@ -232,15 +232,23 @@ class Problem:
                 return max_norm(steps / self.scales.x_scale(x))
         return 0.0
 
-    def refine_differences(self) -> bool:
-        """Turn all forward differences central; False if there were none.
+    def sharpen(self, point: Point | None = None) -> bool:
+        """Climb the ladder of derivatives by one rung; False if there is none to climb.
 
-        Points keep the derivatives that they have: use `Point.redone` for better ones.
+        Forward differences turn central. After that, given a point, the noise of f is measured
+        there, once for each size of f, and the steps are chosen to suit it. Points keep the
+        derivatives that they have: use `Point.redone` for better ones.
         """
-        differences = self.objective.differences
-        refined = differences is not None and differences.refine()
-        self._key = b""
-        return (self.constrained and self.constraints.refine()) or refined
+        differences, self._key = self.objective.differences, b""
+        turned = differences is not None and differences.refine()
+        if (self.constrained and self.constraints.refine()) or turned:
+            return True
+        if point is None or self.precision.is_measured_at(point.f):
+            return False
+        noisy = self.measure_noise(point, wide=differences is not None)
+        if noisy and isinstance(differences, DifferencedGradient):
+            differences.adapt_to_noise()
+        return noisy and differences is not None
 
     def measure_noise(self, point: Point, wide: bool = False) -> bool:
         """Measure the noise in f near a point; True if it is far above what was assumed.
@@ -261,20 +269,6 @@ class Problem:
 
         self._key = b""
         return self.precision.measure(values_along, point.f, wide)
-
-    def adapt_to_noise(self, point: Point) -> bool:
-        """Measure the noise, once for each size of f; True if it spoils a differenced gradient.
-
-        `Point.redone` then gives a gradient with steps that suit it.
-        """
-        if self.precision.is_measured_at(point.f):
-            return False
-        differenced = self.objective.differences is not None
-        if spoilt := self.measure_noise(point, wide=differenced) and differenced:
-            self.refine_differences()
-            if isinstance(self.objective.differences, DifferencedGradient):
-                self.objective.differences.adapt_to_noise()
-        return spoilt
 
     def release(self) -> None:
         """Drop the cached point and end any worker processes. The problem stays usable."""

@@ -67,6 +67,10 @@ class Scales:
         self.lengths: Array | None = None
         self.f0, self.f_range = math.nan, 0.0
 
+    def learnt(self) -> dict[str, Any]:
+        """The scales of x, for a warm start."""
+        return {"typical": self.typical, "origin": self.origin, "lengths": self.lengths}
+
     # The variables
 
     def guess(self, sizes: Array) -> None:
@@ -191,7 +195,7 @@ def variation_of_f(f: Any, seen: Any, rise: Any, may_be_offset: Any, xp: Any = F
 
     Pass NumPy as `xp` for arrays with an entry for each of several problems.
     """
-    vouched = xp.minimum(rise, xp.maximum(_ORDINARY, _OF_CONSTANT * abs(f)))
+    vouched = xp.minimum(rise / OFFSET, xp.maximum(_ORDINARY, _OF_CONSTANT * abs(f)))
     return xp.maximum(seen, xp.where(may_be_offset, vouched, rise))
 
 
@@ -201,7 +205,7 @@ def size_of_f(f: Any, variation: Any, rise: Any, xp: Any = Floats) -> Any:
     A constant added to f does not count, so f is no larger than its `variation`. An f that has
     vanished takes its size from that and from the model's `rise` along its last step.
     """
-    floor = xp.minimum(_OF_RISE * rise, _OF_RANGE * variation)
+    floor = xp.minimum(xp.minimum(_OF_RISE * rise, _OF_RANGE * variation), _ORDINARY)
     floor = xp.maximum(floor, _LEAST * xp.minimum(variation, 1.0))
     vanished = abs(f) <= xp.minimum(_ZERO * floor, ALL_BUT_ZERO)
     return xp.where(vanished, floor, xp.minimum(abs(f), variation))

@@ -103,7 +103,8 @@ def check_young_model(run: Run, measures: Measures | None) -> Outcome:
 def check_divergence(run: Run, measures: Measures | None) -> Outcome:
     """Refuse a success on a pole, or at the far end of a valley that leads to infinity."""
     if measures is not None:
-        run.loop.divergence.check_pole(run.point, measures)
+        if run.dual_residual() is not None:
+            run.loop.divergence.check_pole(run.point, measures)
         run.loop.divergence.check_valley(run.point.x, run.fun, measures.f_scale)
     return None
 

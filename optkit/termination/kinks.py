@@ -16,8 +16,8 @@ _LARGEST = 100  # variables; the method solves some 10n dense QPs
 _ATTEMPTS = 3  # bundles that a run may begin
 # Each digit costs about n more gradients on a kink, so two thirds of rtol's digits are asked for.
 _DIGITS = 2 / 3
-# Relative to x: how near a kink a run stalls, and how near the bundle method ends. Over steps beyond
-# the last, smooth functions look kinked too.
+# Relative to x: how near a kink a run stalls, and how near the bundle method ends. Over steps
+# beyond the last, smooth functions look kinked too.
 _STALLED, _ENDED, _LONGEST = 1e-5, 1e-3, 0.1
 # A parabola's tangents cross halfway, and there it is half as high above them as its chord.
 _LOPSIDED, _FLAT = 0.15, 0.1

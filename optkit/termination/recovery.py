@@ -31,12 +31,12 @@ def accept_loosely(run: Run) -> Outcome:
 
 def refine_differences(run: Run) -> Outcome:
     """Turn forward differences central."""
-    return _redo_derivatives(run) if run.problem.refine_differences() else None
+    return _redo_derivatives(run) if run.problem.sharpen() else None
 
 
 def adapt_to_noise(run: Run) -> Outcome:
     """Measure the noise in f, and drop what was learnt from differences that it has spoilt."""
-    if not run.problem.adapt_to_noise(run.point):
+    if not run.problem.sharpen(run.point):
         return None
     _redo_derivatives(run)
     run.begin_afresh()

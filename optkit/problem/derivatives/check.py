@@ -166,7 +166,7 @@ def _each(function: Callable[[Array], Array]) -> Evaluate:
 def _check_hessian(point: Point, variables: Any) -> list[WrongEntry]:
     objective = point.problem.objective
     exact_gradient = objective.differences is None
-    point.problem.refine_differences()
+    point.problem.sharpen()
     g = point.redone().g
     error = objective.precision.relative ** (1 if exact_gradient else 0.55)
     sizes = point.problem.scales.x_scale(point.x)

@@ -191,10 +191,11 @@ class ResidualJacobian(DifferencedJacobian):
         for j in self._unseen[changes[self._unseen] > _OFFSET * least]:
             if 0 < _OFFSET * size < changes[j]:
                 length = size / norms[j]
-            elif (scales.origin is not None and scales.origin[j]) or not _OFFSET * (
-                length := self._length(evaluate, x, values, j)
-            ) < abs(x[j]):
-                continue
+            else:
+                known = scales.origin is not None and scales.origin[j]
+                length = math.inf if known else self._length(evaluate, x, values, j)
+                if not _OFFSET * length < abs(x[j]):
+                    continue
             found = scales.resize(x, np.where(np.arange(len(x)) == j, length, np.nan))
         return found
 

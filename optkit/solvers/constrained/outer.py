@@ -178,7 +178,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
 
     def advance(self) -> bool:
         old, before, weight = self.point, self.distance(), self.weight
-        if self.is_exact() and self.problem.refine_differences():
+        if self.is_exact() and self.problem.sharpen():
             self.adopt(old.redone())  # the inner method takes the gradient to be exact
         while self.relative_weight() < HEAVIEST:
             merit = self.merit()
@@ -205,7 +205,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
     def _has_met_noise(self, inner: Solver) -> bool:
         """Begin again with longer differences, if the inner method has found f to be noisy."""
         news = inner.problem.precision.is_noisy() and not self.problem.precision.is_noisy()
-        if not (news and self.problem.adapt_to_noise(self.point)):
+        if not news or not any([self.problem.sharpen(), self.problem.sharpen(self.point)]):
             return False
         self.adopt(self.point.redone())
         self.rescale()

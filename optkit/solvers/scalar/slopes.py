@@ -61,7 +61,7 @@ class SlopeSolver(ScalarSolver):
 
     def first_point(self) -> Point:
         self.search = Search(self._value, self.problem.precision, *self.interval(), self.options)
-        self.problem.refine_differences()  # the bias of forward ones would move the zero
+        self.problem.sharpen()  # the bias of forward ones would move the zero
         first = point = super().first_point()
         # The start is often 0 by default, where f or its slope may well be infinite.
         bracket = self.options.bracket or []
