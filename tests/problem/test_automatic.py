@@ -175,3 +175,71 @@ def test_compare_offers_the_methods_that_need_a_gradient():
 def test_check_derivatives_says_why_it_takes_no_library():
     with pytest.raises(ValueError, match="need no check"):
         check_derivatives(valley, START, jac=rosen_der, hess="jax")
+
+
+def fit_of_numpy_data(jax, form, rng):
+    """A function that keeps its data in NumPy arrays, and its minimum."""
+    A, b = rng.normal(size=(30, 3)), rng.normal(size=30)
+
+    def plain(x):
+        return jax.numpy.sum((A @ x - b) ** 2)
+
+    forms = {"plain": plain, "jitted": jax.jit(plain)}
+    forms["branched"] = lambda x: jax.lax.cond(x[0] > 0, plain, plain, x)
+    return forms[form], np.linalg.lstsq(A, b)[0]
+
+
+@pytest.mark.parametrize("form", ["plain", "jitted", "branched"])
+def test_jax_works_on_the_same_data_during_and_after_a_run(form, rng):
+    jax = pytest.importorskip("jax")
+    fun, answer = fit_of_numpy_data(jax, form, rng)
+    seen = []
+    result = minimize(fun, np.zeros(3), jac="jax", callback=lambda x: seen.append(jax.jit(fun)(x)))
+    assert_allclose(result.x, answer, atol=1e-5)
+    assert_allclose([seen[-1], jax.vmap(fun)(result.x[None])[0]], result.fun, rtol=1e-5)
+
+
+def test_jax_function_that_is_compiled_already_stays_so(rng):
+    jax, traces = pytest.importorskip("jax"), []
+    fun, answer = fit_of_numpy_data(jax, "plain", rng)
+    jitted = jax.jit(lambda x: traces.append(x.dtype) or fun(x))
+    jitted(np.zeros(3))
+    result = minimize(jitted, np.zeros(3), jac="jax")
+    assert result.success
+    assert_allclose(result.x, answer, atol=1e-3)
+    jitted(np.zeros(3))
+    assert traces.count(np.float32) == 1
+
+
+def test_jax_draws_are_those_that_the_caller_sees():
+    jax = pytest.importorskip("jax")
+
+    def draws():
+        return jax.random.normal(jax.random.key(0), (3,))
+
+    result = minimize(lambda x: 1 + ((x - draws()) ** 2).sum(), np.zeros(3), jac="jax")
+    assert result.success
+    assert_allclose(result.x, draws(), atol=1e-3)
+
+
+@pytest.mark.parametrize("calls", [0, 3])
+def test_passing_error_under_autograd_is_the_callers_own(calls):
+    pytest.importorskip("autograd")
+    fault, faults = ValueError("the sensor did not answer"), iter([False] * calls + [True])
+
+    def fun(x):
+        if next(faults, False):
+            raise fault
+        return valley(x)
+
+    with pytest.raises(ValueError) as caught:
+        minimize(fun, START, jac="autograd")
+    assert caught.value is fault
+
+
+def test_constant_branch_under_autograd_brings_no_warning():
+    xp = pytest.importorskip("autograd.numpy")
+    result = minimize(
+        lambda x: 100 * x[0] - xp.log(x[0]) if x[0] > 0 else np.inf, [3.0], jac="autograd"
+    )
+    assert result.success and result.x == pytest.approx(0.01, rel=1e-3)

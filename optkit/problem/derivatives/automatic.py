@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -49,13 +51,23 @@ class Automatic:
         except InputError:
             raise
         except _TRACING_ERRORS as error:
-            failure = error
-        self.function(inputs[0], *args)  # a fault that plain numbers meet too is the caller's own
-        why = str(failure).strip().partition("\n")[0]
-        raise InputError(
-            f"{self.library} cannot differentiate {self.name}: {type(failure).__name__}: {why}\n"
-            f"{_ADVICE[self.library]}; or leave {self.library!r} out, for differences."
-        ) from failure
+            if not self._is_untraceable(self._derived, inputs[:vectors]):
+                raise
+            why = str(error).strip().partition("\n")[0]
+            raise InputError(
+                f"{self.library} cannot differentiate {self.name}: {type(error).__name__}: {why}\n"
+                f"{_ADVICE[self.library]}; or leave {self.library!r} out, for differences."
+            ) from error
+
+    def _is_untraceable(self, derived: Callable[..., Any], vectors: tuple[Any, ...]) -> bool:
+        """Whether a failure comes again, and only under the library; if not it is the caller's."""
+        plain_works = False
+        with suppress(Exception):
+            self.function(vectors[0], *self._args)
+            plain_works = True
+            derived(*vectors)
+            return False
+        return plain_works
 
     def _derive(self, args: tuple[Any, ...]) -> Callable[..., Any]:
         library, function = import_extra(self.library, self.library), self.function
@@ -65,7 +77,9 @@ class Automatic:
             returned = function(x, *args)
             if isinstance(returned, np.ndarray) and returned.dtype.kind == "O":
                 returned = list(returned.flat)  # NumPy's own array hides traced entries
-            return xp.ravel(xp.array(returned) if isinstance(returned, (list, tuple)) else returned)
+            rows = xp.ravel(xp.array(returned) if isinstance(returned, (list, tuple)) else returned)
+            # autograd warns of a value that does not depend on x, as outside the domain.
+            return rows + xp.sum(0.0 * x) if self.library == "autograd" else rows
 
         def scalar(x: Any) -> Any:
             if (value := vector(x)).size != 1:
@@ -73,7 +87,7 @@ class Automatic:
             return value[0] * 1.0
 
         def curved(x: Any, v: Any) -> Any:
-            # autograd warns of a gradient that does not depend on x, as a linear function's.
+            # The same goes for a gradient, as a linear function's.
             return xp.dot(v, vector(x)) + xp.sum(0.0 * x * x)
 
         def hessp(x: Any, p: Any) -> Any:
@@ -88,25 +102,72 @@ class Automatic:
             "jacobian": lambda x: jacobian(library, vector, x),
             "weighted": library.hessian(curved),
         }[self.kind]
-        return _compiled(library, derived) if self.library == "jax" else derived
+        return _Compiled(library, derived) if self.library == "jax" else derived
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_args": (), "_derived": None}
 
 
-def _compiled(jax: Any, function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function under `jit`, in float64 for the length of each call, with NumPy results."""
-    jitted = jax.jit(function)
-    home = jax if hasattr(jax, "enable_x64") else import_extra("jax.experimental", "jax")
+class _Compiled:
+    """A function compiled by JAX for each shape of its input, with NumPy results.
 
-    def call(*vectors: Any) -> Any:
-        with home.enable_x64(True):
-            returned = jitted(*vectors)
+    It runs in float64, unless it would then be another function than the caller's, or none.
+    """
+
+    def __init__(self, jax: Any, function: Callable[..., Any]) -> None:
+        self.jax, self.function = jax, function
+        home = jax if hasattr(jax, "enable_x64") else import_extra("jax.experimental", "jax")
+        self.enable_x64 = home.enable_x64
+        self.programs: dict[tuple[Any, ...], tuple[Callable[..., Any], bool]] = {}
+
+    def __call__(self, *vectors: Any) -> Any:
+        key = tuple((vector.shape, vector.dtype) for vector in vectors)
+        if key not in self.programs:
+            x64 = self.jax.config.jax_enable_x64
+            wide = None if x64 else self._in_float64(vectors)
+            self.programs[key] = (wide, True) if wide else (self.jax.jit(self.function), x64)
+        program, x64 = self.programs[key]
+        with self.enable_x64(x64):
+            returned = program(*vectors)
         if isinstance(returned, tuple):
             return np.asarray(returned[0])[()], np.asarray(returned[1])
         return np.asarray(returned)
 
-    return call
+    def _in_float64(self, vectors: tuple[Any, ...]) -> Callable[..., Any] | None:
+        """The program for a caller who works in float32, with no trace of it left in JAX.
+
+        JAX keeps one converted copy of a NumPy array for both precisions, for as long as a trace
+        refers to it, and code in the other precision fails on that copy. So only the executable
+        is kept here. Traces of the caller's own `jit` or `scan` outlive it in JAX's caches.
+        """
+        data: list[weakref.ref[Any]] = []
+        try:
+            with self.enable_x64(True):
+                return self._compile(vectors, data)
+        except _TRACING_ERRORS:  # the caller's traces hold its data, or it insists on float32
+            return None
+        finally:
+            if any(array() is not None for array in data):
+                self.jax.clear_caches()
+
+    def _compile(self, vectors: tuple[Any, ...], data: list[Any]) -> Callable[..., Any] | None:
+        """None if the function draws random numbers: a key gives others in each precision."""
+        traced = self.jax.jit(lambda *inputs: self.function(*inputs)).trace(*vectors)
+        parts = list(_nested(traced.jaxpr))
+        constants = (constant for part in parts for constant in getattr(part, "consts", ()))
+        data += [weakref.ref(array) for array in constants if isinstance(array, np.ndarray)]
+        steps = (equation.primitive.name for part in parts for equation in part.eqns)
+        return None if any("random" in name for name in steps) else traced.lower().compile()
+
+
+def _nested(jaxpr: Any) -> Iterator[Any]:
+    """A trace, and those of the calls, loops and branches within it."""
+    yield jaxpr
+    for equation in jaxpr.eqns:
+        for value in equation.params.values():
+            for part in value if isinstance(value, tuple) else (value,):
+                if hasattr(part, "eqns"):
+                    yield from _nested(part)
 
 
 def _jax_jacobian(jax: Any, vector: Callable[..., Any], x: Any) -> Any:
