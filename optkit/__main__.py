@@ -8,9 +8,10 @@ import builtins
 import os
 import pkgutil
 import sys
+from importlib.machinery import SourceFileLoader, SourcelessFileLoader
 from importlib.util import find_spec, module_from_spec
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import CodeType, ModuleType, TracebackType
 from typing import Any
 
 from optkit.analysis.call_sites import CallSites
@@ -31,26 +32,48 @@ def main() -> None:
         parser.error("name a script or a module to run")
     sites = CallSites()
     observer = sites.observe if options.report else None
-    sys.argv[:] = options.program
+    name, sys.argv[:] = options.program[0], options.program
     try:
         # Never undone: the program's threads and exit handlers outlive its last line.
         install([Replacement(name, options.method, observer) for name in ORIGINALS])
-        module, code = _load_module(sys.argv[0]) if options.m else _load_script(sys.argv[0])
-    except (ValueError, OSError, ImportError) as error:
+    except ValueError as error:
         parser.error(str(error))
     if options.report:
         atexit.register(_report, sites)  # registered first, so it runs last
-    _execute(module, code)
+    try:
+        _execute(*(_load_module(name) if options.m else _load_script(name)))
+    except _NoProgram as error:
+        atexit.unregister(_report)
+        parser.error(str(error))
+    except Exception as error:
+        own = _programs_frames(error.__traceback__)
+        sys.excepthook(type(error), error.with_traceback(own), own)
+        sys.exit(1)
+
+
+class _NoProgram(Exception):
+    """The command line names nothing that can be run. Any other error is the program's own."""
 
 
 def _load_module(name: str) -> tuple[ModuleType, CodeType]:
-    spec: Any = find_spec(name)
+    sys.argv[0] = "-m"  # while its packages are imported
+    spec = _find(name)
     if spec is not None and spec.submodule_search_locations is not None:
-        spec = find_spec(name := f"{name}.__main__")
+        spec = _find(name := f"{name}.__main__")
     if spec is None or (code := spec.loader.get_code(name)) is None:
-        raise ImportError(f"No module named {name} can be run.")
+        raise _NoProgram(f"No module named {name} can be run.")
     sys.argv[0] = spec.origin
     return module_from_spec(spec), code
+
+
+def _find(name: str) -> Any:
+    """The spec of a module, after importing the packages above it; None if there is none."""
+    try:
+        return None if name.startswith(".") else find_spec(name)
+    except ModuleNotFoundError as error:
+        if f"{name}.".startswith(f"{error.name}."):
+            return None
+        raise
 
 
 def _load_script(name: str) -> tuple[ModuleType, CodeType]:
@@ -60,23 +83,37 @@ def _load_script(name: str) -> tuple[ModuleType, CodeType]:
     if (folder := pkgutil.get_importer(path)) is not None:  # a directory or a zip file
         sys.path[: not sys.flags.safe_path] = [path]
         if (spec := folder.find_spec("__main__")) is None:
-            raise ImportError(f"There is no __main__.py in {name}.")
+            raise _NoProgram(f"There is no __main__.py in {name}.")
         return module_from_spec(spec), spec.loader.get_code("__main__")  # type: ignore[union-attr]
-    module = ModuleType("__main__")
-    module.__file__ = path
-    return module, compile(Path(path).read_bytes(), path, "exec", dont_inherit=True)
+    try:
+        source = Path(path).read_bytes()
+    except OSError as error:
+        raise _NoProgram(error) from error
+    module, is_compiled = ModuleType("__main__"), path.endswith(".pyc")
+    loader: Any = (SourcelessFileLoader if is_compiled else SourceFileLoader)("__main__", path)
+    vars(module).update(__file__=path, __cached__=None, __loader__=loader)
+    if is_compiled:
+        return module, loader.get_code("__main__")
+    return module, compile(source, path, "exec", dont_inherit=True)
 
 
 def _execute(module: ModuleType, code: CodeType) -> None:
     """Make the module `__main__` for good, where `runpy` would take it back after the last line."""
     vars(module).update(__name__="__main__", __builtins__=builtins)
+    if "__annotations__" in globals():  # this version of Python gives them to `__main__`
+        vars(module)["__annotations__"] = {}
     sys.modules["__main__"] = module
-    try:
-        exec(code, vars(module))
-    except Exception as error:
-        own = error.__traceback__ and error.__traceback__.tb_next  # without this frame
-        sys.excepthook(type(error), error.with_traceback(own), own)
-        sys.exit(1)
+    exec(code, vars(module))
+
+
+def _programs_frames(frames: TracebackType | None) -> TracebackType | None:
+    """A traceback without the first frames, which loaded the program."""
+    while frames and (
+        frames.tb_frame.f_globals is globals()
+        or "importlib" in frames.tb_frame.f_globals.get("__name__", "")
+    ):
+        frames = frames.tb_next
+    return frames
 
 
 def _report(sites: CallSites) -> None:

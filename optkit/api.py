@@ -210,4 +210,7 @@ def _solver(method: Any, call: Call) -> Solver:
         entry = Entry(method.__name__, method)
     else:
         raise TypeError(f"method must be a name or a Solver subclass; got {describe(method)}.")
-    return adapter_for(entry).solver(call)
+    adapter = adapter_for(entry)
+    if isinstance(method, str):
+        adapter.spelling = method
+    return adapter.solver(call)

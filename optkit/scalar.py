@@ -92,6 +92,8 @@ def minimize_scalar(
     else:
         entry = lookup(method, scalar=True)
     adapter: Any = adapter_for(entry, ScalarAdapter)
+    if isinstance(method, str):
+        adapter.spelling = method
     return adapter.run(call)
 
 

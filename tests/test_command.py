@@ -77,3 +77,21 @@ def test_the_report_and_a_traceback_of_the_programs_own(python, tmp_path):
 def test_a_bad_command_line(words, complaint, python):
     status, _, err = python("-m", "optkit", *words.split())
     assert status == 2 and complaint in err and "Traceback" not in err
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["x = (", "print(type(__loader__).__name__, __cached__, sorted(globals()))", "import absent"],
+)
+def test_a_script_is_loaded_as_python_loads_it(source, python, tmp_path):
+    (tmp_path / "script.py").write_text(source)
+    assert python("-m", "optkit", "script.py") == python("script.py")
+
+
+@pytest.mark.parametrize("source", ["int('three')", "import absent"])
+def test_an_error_in_a_packages_init_is_the_programs_own(source, python, tmp_path):
+    (app := tmp_path / "app").mkdir()
+    (app / "__init__.py").write_text(source)
+    (app / "__main__.py").touch()
+    status, _, err = python("-m", "optkit", "-m", "app")
+    assert status == 1 and "__init__.py" in err.splitlines()[1]

@@ -190,3 +190,30 @@ def test_no_bracket_is_an_error(name, fun):
     for home in (optkit, scipy.optimize):
         with pytest.raises(RuntimeError, match="valid bracket"):
             getattr(home, name)(fun)
+
+
+@pytest.mark.parametrize("name", ["fmin", "fmin_powell", "fmin_cg", "fmin_bfgs", "fmin_ncg"])
+def test_flag_after_a_callback_has_stopped_the_run(name):
+    call = (bowl, X0, slope) if name == "fmin_ncg" else (bowl, X0)
+    ours, theirs = both(name, *call, callback=stop, full_output=True, disp=False)
+    assert ours[-1] == theirs[-1]
+
+
+def test_warnflag_after_a_callback_has_stopped_the_run():
+    ours, theirs = both("fmin_l_bfgs_b", bowl, X0, slope, callback=stop)
+    assert ours[2]["warnflag"] == theirs[2]["warnflag"] == 2
+
+
+def stop(x):
+    raise StopIteration
+
+
+def test_fminbound_only_warns_of_a_failure(capsys):
+    with pytest.warns(OptimizeWarning):
+        optkit.fminbound(np.cos, 0, 5, maxfun=3)
+    assert not capsys.readouterr().out
+
+
+def test_slsqp_takes_anything_false_for_an_absent_function():
+    x = optkit.fmin_slsqp(bowl, X0, f_eqcons=[], f_ieqcons=(), fprime_eqcons=[], iprint=0)
+    assert_allclose(x, CENTRE, atol=1e-3)

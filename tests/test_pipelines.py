@@ -246,3 +246,53 @@ def test_no_optional_package_is_imported():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert {"matplotlib", "tqdm", "pandas", "dask", "sklearn"}.isdisjoint(loaded.stdout.split())
+
+
+@pytest.mark.parametrize(
+    ("named", "limit", "forced", "count"),
+    [
+        ("COBYLA", "maxiter", "BFGS", "nfev"),
+        ("COBYLA", "maxiter", "COBYQA", "nfev"),
+        ("TNC", "maxfun", "Powell", "nfev"),
+        ("COBYQA", "maxfev", "L-BFGS-B", "nfev"),
+        ("BFGS", "maxiter", "COBYLA", "nit"),
+        ("SLSQP", "maxiter", "CG", "nit"),
+    ],
+)
+def test_a_limit_counts_the_same_thing_under_a_forced_method(named, limit, forced, count):
+    with patch_scipy(forced):
+        result = scipy.optimize.minimize(rosen, [-1.2, 1] * 2, method=named, options={limit: 14})
+    assert not result.success and 9 <= result[count] <= 14
+
+
+@pytest.mark.parametrize(
+    ("named", "options", "forced"),
+    [
+        ("TNC", {"eta": 0.5}, "trust-sr1"),
+        ("TNC", {"gtol": -1, "scale": [1, 2]}, "COBYQA"),
+        ("Powell", {"xtol": 0.5}, "TNC"),
+        ("L-BFGS-B", {"ftol": 0.5}, "SLSQP"),
+    ],
+)
+def test_a_forced_method_drops_an_option_that_it_reads_otherwise(named, options, forced):
+    with patch_scipy(forced):
+        result = scipy.optimize.minimize(rosen, [0, 0], method=named, options=options)
+        assert result.nfev == scipy.optimize.minimize(rosen, [0, 0], method=named).nfev
+
+
+def test_a_forced_method_keeps_an_option_that_it_reads_alike():
+    with patch_scipy("CG"):
+        result = scipy.optimize.minimize(rosen, [0, 0], method="BFGS", options={"gtol": 10})
+    assert result.success and result.nit == 0
+
+
+def test_a_patched_function_binds_as_a_method():
+    with patch_scipy():
+
+        class Model:
+            fit = scipy.optimize.minimize
+
+            def __call__(self, x):
+                return rosen(x)
+
+    assert Model().fit([0, 0]).solver == Model.fit(rosen, [0, 0]).solver == "BFGS"

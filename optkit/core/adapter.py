@@ -55,6 +55,7 @@ class Adapter(Reporter):
     def __init__(self, entry: Entry) -> None:
         super().__init__(entry.name)
         self.entry = entry
+        self.spelling = entry.name  # the caller's, which SciPy's messages repeat
         self.callback: Callable[..., Any] | None = None
         self.wants_result = False
         self.allvecs: list[Array] | None = None
@@ -93,7 +94,7 @@ class Adapter(Reporter):
         declared = solver.Options.declared
         if unknown := [name for name in given if name not in declared]:
             if "return_all" in unknown:
-                message = f"Method {self.name} does not support the return_all option."
+                message = f"Method {self.spelling} does not support the return_all option."
                 warn(message, RuntimeWarning)
             hint = suggestion(unknown[0], [*declared, *self.renamed])
             names = ", ".join(map(str, unknown))
@@ -133,7 +134,7 @@ class Adapter(Reporter):
         passed = jac, hess, hessp, call.bounds, constraints or None
         for name, value in zip(_UNUSED, passed, strict=True):
             if value is not None and name not in supports:
-                warn(f"Method {self.name} {_UNUSED[name]}", RuntimeWarning)
+                warn(f"Method {self.spelling} {_UNUSED[name]}", RuntimeWarning)
         if "jac" not in supports and jac is not True:
             jac = None
         hess = hess if "hess" in supports else None

@@ -185,8 +185,10 @@ class Loop:
                 return
         if self.verdict is None:
             self._iterate(solver, type(solver).step, not solver.movable)
-            with suppress(SolverStopped):  # a limit may forbid it
-                self.reporter.complete(solver)
+            # A gradient that the method does without, as FISTA does, is left until the end.
+            if self.verdict or solver.point.has_gradient or "jac" not in solver.supports:
+                with suppress(SolverStopped):  # a limit may forbid it
+                    self.reporter.complete(solver)
             self._conclude(solver)
         if self.verdict is not None and solver.nit == nit:
             stop = SolverStopped(*self.verdict)

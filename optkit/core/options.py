@@ -78,6 +78,18 @@ def flag_or_count(name: str, value: Any) -> bool | int:
     return bool(value) if isinstance(value, (bool, np.bool_)) or not value else count(name, value)
 
 
+def worded(opening: str, check: Check) -> Check:
+    """The check, with SciPy's words ahead of its complaint."""
+
+    def opened(name: str, value: Any) -> Any:
+        try:
+            return check(name, value)
+        except InputError as error:
+            raise InputError(f"{opening}. {error}") from None
+
+    return opened
+
+
 def one_of(*choices: str) -> Check:
     """A check for one of some words, in any letter case and with `_` for `-`."""
 

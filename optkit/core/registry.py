@@ -106,7 +106,7 @@ def lookup(name: str, scalar: bool = False) -> Entry:
     if entry is None:
         hint = suggestion(key(name), (entry.name for entry in entries(scalar)))
         call = "optkit.methods(scalar=True)" if scalar else "optkit.methods()"
-        raise ValueError(f"Unknown solver {name!r}.{hint} {call} lists the names.")
+        raise ValueError(f"Unknown solver {name}.{hint} {call} lists the names.")
     return entry
 
 

@@ -1,4 +1,4 @@
-"""What the caller's functions raise, and what they return in a complex type."""
+"""What the caller's functions raise, and what they return in an odd type or shape."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
-from optkit.arrays import FLOAT, Array, Matrix
-from optkit.errors import InputError, SolverStopped
+from optkit.arrays import FLOAT, Array, Matrix, as_floats, as_matrix
+from optkit.errors import InputError, SolverStopped, warn
 
 # What code raises outside its domain. NumPy's LinAlgError is a ValueError.
 _TYPICAL = (ValueError, ArithmeticError)
@@ -51,6 +52,22 @@ class DomainErrors:
 def undefined_jacobian(m: int, n: int) -> Matrix:
     """A Jacobian with a NaN in each row, which takes little room however large it is."""
     return sp.csr_array((np.full(m, np.nan), np.zeros(m, int), np.arange(m + 1)), (m, n))
+
+
+def read_hessian_matrix(returned: Any, n: int, name: str) -> Matrix:
+    """A checked copy of a Hessian; None, with a warning, for a single row of one.
+
+    SciPy's trust-constr only multiplies by a Hessian, so it runs on whatever shape broadcasts.
+    """
+    if isinstance(returned, (list, tuple)):
+        returned = as_floats(returned, name)
+    shape: tuple[int, ...] = getattr(returned, "shape", ())
+    if len(shape) == 3 and shape[0] == 1:
+        returned, shape = returned[0], shape[1:]
+    if n > 1 and shape in ((n,), (1, n)):
+        warn(f"{name} has shape {shape}, not {(n, n)}; it is estimated instead.", OptimizeWarning)
+        return None
+    return as_matrix(returned, (n, n), name)
 
 
 class Probe:

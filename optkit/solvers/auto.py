@@ -192,6 +192,8 @@ class Auto(Solver):
             passed.setdefault("maxiter", _NOISY_TURN * (n + 1))
         self.problem.restart_at(point)
         inner = inner_solver(name, self.problem, passed)
+        if math.isnan(inner.point.f):  # a limit has forbidden it to evaluate its own start
+            inner.point = point
         self._earlier = Counter(self.interventions)
         self._follow(self.queue.pop(0), inner)
 

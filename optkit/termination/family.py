@@ -50,7 +50,7 @@ class Family(Run):
         ):
             monitor.calls = self.problem.budget.nfev
             while self._recover() and not self.advance():
-                pass
+                self.problem.budget.check()
 
     def assess(self) -> None:
         """Test the iterate and certify it. The loop calls this after `start` and each `step`."""

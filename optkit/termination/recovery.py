@@ -53,7 +53,8 @@ def _redo_derivatives(run: Run) -> Outcome:
 def restart(run: Run) -> Outcome:
     """Drop the model and learn the scales again, once at each level of f."""
     monitor, f = run.monitor, run.fun
-    same_level = abs(f - monitor.reset_at) <= RESOLVED * run.noise() + run.idle_change()
+    # A slope that is NaN makes the noise NaN, and must not allow restarts without end.
+    same_level = not abs(f - monitor.reset_at) > RESOLVED * run.noise() + run.idle_change()
     if same_level or not run.options.safeguards:
         return None
     run.begin_afresh()

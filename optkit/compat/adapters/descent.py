@@ -18,6 +18,22 @@ from optkit.core.solver import Solver
 from optkit.problem.derivatives.hessians import GivenMatrix
 from optkit.problem.structured import Structured
 
+# SciPy's words for a missing derivative.
+_EITHER = "Either the Hessian or the Hessian-vector product is required for"
+_NO_JAC = {
+    "Newton-CG": "Newton-CG method",
+    "dogleg": "dogleg minimization",
+    "trust-ncg": "Newton-CG trust-region minimization",
+    "trust-exact": "trust region exact minimization",
+    "trust-krylov": "trust region Krylov minimization",
+}
+_NO_HESS = {
+    "dogleg": "Hessian is required for dogleg",
+    "trust-ncg": f"{_EITHER} Newton-CG trust-region",
+    "trust-exact": "Hessian matrix is required for trust region exact",
+    "trust-krylov": f"{_EITHER} Krylov trust-region",
+}
+
 
 @adapts("CG")
 class LineSearchAdapter(SciPyAdapter):
@@ -109,12 +125,12 @@ class SecondOrderAdapter(SciPyAdapter):
             return call
         if not (callable(call.jac) or call.jac is True):
             raise ValueError(
-                f"Jacobian is required for {self.name}: pass jac as a callable or True, or use a"
-                f" method that differences it, such as newton; got jac={describe(call.jac)}."
+                f"Jacobian is required for {_NO_JAC[self.name]}: pass jac as a callable or True, or"
+                f" use a method that differences it, such as newton; got jac={describe(call.jac)}."
             )
         if "hess" in self.insists_on and call.hess is None and call.hessp is None:
             either = "hess or hessp" if "hessp" in self.entry.solver.supports else "hess"
-            raise ValueError(f"The Hessian is required for {self.name}: pass {either}.")
+            raise ValueError(f"{_NO_HESS[self.name]} minimization: pass {either}.")
         return call
 
 

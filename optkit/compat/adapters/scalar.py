@@ -15,12 +15,13 @@ from optkit.core.adapter import NAN, SUCCESS, Adapter, SciPyAdapter, adapts
 from optkit.core.call import Call
 from optkit.core.interventions import Counts
 from optkit.core.options import CommonOptions, number
+from optkit.core.registry import lookup
 from optkit.core.report import Verdict
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped, warn
 from optkit.problem.problem import Problem
 from optkit.problem.scalar import OfNumber, ScalarObjective
-from optkit.solvers.scalar.search import Search
+from optkit.solvers.scalar.search import NO_BRACKET, Search
 from optkit.solvers.scalar.values import Bounded, Brent, Golden
 from optkit.steps.line_search.brackets import GOLDEN
 
@@ -95,11 +96,12 @@ class ScalarAdapter(Adapter):
     def read_places(self, call: Call) -> tuple[float, float, float]:
         """The first point and the bounds. A bracket goes among the options."""
         solver, low, high = self.entry.solver, -math.inf, math.inf
-        if call.tol is not None and number("tol", call.tol) < 0:  # unlike SciPy's `minimize`
-            raise ValueError(f"tol must not be negative; got {call.tol}.")
+        tol = call.options.get("xtol", call.tol)
+        if tol is not None and number("tol", tol) < 0:  # unlike in SciPy's `minimize`
+            raise ValueError(f"tolerance should be >= 0, got {tol!r}.")
         if call.bounds is not None:
             if "bounds" not in solver.supports:
-                raise ValueError(f"Use of `bounds` is incompatible with 'method={self.name}'.")
+                raise ValueError(f"Use of `bounds` is incompatible with 'method={self.spelling}'.")
             low, high = read_interval(call.bounds, finite="bounds" in solver.needs)
         elif "bounds" in solver.needs:
             raise ValueError(f"The `bounds` parameter is mandatory for method `{self.name}`.")
@@ -130,9 +132,22 @@ def _inside(low: float, high: float) -> float:
     return low + (abs(low) or 1.0) if low >= 0 else high - (abs(high) or 1.0)
 
 
+class BracketFailure(OptimizeResult):
+    """A failure of `brent` or `golden`, whose `status` can be read but is not among the keys.
+
+    SciPy's result has none, and its callers put ``get("status")`` into their own messages.
+    """
+
+    def __missing__(self, name: str) -> int:
+        if name != "status":
+            raise KeyError(name)
+        return BrentAdapter(lookup("brent", True)).outcome(Verdict(self["reason"], ""))[0]
+
+
 @adapts("brent", "golden", scalar=True)
 class BrentAdapter(ScalarAdapter, SciPyAdapter):
-    failure_warning = OptimizeWarning
+    # What SciPy warns with at the limit.
+    at_limit = "\nMaximum number of iterations exceeded"
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
         "converged": (0, SUCCESS),
         "maxiter": (1, "Maximum number of iterations exceeded."),
@@ -140,7 +155,23 @@ class BrentAdapter(ScalarAdapter, SciPyAdapter):
         "stalled": (3, "No minimum was found."),
     }
 
+    def outcome(self, verdict: Verdict) -> tuple[int, str]:
+        status, message = super().outcome(verdict)
+        return status, verdict.message if verdict.message.startswith(NO_BRACKET) else message
+
+    def announce(self, result: OptimizeResult) -> None:
+        if result.success:
+            super().announce(result)
+        else:
+            warn(self.at_limit if result.reason == "maxiter" else result.message, OptimizeWarning)
+
     def run(self, call: Call) -> OptimizeResult:
+        result = self._run(call)
+        if result["success"] or "bounds" in self.entry.solver.needs:
+            return result
+        return BracketFailure(item for item in result.items() if item[0] != "status")
+
+    def _run(self, call: Call) -> OptimizeResult:
         """Without the shared loop if nothing needs it: that takes longer than a short search."""
         solver = self.entry.solver
         plain = call.jac is None and call.hess is None and _NEED_LOOP.isdisjoint(call.options)
@@ -197,6 +228,7 @@ class BrentAdapter(ScalarAdapter, SciPyAdapter):
 
 @adapts("bounded", scalar=True)
 class BoundedAdapter(BrentAdapter):
+    at_limit = "\nMaximum number of function evaluations exceeded --- increase maxfun argument.\n"
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
         **BrentAdapter.outcomes,
         "converged": (0, "Solution found."),

@@ -54,8 +54,8 @@ class TrustConstrAdapter(SciPyAdapter):
         call = super().usable(call)
         if isinstance(call.hess, str) and not (callable(call.jac) or call.jac is True):
             raise ValueError(
-                "Whenever the gradient is estimated via finite-differences, the Hessian cannot be"
-                " differenced too: leave hess out for a quasi-Newton estimate."
+                "Whenever the gradient is estimated via finite-differences, we require the Hessian"
+                " to be estimated using one of the quasi-Newton strategies: leave hess out."
             )
         return call
 
@@ -66,8 +66,8 @@ class TrustConstrAdapter(SciPyAdapter):
         kept = problem.box.kept() if problem.box and problem.started_outside else None
         if kept is not None and (violations := kept.violations(read_start(call.x0))).any():
             raise ValueError(
-                f"`x0` is infeasible with respect to the bounds of x[{violations.argmax()}], which"
-                " have keep_feasible=True; start inside them."
+                "`x0` violates bound constraints. It is infeasible with respect to the bounds of"
+                f" x[{violations.argmax()}], which have keep_feasible=True; start inside them."
             )
         return problem
 

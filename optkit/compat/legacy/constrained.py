@@ -9,7 +9,8 @@ import numpy as np
 
 from optkit.api import minimize
 from optkit.arrays import EPS, describe
-from optkit.compat.legacy.spelling import Function, Minimizer, solve, spelling_of, unpacked
+from optkit.compat.legacy.spelling import Function, Minimizer, flag, solve, spelling_of, unpacked
+from optkit.problem.bounds import read_bounds
 
 
 @spelling_of(minimize)
@@ -33,9 +34,11 @@ def fmin_l_bfgs_b(
     options = {"maxcor": m, "ftol": factr and factr * EPS, "gtol": pgtol, "maxls": maxls}
     options |= {"eps": epsilon if approx_grad else None, "maxfun": maxfun, "maxiter": maxiter}
     rest = {"jac": _jac(fprime, approx_grad), "bounds": bounds, "callback": callback}
+    _check_bounds(bounds, x0, "LBFGSB - one of the lower bounds is greater than an upper bound.")
     result = solve(run, "L-BFGS-B", func, x0, args, options, **rest)
-    info = {"grad": result.jac, "task": result.message, "funcalls": result.nfev}
-    return result.x, result.fun, info | {"nit": result.nit, "warnflag": result.status}
+    task = "STOP: CALLBACK REQUESTED HALT" if result.reason == "callback" else result.message
+    info = {"grad": result.jac, "task": task, "funcalls": result.nfev}
+    return result.x, result.fun, info | {"nit": result.nit, "warnflag": flag(result, stopped=2)}
 
 
 @spelling_of(minimize)
@@ -62,10 +65,23 @@ def fmin_tnc(
     options = {"scale": scale, "maxCGit": maxCGit, "maxfun": maxfun, "eta": eta, "stepmx": stepmx}
     options |= {"ftol": ftol, "xtol": xtol, "gtol": pgtol, "eps": epsilon if approx_grad else None}
     rest = {"jac": _jac(fprime, approx_grad), "bounds": bounds, "callback": callback}
+    _check_bounds(bounds, x0)
     result = solve(run, "TNC", func, x0, args, options, **rest)
     if messages if disp is None else disp:
         print(f"tnc: {result.message}", file=sys.stderr)
-    return result.x, result.nfev, result.status
+    return result.x, result.nfev, flag(result, stopped=7)
+
+
+def _check_bounds(bounds: Any, x0: Any, crossed: str = "") -> None:
+    """Complain in the words of the older functions, which are not those of `minimize`."""
+    if bounds is None:
+        return
+    try:
+        read_bounds(bounds, np.size(x0))
+    except ValueError as error:
+        words = {"The number": "length of x0 != length of bounds.", "An upper": crossed}
+        opening = next((new for old, new in words.items() if str(error).startswith(old)), "")
+        raise ValueError(f"{opening} {error}".lstrip()) from None
 
 
 def _jac(fprime: Function | None, approx_grad: int) -> Any:
@@ -88,7 +104,10 @@ def fmin_cobyla(
     """
     functions = list(cons) if hasattr(cons, "__len__") else [cons]
     if not all(map(callable, functions)):
-        raise TypeError(f"cons must be a function or a sequence of them; got {describe(cons)}.")
+        raise TypeError(
+            "cons must be a sequence of callable functions or a single callable function."
+            f" Got {describe(cons)}."
+        )
     extra = unpacked(args if consargs is None else consargs)
     rows = [{"type": "ineq", "fun": function, "args": extra} for function in functions]
     options = {"rhobeg": rhobeg, "tol": rhoend, "maxiter": maxfun, "disp": disp, "catol": catol}
@@ -119,14 +138,15 @@ def fmin_slsqp(
     given = [("eq", fun, None) for fun in eqcons] + [("ineq", fun, None) for fun in ieqcons]
     vectors = ("eq", f_eqcons, fprime_eqcons), ("ineq", f_ieqcons, fprime_ieqcons)
     rows = [
-        {"type": kind, "fun": fun, "jac": jac, "args": unpacked(args)}
+        {"type": kind, "fun": fun, "jac": jac or None, "args": unpacked(args)}
         for kind, fun, jac in (*given, *vectors)
-        if fun is not None
+        if fun
     ]
     iprint = iprint if disp is None else disp
     options = {"maxiter": iter, "ftol": acc, "eps": epsilon, "iprint": iprint, "disp": iprint > 0}
     bounds = None if bounds is None or not len(bounds) else bounds
-    rest = {"jac": fprime, "bounds": bounds, "constraints": rows, "callback": callback}
+    _check_bounds(bounds, x0, "SLSQP Error: lb > ub in bounds.")
+    rest = {"jac": fprime or None, "bounds": bounds, "constraints": rows, "callback": callback}
     result = solve(run, "SLSQP", func, x0, args, options, **rest)
     full = result.x, result.fun, result.nit, result.status, result.message
     return full if full_output else result.x

@@ -61,6 +61,11 @@ def unpacked(args: Any) -> tuple[Any, ...]:
     return () if args is None else tuple(args) if isinstance(args, Iterable) else (args,)
 
 
+def flag(result: OptimizeResult, stopped: int) -> int:
+    """The status, or `stopped` after a callback's stop: only `minimize` has 99 for that."""
+    return stopped if result.reason == "callback" else result.status
+
+
 def solve(
     run: Minimizer, method: str, fun: Any, x0: Any, args: Any, options: dict[str, Any], **rest: Any
 ) -> OptimizeResult:

@@ -7,7 +7,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from optkit.api import minimize
-from optkit.compat.legacy.spelling import Function, Minimizer, solve, spelling_of
+from optkit.compat.legacy.spelling import Function, Minimizer, flag, solve, spelling_of
 
 
 @spelling_of(minimize)
@@ -124,11 +124,14 @@ def fmin_ncg(
     options |= {"maxiter": maxiter, "disp": disp, "return_all": retall}
     functions = {"jac": fprime, "hess": fhess, "hessp": fhess_p, "callback": callback}
     result = solve(run, "Newton-CG", f, x0, args, options, **functions)
-    return _returned(result, ("nfev", "njev", "nhev"), full_output, retall)
+    return _returned(result, ("nfev", "njev", "nhev"), full_output, retall, stopped=5)
 
 
-def _returned(result: OptimizeResult, fields: tuple[str, ...], full: int, retall: int) -> Any:
+def _returned(
+    result: OptimizeResult, fields: tuple[str, ...], full: int, retall: int, stopped: int = 0
+) -> Any:
     """x, alone or at the head of a tuple. A field that a forced method lacks is None."""
+    result["status"] = flag(result, stopped)
     names = ("x", "fun", *fields, "status") if full else ("x",)
     values = tuple(map(result.get, (*names, "allvecs") if retall else names))
     return values if full or retall else result.x

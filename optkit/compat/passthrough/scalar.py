@@ -26,7 +26,7 @@ _METHODS = ("brent", "bounded", "golden")
 def passthrough_solver(name: str, call: Call) -> Passthrough:
     """The solver that runs SciPy's method of this name; `x0` holds the bracket."""
     if (method := key(name)) not in _METHODS:
-        raise ValueError(f"Unknown solver {PREFIX + name!r}.{suggestion(name, _METHODS)}")
+        raise ValueError(f"Unknown solver {PREFIX}{name}.{suggestion(name, _METHODS)}")
     for word in ("jac", "hess"):
         if getattr(call, word) is not None:
             raise ValueError(f"Method {PREFIX}{method} takes no derivatives; leave out {word}.")

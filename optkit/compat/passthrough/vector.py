@@ -69,9 +69,7 @@ def passthrough_solver(name: str, call: Call) -> Passthrough:
     method = next((known for known in STATUSES if key(known) == key(name)), None)
     if method is None:
         hint = suggestion(name, STATUSES)
-        raise ValueError(
-            f"Unknown solver {PREFIX + name!r}.{hint} SciPy has {', '.join(STATUSES)}."
-        )
+        raise ValueError(f"Unknown solver {PREFIX}{name}.{hint} SciPy has {', '.join(STATUSES)}.")
     if call.prox is not None:
         raise ValueError(f"Method {PREFIX}{method} is for smooth problems; it cannot take prox.")
     call = call._replace(constraints=listed(call.constraints))

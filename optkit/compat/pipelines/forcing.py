@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from optkit.compat.adapters.trust_constr import TrustConstrAdapter
 from optkit.compat.pipelines.methods import describe_method, entry_of, with_usable_derivatives
 from optkit.core.adapter import Adapter, SciPyAdapter, adapter_for
 from optkit.core.call import Call, default_method
+from optkit.core.options import CommonOptions, number
 from optkit.core.registry import key
 from optkit.core.report import Verdict
 from optkit.problem.bounds import read_bounds
 
 _SIGNATURE = inspect.signature(minimize)
+_ITERATIONS = CommonOptions.declared["maxiter"].doc
 
 
 def run_forced(method: str, /, *args: Any, **keywords: Any) -> OptimizeResult:
@@ -37,7 +40,12 @@ def run_forced(method: str, /, *args: Any, **keywords: Any) -> OptimizeResult:
             raise StopIteration
 
     arguments["callback"] = relay if keep_all or named.callback else None
-    solver = make_solver(**_usable(method, arguments))
+    options = _options_for(method, named, arguments.get("options") or {})
+    # COBYLA has no option for the iterations, and its `maxiter` counts calls.
+    iterations = options.pop("iterations", None)
+    solver = make_solver(**_usable(method, arguments | {"options": options}))
+    if iterations is not None:
+        solver.loop.maxiter = number("maxiter", iterations)
     iterates = [solver.x]
     result = solver.run()
     if isinstance(named, SciPyAdapter) and key(named.name) != key(entry_of(method).name):
@@ -69,12 +77,36 @@ def _call_back(named: Adapter, x: Any, state: Any) -> bool:
     return trust_constr and bool(returned)
 
 
+def _options_for(method: str, named: Adapter, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that mean to the forced method what they do to the named one.
+
+    Two methods agree on an option if they describe it in the same words.
+    """
+    forced = entry_of(method)
+    given = {name: value for name, value in given.items() if name != "return_all"}
+    if key(forced.name) == key(named.name):
+        return {name: given[name] for name in given if name in describe_method(method).options}
+    ours, theirs = forced.solver.Options.declared, named.entry.solver.Options.declared
+    given = {name: value for name, value in named.translate(given).items() if value is not None}
+    iterations, calls = given.pop("maxiter", None), [given.pop("maxfun", None)]
+    if theirs["maxiter"].doc != _ITERATIONS:
+        iterations, calls = None, [*calls, iterations]
+    options = {
+        name: value
+        for name, value in given.items()
+        if name in ours
+        and (name in CommonOptions.declared or theirs.get(name, ours[name]).doc == ours[name].doc)
+    }
+    if limits := [limit for limit in (*calls, given.get("maxfev")) if limit is not None]:
+        options["maxfev"] = min(limits)
+    if iterations is not None:
+        options["maxiter" if ours["maxiter"].doc == _ITERATIONS else "iterations"] = iterations
+    return options
+
+
 def _usable(method: str, arguments: dict[str, Any]) -> dict[str, Any]:
     """The arguments without what the method would only warn of."""
-    info, given = describe_method(method), arguments.get("options") or {}
-    options = {"maxfev": given["maxfun"]} if "maxfun" in given else {}
-    known = info.options.keys() - {"return_all", "maxfun"}
-    kept = arguments | {"options": options | {name: given[name] for name in given if name in known}}
+    info, kept = describe_method(method), dict(arguments)
     # Many clients pass (None, None) for each variable.
     bounds = None if "bounds" in info.supports else kept.get("bounds")
     if bounds is not None and not read_bounds(bounds, np.size(arguments["x0"])).restricts():

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial, update_wrapper
-from types import ModuleType
+from types import MethodType, ModuleType
 from typing import Any, TypeAlias
 
 import scipy.optimize
@@ -96,6 +96,9 @@ class Replacement:
 
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
         return self._run(*args, **keywords)
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else MethodType(self, instance)  # as a function does
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Replacement, (self.name, self.method)

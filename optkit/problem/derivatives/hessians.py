@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
-from optkit.arrays import FLOAT, Array, Matrix, Product, as_dense, as_matrix, as_vector, describe
+from optkit.arrays import FLOAT, Array, Matrix, Product, as_dense, as_vector, describe
 from optkit.problem.bounds import Box
 from optkit.problem.derivatives.automatic import LIBRARIES
 from optkit.problem.derivatives.differences import SCHEMES, Setting
@@ -21,7 +21,7 @@ from optkit.problem.derivatives.jacobians import DifferencedJacobian
 from optkit.problem.derivatives.products import DifferencedProduct
 from optkit.problem.objective import Objective
 from optkit.problem.point import Point
-from optkit.problem.returns import RealPart
+from optkit.problem.returns import RealPart, read_hessian_matrix
 
 
 class Hessian:
@@ -66,9 +66,10 @@ def _flat_product(product: Product, p: Array) -> Array:
 
 
 class GivenMatrix(Hessian):
-    """`hess(x, *args)`."""
+    """`hess(x, *args)`, or differences of the gradient once that has returned a single row."""
 
     has_matrix = True
+    _is_usable = True
 
     def __init__(self, objective: Objective, hess: Callable[..., Any]) -> None:
         super().__init__(objective)
@@ -76,9 +77,13 @@ class GivenMatrix(Hessian):
 
     def matrix(self, point: Point) -> Matrix:
         budget, n = self.objective.budget, len(point.x)
-        budget.nhev += 1
-        returned = budget.call(self.hess, point.x.copy(), *self.objective.args)
-        return as_matrix(self._real(returned), (n, n), "hess(x)")
+        if self._is_usable:
+            budget.nhev += 1
+            returned = budget.call(self.hess, point.x.copy(), *self.objective.args)
+            if (matrix := read_hessian_matrix(self._real(returned), n, "hess(x)")) is not None:
+                return matrix
+            self._is_usable = False
+        return Differenced(self.objective, point.problem.domain, None).dense(point)
 
     def product(self, point: Point) -> Product:
         matrix = point.hessian
@@ -219,6 +224,6 @@ def read_hessian(objective: Objective, hess: Any, hessp: Any, setting: Setting) 
     if isinstance(hess, str) and hess in SCHEMES:
         return Differenced(objective, setting.box, hess)
     raise ValueError(
-        f"hess must be a callable, a HessianUpdateStrategy or one of {SCHEMES + LIBRARIES};"
-        f" got {describe(hess)}."
+        f"`hess` must be either callable, HessianUpdateStrategy or one of {SCHEMES},"
+        f" or one of {LIBRARIES}; got {describe(hess)}."
     )

@@ -105,8 +105,8 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
             if not rows.keeps(problem.x0):
                 row = (rows.violations(rows.values_alone(problem.x0)) * rows.keep_feasible).argmax()
                 raise ValueError(
-                    f"`x0` is infeasible with respect to {rows.name(int(row))}, which has"
-                    " keep_feasible=True; start where it holds."
+                    "`x0` is infeasible with respect to some inequality constraint with"
+                    f" `keep_feasible` set to True. Start where {rows.name(int(row))} holds."
                 )
             problem.confine(rows.keeps)
         self.view = BarrierProblem(problem)

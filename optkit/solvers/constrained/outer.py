@@ -178,8 +178,10 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
 
     def advance(self) -> bool:
         old, before, weight = self.point, self.distance(), self.weight
-        if self.is_exact() and self.problem.sharpen():
-            self.adopt(old.redone())  # the inner method takes the gradient to be exact
+        # The inner method takes the gradient to be exact.
+        refined = self.is_exact() and self.problem.sharpen()
+        if refined and (better := old.redone()).has_derivatives():
+            self.adopt(better)
         while self.relative_weight() < HEAVIEST:
             merit = self.merit()
             inner = self.solve(merit)

@@ -32,7 +32,10 @@ _FADED = 1e-12  # of the whole fall: f that nears a plateau so gently has a tail
 _FARTHEST = 1e22  # times the first points: past where a run counts as unbounded
 _PLACES = 20  # tried for a value that is finite, or differs; without bounds, decades on each side
 MAXITER = 500  # SciPy's default for Brent's method
-_NO_BRACKET = "The algorithm terminated without finding a valid bracket."
+NO_BRACKET = (
+    "The algorithm terminated without finding a valid bracket."
+    " Consider trying different initial points."
+)
 
 
 class BracketOptions(CommonOptions):
@@ -119,9 +122,9 @@ class Search:
         else:
             bracket = self.walk(first, self._second_sample(first))
         if bracket.best[1] == math.inf:
-            raise SolverStopped("nonfinite", f"{_NO_BRACKET} f is not finite anywhere tried.")
+            raise SolverStopped("nonfinite", f"{NO_BRACKET} f is not finite anywhere tried.")
         if bracket.third[1] == bracket.best[1] and self.high - self.low == math.inf:
-            raise SolverStopped("stalled", f"{_NO_BRACKET} f is flat there; try another bracket.")
+            raise SolverStopped("stalled", f"{NO_BRACKET} f is flat there.")
         return bracket
 
     def walk(self, a: Sample, b: Sample) -> Bracket:
@@ -132,7 +135,7 @@ class Search:
         bracket = enclose(self.evaluate, a, b, max(self.low, -far), min(self.high, far))
         if abs(bracket.best[0]) == far:
             message = f"f falls without limit, to {self.best[1]:.3g} at x = {bracket.best[0]:.3g}."
-            raise SolverStopped("unbounded", f"{_NO_BRACKET} {message}")
+            raise SolverStopped("unbounded", f"{NO_BRACKET} {message}")
         return bracket
 
     def places_to_try(self, x: float) -> Iterator[float]:
@@ -216,7 +219,7 @@ class Search:
         faded = any(0 < f - level < _FADED * (self.top - level) for f in seen.values())
         if never_fell or (faded and endless):
             message = f"f levels out at {level:.6g}, with no end in sight; try bounds."
-            raise SolverStopped("stalled", f"{_NO_BRACKET} {message}")
+            raise SolverStopped("stalled", f"{NO_BRACKET} {message}")
         return None
 
 

@@ -12,7 +12,16 @@ import numpy as np
 from scipy.linalg.blas import ddot
 
 from optkit.arrays import Array
-from optkit.core.options import count, flag_or_count, fraction, number, one_of, option, positive
+from optkit.core.options import (
+    count,
+    flag_or_count,
+    fraction,
+    number,
+    one_of,
+    option,
+    positive,
+    worded,
+)
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import SHORT, dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
@@ -105,13 +114,15 @@ class LineSearchSolver(SmoothSolver):
         )
         c1: float = option(1e-4, "Sufficient decrease constant of the search.", number)
         c2: float = option(0.9, "Curvature constant of the Wolfe searches.", number)
-        maxls: int = option(30, "Most trials in one search.", count)
+        maxls: int = option(
+            30, "Most trials in one search.", worded("maxls must be positive", count)
+        )
 
         def validate(self) -> None:
             wolfe = self.line_search in _READ_BY["c2"]
             if not (0 < self.c1 < self.c2 < 1 if wolfe else 0 < self.c1 < 1):
                 raise ValueError(
-                    "'c1' and 'c2' do not satisfy 0 < c1 < c2 < 1:"
+                    "'c1' and 'c2' do not satisfy'0 < c1 < c2 < 1':"
                     f" they are {self.c1:g} and {self.c2:g}."
                 )
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from optkit.arrays import EPS, Array, Product
-from optkit.core.options import flag, number, option, positive
+from optkit.core.options import flag, number, option, positive, worded
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, is_finite, norm
 from optkit.problem.point import Point
@@ -48,18 +48,26 @@ class TrustRegionSolver(SmoothSolver):
 
     class Options(SmoothSolver.Options):
         initial_trust_radius: float | None = option(
-            None, "The first radius; by default about the size of x.", positive
+            None,
+            "The first radius; by default about the size of x.",
+            worded("the initial trust radius must be positive", positive),
         )
-        max_trust_radius: float = option(math.inf, "The largest radius.", positive)
+        max_trust_radius: float = option(
+            math.inf,
+            "The largest radius.",
+            worded("the max trust radius must be positive", positive),
+        )
         eta: float = option(
             0.15, "Share of the predicted gain that earns a step acceptance.", number
         )
 
         def validate(self) -> None:
             if not 0 <= self.eta < 0.25:
-                raise ValueError(f"The option eta must lie in [0, 0.25); got {self.eta:g}.")
+                raise ValueError(
+                    f"invalid acceptance stringency: eta must lie in [0, 0.25); got {self.eta:g}."
+                )
             if (self.initial_trust_radius or 0) >= self.max_trust_radius:
-                raise ValueError("The option initial_trust_radius must be below max_trust_radius.")
+                raise ValueError("the initial trust radius must be less than the max trust radius.")
 
     @abstractmethod
     def subproblem(self) -> Subproblem:

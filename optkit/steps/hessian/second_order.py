@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg.lapack import dsyevd
 
@@ -41,7 +43,11 @@ def scaled(product: Product, scales: Array | None) -> Product:
     """The product with the Hessian in the variables x / scales."""
     if scales is None:
         return product
-    return lambda p: scales * product(scales * p)
+    return partial(_scaled_product, product, scales)  # which pickles
+
+
+def _scaled_product(product: Product, scales: Array, p: Array) -> Array:
+    return scales * product(scales * p)
 
 
 def _eigh(H: Array) -> tuple[Array, Array]:

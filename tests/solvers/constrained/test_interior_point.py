@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import SR1, rosen, rosen_der, rosen_hess
+from scipy.optimize import SR1, OptimizeWarning, rosen, rosen_der, rosen_hess
 from test_qp_interior_point import planted
 
 from optkit import Bounds, LinearConstraint, NonlinearConstraint, Quadratic, make_solver, minimize
@@ -165,7 +165,7 @@ def test_objective_is_called_only_where_kept_rows_hold(x0):
 
     kept = ball(1, -np.inf, 25, keep_feasible=True)
     assert_at(solve(fun, x0, jac=lambda x: 2 * (x - [-6, 8]), constraints=kept), [-3, 4])
-    with pytest.raises(ValueError, match=r"infeasible with respect to constraints\[0\]"):
+    with pytest.raises(ValueError, match=r"infeasible with respect to .*constraints\[0\]"):
         solve(np.sum, [9.0, 0.0], constraints=kept)
 
 
@@ -401,3 +401,15 @@ def test_narrow_peak_far_from_zero(origin, shape, slope):
     result = minimize(misfit, [4, origin, 0.024], jac=True, method="trust-constr")
     assert_at(result, [5, origin + 0.004, 0.02], 1e-4)
     assert result.nfev < 100
+
+
+@pytest.mark.parametrize("shape", [(2,), (1, 2)])
+def test_a_hessian_of_one_row_is_estimated_instead(shape):
+    weights, centre = np.array([1.0, 2.0]), np.array([1.0, -2.0])
+    call = {"jac": lambda x: 2 * weights * (x - centre), "method": "trust-constr"}
+    call |= {"fun": lambda x: weights @ (x - centre) ** 2, "x0": [0, 0]}
+    with pytest.warns(OptimizeWarning, match="estimated instead") as caught:
+        result = minimize(**call, hess=lambda x: 2 * weights.reshape(shape))
+    assert result.success and len(caught) == 1
+    assert_allclose(result.x, centre, atol=1e-6)
+    assert minimize(**call, hess=lambda x: np.diag(2 * weights)[None]).success

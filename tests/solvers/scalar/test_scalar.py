@@ -515,3 +515,12 @@ def test_grid_refuses_what_it_cannot_finish():
     with pytest.raises(ValueError, match="finite bounds"):
         minimize(**call, x0=[0, 0], bounds=[(0, 1), (0, None)])
     assert minimize(**call, x0=[1, 1], bounds=[(0, 1), (1, 1)]).fun == pytest.approx(1, abs=1e-5)
+
+
+@each(["brent", "golden"])
+def test_a_failures_status_is_read_but_not_listed(name):
+    result = minimize_scalar(bowl, method=name, options={"maxiter": 2})
+    for copy in (result, pickle.loads(pickle.dumps(result))):
+        assert (copy.status, copy["status"], copy.get("status")) == (1, 1, None)
+    assert minimize_scalar(lambda x: 1.0, method=name).status == 3
+    assert not hasattr(result, "jac")
