@@ -11,7 +11,7 @@ import numpy as np
 from optkit.arrays import EPS
 from optkit.core.options import CommonOptions, flag, nonnegative, number, option, positive
 from optkit.core.registry import register
-from optkit.errors import SolverStopped
+from optkit.errors import SolverStopped, warn
 from optkit.solvers.derivative_free.model_based import ModelBased
 from optkit.steps.interpolation.sets import LinearSet, QuadraticSet
 from optkit.termination.criterion import FEASIBLE
@@ -26,7 +26,7 @@ _VIOLATION = "The violation that a success may have."
 class COBYLA(ModelBased):
     """Linear models of f and the constraints in a trust region, from values alone."""
 
-    kind, calls_each, relative_radius = LinearSet, 1000, 0.24
+    kind, calls_each = LinearSet, 1000
     radius_option, violation_option, tolerances = "rhobeg", "catol", ("tol",)
 
     class Options(CommonOptions):
@@ -35,6 +35,12 @@ class COBYLA(ModelBased):
         tol: float | None = _LAST
         catol: float = option(EPS**0.5, _VIOLATION, nonnegative)
         f_target: float = _TARGET
+
+    def mend_last_radius(self, first: float) -> None:
+        warn(
+            f"COBYLA: Invalid RHOEND; tol is above rhobeg = {first:g}, and is ignored.", UserWarning
+        )
+        self.by_default, self.last_radius = True, 0.0
 
     def most_calls(self) -> float | None:
         limits = super().most_calls(), self.options.maxiter
@@ -55,7 +61,7 @@ class COBYLA(ModelBased):
 class COBYQA(ModelBased):
     """Quadratic models of f and the constraints in a trust region, from values alone."""
 
-    kind, calls_each, relative_radius = QuadraticSet, 500, 0.6
+    kind, calls_each = QuadraticSet, 500
     radius_option, violation_option = "initial_tr_radius", "feasibility_tol"
     tolerances = ("final_tr_radius",)
 

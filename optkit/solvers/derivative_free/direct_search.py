@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from optkit.arrays import TINY, Array
+from optkit.arrays import EPS, TINY, Array
 from optkit.core.options import CommonOptions
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import max_norm, scattered
 from optkit.problem.point import Point
 from optkit.steps.bundle import Bundle
 from optkit.steps.direct_search.incumbent import Incumbent
@@ -24,11 +24,12 @@ from optkit.termination.criterion import (
     LOOSE,
     RESOLVED,
     Comparison,
-    Measures,
+    Estimate,
     allowed_decrease,
     default_test,
     within,
 )
+from optkit.termination.divergence import unbounded
 from optkit.termination.family import Family
 from optkit.termination.run import Action, Outcome, Remedy
 
@@ -41,8 +42,6 @@ _LOOKS = 3  # each sees a valley that is narrower by some orders of magnitude
 _FLATTER = 20.0  # a valley's floor must be this much flatter than the default test asks
 _FULL_MODEL = 3000  # n² up to which a poll may spend n²/2 evaluations, however short the run was
 _EXTENSION = 5  # of the default maxfev, for checking and mending a point where SciPy would stop
-_RUNAWAY = 1e4  # times the size of x0: a valley that has no rim this far out is an asymptote
-_PLUNGE = 1e6  # times |f| at the start: only a fall this deep may be a pole
 
 
 class DirectSolver(Family, Solver):
@@ -91,6 +90,10 @@ class DirectSolver(Family, Solver):
         """Take over from polls, which have moved the best point by about `distance`."""
         self.start_afresh(axes, distance)
 
+    def concludes(self, poll: Poll) -> bool:
+        """Take over from polls that have come as near as the caller's tolerances ask, if any."""
+        return False
+
     def default_maxiter(self) -> float:
         # Every iteration evaluates f, so a finite maxfev is the limit that counts.
         return self.allowance * self.problem.n if self.options.maxfev == math.inf else math.inf
@@ -105,7 +108,9 @@ class DirectSolver(Family, Solver):
         self.free = np.arange(problem.n)
         if problem.box is not None:
             self.free = self.free[~problem.box.fixed]
-        self.incumbent = Incumbent(self.point)
+        divergence = self.loop.divergence
+        judge = partial(divergence.check, constrained=False)
+        self.incumbent = Incumbent(self.point, 100 * divergence.farthest, judge)
         self.resting, self.failed_polls = False, 0
         self.requested: Comparison | None = None
         self.poll: Poll | None = None
@@ -120,9 +125,8 @@ class DirectSolver(Family, Solver):
             elif self.resting:
                 return False
             else:
-                at_start = not self.nit and self.options.safeguards
-                if at_start and learn_offsets(self.point, FIRST_STEP):
-                    self.interventions["rescaling"] += 1
+                if not self.nit and self.options.safeguards:
+                    self.interventions["rescaling"] += learn_offsets(self.point, FIRST_STEP)
                     self.lay_out()
                 self.iterate()
         finally:
@@ -135,10 +139,9 @@ class DirectSolver(Family, Solver):
     def model_step(self) -> Array:
         return self._step
 
-    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
-        f_scale = self.problem.scales.f_scale(self.incumbent.lowest, predicted, self.relative(step))
+    def estimate(self, step: Array, stalled: bool) -> Estimate:
         # A poll measures the curvature, so that neither the last gain nor the slope adds anything.
-        return Measures(predicted, 0.0, 0.0, 0.0, f_scale, self.incumbent.noise)
+        return Estimate(self.relative(step), noise=self.incumbent.noise)
 
     def adopt(self, point: Point) -> None:
         self.incumbent.settle(point)
@@ -179,7 +182,8 @@ class DirectSolver(Family, Solver):
 
     def _signal(self) -> float:
         """What a probe should change f by."""
-        return min(_SIGNAL, LOOSE * self.options.rtol) * self.f_scale() + TINY
+        share = LOOSE * self.options.rtol if self.by_default else EPS**0.5
+        return min(_SIGNAL, share) * self.f_scale() + TINY
 
     # Polls that take the steps
 
@@ -203,13 +207,15 @@ class DirectSolver(Family, Solver):
                 drift * (drift / max(last_gain, poll.signal)), error * (error / (predicted + TINY))
             )
             self._step = (incumbent.best.x - before.x) * math.sqrt(self.left / (predicted + TINY))
+            if self.concludes(poll):
+                return
             if gain > predicted / 4:  # as in a trust region, the model is good for another step
                 self._gain = gain
                 return
         self.poll, self.failed_polls = None, self.failed_polls + 1
-        moved = incumbent.best.x - self._polled_from.x
+        self.point, moved = incumbent.best, incumbent.best.x - self._polled_from.x
         measures = self.measures(max(predicted, gain, _OF_GAIN * last_gain), moved)
-        self.resting = default_test(measures, self.options.rtol, loose=True) is not None
+        self.resting = self.by_default and bool(default_test(measures, self.options.rtol, True))
         if not self.resting:
             self.resume(poll.axes, _BEYOND * self.relative(moved))
 
@@ -224,6 +230,7 @@ class DirectSolver(Family, Solver):
         coupled = len(poll.axes) ** 2 <= max(4 * self.problem.budget.nfev, _FULL_MODEL)
 
         def negligible(factor: float, slope: float = 0.0) -> Comparison | None:
+            self.point = incumbent.best
             measures = self.measures(before.f - incumbent.lowest, incumbent.best.x - before.x)
             return default_test(measures._replace(scaled_gradient=slope), factor * rtol)
 
@@ -236,9 +243,7 @@ class DirectSolver(Family, Solver):
                 return poll, comparison if self.options.safeguards else negligible(LOOSE)
             poll.follow_model(coupled)
         factor = 1.0 if self.options.safeguards else LOOSE
-        x0 = self.problem.scales.x0
-        size = max_norm(incumbent.best.x[x0 != 0])
-        far = poll.valley_slope and size > _RUNAWAY * max(max_norm(x0), 1.0)
+        far = poll.valley_slope and self.loop.divergence.is_far(incumbent.best.x)
         for _ in range(_LOOKS - 1):
             # A straight step gains little in a valley that curves, however much the valley holds.
             flat = not far and negligible(factor, _FLATTER * poll.valley_slope)
@@ -247,8 +252,7 @@ class DirectSolver(Family, Solver):
             poll.probe()
             poll.follow_model(coupled)
         if far and negligible(factor) and max(map(self.relative, poll.axes)) > FIRST_STEP:
-            message = f"x has run off to {size:.2g} along a valley that levels out"
-            raise SolverStopped("unbounded", f"{message}; add bounds or start elsewhere.")
+            raise unbounded("x has run off along a valley that levels out")
         return poll, negligible(factor if poll.clear else factor / LOOSE)
 
     def _follow_kink(self) -> Comparison | None:
@@ -309,17 +313,12 @@ class DirectSolver(Family, Solver):
         return Action.MOVED
 
     def _refuse_if_unsound(self, poll: Poll) -> None:
-        incumbent, x, first = self.incumbent, self.incumbent.best.x, self.incumbent.first
+        incumbent, first = self.incumbent, self.incumbent.first
         if any(wall.sides == 0 for wall in poll.walls):
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")
         if poll.only_noise and first - incumbent.lowest <= RESOLVED * incumbent.noise:
             message = f"f shows nothing but noise, of size {incumbent.noise:.2g}, near x."
             raise SolverStopped("stalled", message)
-        if incumbent.lowest < -_PLUNGE * abs(first):
-            # At a pole nearly all of the fall lies within a hair of the point.
-            near = incumbent.value(x + scattered(len(x)) * x / _PLUNGE)
-            if incumbent.lowest / 10 < near < -math.sqrt(_PLUNGE) * abs(first):
-                raise SolverStopped("unbounded", f"f falls into a pole, to {incumbent.lowest:.3g}.")
 
     checks: ClassVar[Sequence[Check]] = (check_divergence,)
     remedies: ClassVar[Sequence[Remedy]] = (poll_at_rest,)

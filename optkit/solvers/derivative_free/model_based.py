@@ -13,9 +13,10 @@ from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
+from optkit.steps.direct_search.first_steps import first_steps
 from optkit.steps.interpolation.iteration import Iteration
 from optkit.steps.interpolation.local import LocalModel
-from optkit.steps.interpolation.scaling import LONGEST, Scaling
+from optkit.steps.interpolation.scaling import Scaling
 from optkit.steps.interpolation.sets import InterpolationSet
 from optkit.steps.interpolation.stencil import Stencil, is_usable, values_at
 from optkit.termination.certificate import check_divergence
@@ -23,18 +24,19 @@ from optkit.termination.criterion import (
     FEASIBLE,
     LOOSE,
     Comparison,
+    Estimate,
     Measures,
     default_test,
     within,
 )
-from optkit.termination.divergence import Divergence
 from optkit.termination.family import Family
 from optkit.termination.feasibility import violation
 from optkit.termination.kinks import examine_kink
 from optkit.termination.recovery import accept
 from optkit.termination.run import Action, Outcome
 
-_FIRST_STEP = 0.48  # in scaled variables: twice the first distance of linear models
+# In scaled variables. It is not 1, or steps would land on zero, where many functions have a pole.
+_FIRST_RADIUS = 0.9
 _BALANCINGS = 3  # each takes the root of what a step is wrong by
 _PERIOD = 5  # iterations for each variable between looks at the scales, which may cost 2n calls
 # Under noise a restart is a fresh draw, so several must fail before the run ends.
@@ -68,9 +70,6 @@ class ModelBased(Family, Solver):
     violation_option: ClassVar[str]
     # The default for maxfev, for each variable.
     calls_each: ClassVar[int]
-    # The first radius in scaled variables; quadratic models hold over longer distances. It does
-    # not divide 1, or steps would land on zero, where many functions have a pole.
-    relative_radius: ClassVar[float]
 
     before_call: Callable[[Any], None] | None = None
     iteration: Iteration
@@ -78,7 +77,6 @@ class ModelBased(Family, Solver):
     _feasible: Point | None = None
     _least_violation = _predicted = math.inf
     _failures = 0
-    _noise = 0.0  # what has caused the restart that is under way
 
     def start(self) -> None:
         super().start()
@@ -92,18 +90,21 @@ class ModelBased(Family, Solver):
         by_bounds = getattr(options, "scale", False) and np.isfinite(widths).all()
         self.by_default, self.last_radius = last is None, last or 0.0
         self.adapts = options.safeguards and first is None and last is None and not by_bounds
-        if self.adapts:
-            sizes = np.minimum(problem.scales.x_scale(self.point.x)[self.free], LONGEST)
-            first = self.relative_radius
-        else:
-            sizes = widths / 2 if by_bounds else np.ones(len(widths))
-            first = max(first or 1.0, self.last_radius)
-        self.scaling, self._balancings = Scaling(sizes, widths, first), _BALANCINGS * self.adapts
-        self.interventions["rescaling"] += self.adapts and self.scaling.is_uneven()
+        first = first or (_FIRST_RADIUS if self.adapts else 1.0)
+        if self.last_radius > first:
+            self.mend_last_radius(first)
+        self.scaling = Scaling(widths / 2 if by_bounds else np.ones(len(widths)), widths, first)
+        self._unsized, self._balancings = self.adapts, _BALANCINGS * self.adapts
         problem.budget.limit(self.most_calls(), options.maxtime)
-        self._divergence = Divergence(self.point.x, self.fun)
         self._note(self.point)
         self._begin(self.point, first, self.kind.per_axis)
+
+    def mend_last_radius(self, first: float) -> None:
+        """Answer a last radius that is above the first."""
+        raise ValueError(
+            "The initial trust-region radius must be greater than or equal to the final"
+            f" trust-region radius. They are {first:g} and {self.last_radius:g}."
+        )
 
     def most_calls(self) -> float | None:
         """The limit on evaluations; the default one gives way to any limit of the caller's."""
@@ -162,7 +163,9 @@ class ModelBased(Family, Solver):
             model = self.iteration.model
             if self._holds(model.centre, model.violation):
                 self._feasible = model.centre
-            elif self._divergence.passed(model.centre):  # so far out, no row holds to any digits
+            elif self.loop.divergence.passed(
+                model.centre
+            ):  # so far out, no row holds to any digits
                 self._feasible = None
             self.point = self._feasible or model.centre
 
@@ -196,20 +199,19 @@ class ModelBased(Family, Solver):
     def _build(self, stencil: Stencil) -> None:
         if not is_usable(stencil.centre):
             self.stencil = stencil = self._leave_start(stencil)
+        if self._unsized:
+            self.scaling.resize(first_steps(stencil.centre, self.evaluate)[self.free])
+            self.interventions["rescaling"] += self.scaling.is_uneven()
+            stencil.lay_out(self.scaling.steps(self._radius))
+            self._unsized = False
         self._complete(stencil)
         while self._balancings and self.scaling.balance(stencil):
             self._balancings -= 1
             self.interventions["rescaling"] += 1
             self._complete(stencil)
-        while self.adapts and self._noise and self.scaling.widen(stencil, self._noise):
-            self.interventions["rescaling"] += 1
-            self._complete(stencil)
-        self._noise = 0.0
         former = self.iteration.model if stencil.per_axis > self.kind.per_axis else None
         model = LocalModel(self.kind, stencil, self.scaling.x_scale, self.feasibility_tolerance())
         self.iteration, self.stencil, self._balancings = Iteration(model, self._radius), None, 0
-        if self.adapts and self._radius == self.scaling.radius:
-            self.iteration.radius = max(self._radius, _FIRST_STEP)
         if self._feasible is None and self._holds(stencil.centre, model.violations[0]):
             self._feasible = stencil.centre
         self._follow()
@@ -288,13 +290,12 @@ class ModelBased(Family, Solver):
     def relative_violation(self) -> float:
         return 0.0 if self._feasible else max(self.iteration.model.violation, LOOSE * FEASIBLE)
 
-    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
-        resolution, slope = self.iteration.resolution, self.iteration.model.constrained_slope()
-        f_scale = self.problem.scales.f_scale(self.fun, predicted, resolution, slope)
-        # A steeper slope would have been found. It cannot follow f to zero, and a kink hides it.
-        unseen = 0.0 if stalled or LOOSE * abs(self.fun) < f_scale else predicted / resolution
-        unseen = math.inf if self.iteration.kinked and not stalled else unseen
-        return Measures(predicted, 0.0, unseen, self.relative_violation(), f_scale, self.noise())
+    def estimate(self, step: Array, stalled: bool) -> Estimate:
+        iteration = self.iteration
+        # A steeper slope would have been found, unless a kink hides it.
+        unseen = math.inf if iteration.kinked else self._predicted / iteration.resolution
+        held = iteration.model.constrained_slope()
+        return Estimate(iteration.resolution, None if stalled else unseen, self.noise(), held=held)
 
     def requested_test(self) -> Comparison | None:
         target = self.options.f_target
@@ -329,7 +330,7 @@ class ModelBased(Family, Solver):
         if self._failures >= allowed or not self.options.safeguards:
             monitor.calls = self.problem.budget.nfev - 2  # the last iteration tells of a wall
             return None
-        monitor.reset_at, self._noise = f, iteration.rough * iteration.noise
+        monitor.reset_at = f
         self.interventions["restart"] += 1
         self.reset()
         return Action.RETRY

@@ -16,8 +16,9 @@ from optkit.core.registry import register
 from optkit.linalg.vectors import max_norm
 from optkit.problem.point import Point
 from optkit.solvers.derivative_free.direct_search import FIRST_STEP, DirectSolver
+from optkit.steps.direct_search.poll import Poll
 from optkit.steps.direct_search.regression import fit_quadratic
-from optkit.termination.criterion import LOOSE, Comparison, Measures, default_test, within
+from optkit.termination.criterion import LOOSE, Comparison, within
 
 _CUSTOMARY = 1e-4  # SciPy's default for xatol and fatol
 _AT_ZERO = 0.00025  # and its first step along a variable that is zero
@@ -26,7 +27,6 @@ _STRICT = 1e-3  # the share of that width at which it is not needed
 _NEARLY = 0.1  # and the share from which the end is so near that the default limit is raised
 _ROUNDED = 32 * EPS  # of |x|: the steps of a narrower simplex round back to its vertices
 _CRUDE = 20.0  # times rtol: what a sound simplex of width _XTOL leaves, and so needs no poll for
-_STIFF = 1e3  # times f's scale: the curvature that tilts its plane even at a minimum
 _FLAT = 1e-3  # a simplex this much thinner than it is long has collapsed
 _PATIENCE = 100  # evaluations for each variable, after which a simplex not yet at rest is crawling
 _FEW = 10  # in more variables than this even a sound simplex is slow, and a fit costs too much
@@ -37,9 +37,11 @@ _REFIT = 8.0  # the fall in the spread of the values after which a quadratic is 
 
 @register("Nelder-Mead")
 class NelderMead(DirectSolver):
-    """The downhill simplex, which compares values only and restarts where it has collapsed.
+    """A hybrid: the downhill simplex, then Newton steps fitted to values once f looks smooth.
 
-    The first iteration evaluates the simplex. Trial points are moved into the bounds.
+    The first iteration evaluates the simplex. Trial points are moved into the bounds, and a simplex
+    that has collapsed is restarted. `xatol` and `fatol` are met by a simplex that was evaluated.
+    With ``safeguards=False`` it is the classic method, call for call.
 
     Attributes
     ----------
@@ -81,9 +83,10 @@ class NelderMead(DirectSolver):
         self.xtol = _XTOL
         self._widest = self.xatol
         size = len(self.free) * (len(self.free) + 3) // 2  # the unknowns of a quadratic
-        fits = self.by_default and options.safeguards and len(self.free) <= _FEW
+        fits = options.safeguards and len(self.free) <= _FEW
         self._recent: deque[Point] = deque(maxlen=fits * (size + size // 2 + 3))
-        self._fit_below, self._sound = 0.0, False
+        self._fit_below = 0.0
+        self.resting = not len(self.free)
         self.lay_out()
 
     def lay_out(self) -> None:
@@ -110,7 +113,7 @@ class NelderMead(DirectSolver):
             others = np.where(np.abs(ahead - x) >= np.abs(back - x) * (1 - 1e-9), ahead, back)
         self.vertices = np.concatenate([x[None], others])
         self.order, self.values = [0], [self.incumbent.lowest]
-        self._overdue = self._next_deadline()
+        self._overdue, self._sound = self._next_deadline(), False
         self._moves = [_weights(len(others), t) for t in self.coefficients]
 
     def iterate(self) -> None:
@@ -172,6 +175,18 @@ class NelderMead(DirectSolver):
         else:
             self._take_in_best()
 
+    def concludes(self, poll: Poll) -> bool:
+        near = self.left <= self.fatol / 4 and max_norm(self.model_step()) <= self.xatol / 2
+        if self.by_default or not (near or self.left <= self.incumbent.noise):
+            return False
+        # By the model, these vertices meet both tolerances with a factor of 2 to spare.
+        widths = np.abs(poll.axes).max(axis=1, keepdims=True)
+        self._span(
+            poll.axes * np.minimum(self.xatol / 2 / widths, (self.fatol / poll.signal) ** 0.5)
+        )
+        self.poll, self._fit_below, self._sound = None, 0.0, True
+        return True
+
     def _seek_shortcut(self) -> None:
         """Poll a point that is not at rest, and start afresh if that finds a way down."""
         before, self._overdue = self.incumbent.best, self._next_deadline()
@@ -194,7 +209,9 @@ class NelderMead(DirectSolver):
         if not (free_to_act and overdue and self.incumbent.lowest < math.inf):
             return False
         edges = (self.vertices[self.order[1:]] - self.vertices[self.order[0]])[:, self.free]
-        return len(edges) <= _FEW or _is_flat(edges, np.abs(edges).max(axis=0), _FLAT / 100)
+        return len(edges) <= _FEW or _is_flat(
+            edges / (np.abs(edges).max(axis=0) + TINY), _FLAT / 100
+        )
 
     def _replace_worst(self) -> bool:
         """Move the worst vertex; or shrink, which leaves vertices to evaluate, and say False."""
@@ -246,7 +263,7 @@ class NelderMead(DirectSolver):
             self.resting = customary or bool((width <= _ROUNDED * np.abs(x)).all())
             if customary:
                 self.requested = within("The spread of the values", spread, "fatol", self.fatol)
-                self._sound = not _is_flat(edges[:, self.free], width[self.free])
+                self._sound = self._sound or not _is_flat(edges[:, self.free])
             return
         narrowness = self.relative(width) / self.xtol
         self._widest = max(self.xatol, _STRICT * max_norm(width) / (narrowness + EPS))
@@ -255,8 +272,9 @@ class NelderMead(DirectSolver):
         self.resting |= narrowness <= _STRICT or spread <= self.incumbent.noise
         if customary and narrowness <= 1:
             self.resting |= self.options.safeguards
-            self.requested = self._test_plane(edges[:, self.free], width[self.free], spread)
-            self._sound = True
+            allowed = _CRUDE * self.allowed()
+            self.requested = within("The spread of the values", spread, "rtol", allowed)
+            self._sound = self._sound or not _is_flat(edges[:, self.free])
 
     def assess(self) -> None:
         # An iteration is too cheap to be watched every time.
@@ -265,20 +283,6 @@ class NelderMead(DirectSolver):
 
     def requested_test(self) -> Comparison | None:
         return self.requested if self._sound else None
-
-    def _test_plane(self, edges: Array, width: Array, spread: float) -> Comparison | None:
-        """The default test, on the plane through the values of a simplex that has not collapsed."""
-        if _is_flat(edges, width):
-            return None
-        slopes = np.linalg.lstsq(edges / width, np.subtract(self.values[1:], self.values[0]))[0]
-        x_scale = self.problem.scales.x_scale(self.incumbent.best.x)[self.free]
-        # Over the size of an entry that is tiny by accident, any slope would look flat.
-        x_scale = np.maximum(x_scale, min(max_norm(x_scale), 1.0))
-        gradient = max_norm((np.abs(slopes) + self.incumbent.noise * len(width)) / width * x_scale)
-        # So narrow a simplex leaves about its spread, unless a slope leads on along a valley.
-        f_scale = self.f_scale()
-        left = max(spread, gradient * (gradient / (_STIFF * f_scale + TINY)))
-        return default_test(Measures(left, 0.0, 0.0, 0.0, f_scale, 0.0), _CRUDE * self.options.rtol)
 
     def fields(self) -> dict[str, Any]:
         point, size = self.point, self.problem.n + 1
@@ -300,18 +304,17 @@ def _weights(n: int, t: float) -> list[Array]:
     return [band[n - row : 2 * n + 1 - row] for row in range(n + 1)]
 
 
-def _is_flat(edges: Array, width: Array, ratio: float = _FLAT) -> bool:
-    if not width.min() > _FLAT**2 * width.max():
-        return True
-    lengths = np.linalg.svd(edges / width, compute_uv=False)
-    return bool(lengths[-1] < ratio * lengths[0])
+def _is_flat(edges: Array, ratio: float = _FLAT) -> bool:
+    lengths = np.linalg.svd(edges, compute_uv=False)
+    return not lengths[-1] > ratio * lengths[0]
 
 
 def _read_simplex(given: Any, n: int) -> Array:
     simplex = np.atleast_2d(as_floats(given, "The option initial_simplex"))
     if simplex.shape != (n + 1, n) or not np.isfinite(simplex).all():
-        raise ValueError(
-            f"The option initial_simplex must be finite and of shape {(n + 1, n)}, to suit x0;"
-            f" got {describe(simplex)}."
-        )
+        if simplex.ndim == 2 and len(simplex) - 1 == simplex.shape[1] != n:
+            fault = "Size of `initial_simplex` is not consistent with `x0`"
+        else:
+            fault = "`initial_simplex` should be an array of shape (N+1,N)"
+        raise ValueError(f"{fault}: finite, of shape {(n + 1, n)}; got {describe(simplex)}.")
     return simplex

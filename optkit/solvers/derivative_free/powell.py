@@ -16,8 +16,8 @@ from optkit.errors import warn
 from optkit.linalg.vectors import max_norm
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
-from optkit.problem.scales import ALIKE
 from optkit.solvers.derivative_free.direct_search import DirectSolver
+from optkit.steps.direct_search.first_steps import first_steps
 from optkit.termination.criterion import within
 
 _SCAN = 10  # samples across a box, along each direction of the first sweep
@@ -63,13 +63,14 @@ class Powell(DirectSolver):
         self.directions = list(rows)
         self._on_bound = self._bounds_met()
         self._curvatures, self._next_poll = [math.nan] * len(self.directions), 0
-        self.lay_out()
+        self.steps = [1.0] * len(self.directions)
 
     def lay_out(self) -> None:
-        self.steps = [1.0] * len(self.directions)
-        if self.options.direc is None:  # variables of ordinary size get SciPy's first step
-            sizes = self.problem.scales.typical.tolist()
-            self.steps = [max(size / ALIKE, 1.0) if size >= 0.1 else size / 2 for size in sizes]
+        if self.options.direc is None:
+            steps, scales = first_steps(self.point, self.problem.at), self.problem.scales
+            if scales.origin is not None:
+                steps = np.where(scales.origin, np.minimum(steps, scales.typical), steps)
+            self.steps = steps.tolist()
 
     def _read_directions(self, given: Any) -> Array:
         n = self.problem.n
@@ -81,7 +82,8 @@ class Powell(DirectSolver):
             )
         balanced = rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)
         if (rank := np.linalg.matrix_rank(balanced)) < n:
-            warn("direc is not of full rank, so x stays in the span of its rows.", OptimizeWarning)
+            message = "direc input is not full rank, some parameters may not be optimized"
+            warn(f"{message}: x stays in the span of its rows.", OptimizeWarning)
             self._subspace = rows[qr(balanced.T, mode="r", pivoting=True)[1][:rank]]
         return rows
 

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from optkit.arrays import EPS, TINY, Array
-from optkit.errors import SolverStopped
 from optkit.linalg.vectors import largest, max_norm, smallest
 from optkit.problem.point import Point
 from optkit.steps.line_search.brackets import enclose, narrow
 
-_FARTHEST = 1e22  # times the size of x0: past the point where a run counts as unbounded
-
 
 class Incumbent:
     """Visits points inside the bounds, and keeps the best.
+
+    Parameters
+    ----------
+    farthest : float
+        The longest move of a line search.
+    judge : callable
+        Is given a point at which f is -inf, and ends the run.
 
     Attributes
     ----------
@@ -35,11 +40,11 @@ class Incumbent:
         The second derivative of f along the direction of the last search, or NaN.
     """
 
-    def __init__(self, start: Point) -> None:
+    def __init__(self, start: Point, farthest: float, judge: Callable[[Point], None]) -> None:
         self.problem = start.problem
         self.box = start.problem.box
         self.first, self.curvature, self.negligible = math.inf, math.nan, 0.0
-        self.farthest = _FARTHEST * max(1.0, max_norm(start.x))
+        self.farthest, self._judge = farthest, judge
         if self.box is not None:
             self._limits = np.array((self.box.lower, self.box.upper))
         self.settle(start)
@@ -47,7 +52,7 @@ class Incumbent:
     def settle(self, point: Point) -> None:
         """Make a point the best one."""
         if point.f == -math.inf:
-            raise SolverStopped("unbounded", "f is -inf at a trial point; add bounds.")
+            self._judge(point)
         finite = point.f < math.inf
         self.best = point
         self.lowest = point.f if finite else math.inf
@@ -79,11 +84,11 @@ class Incumbent:
             every = np.full(len(points), math.inf)
             every[inside] = self.values(points[inside])
             return every.tolist()
+        if not len(points):
+            return []
         if len(points) > (left := budget.maxfev - budget.nfev):  # as in SciPy, it is used up
             self.values(points[: max(int(left), 0)])
             budget.check(1)
-        if not len(points):
-            return []
         found = self.problem.objective.values(points.copy(), len(points)).tolist()
         values = [f if f < math.inf else math.inf for f in found]
         if (least := min(values)) < self.lowest - self.noise:
@@ -117,6 +122,7 @@ class Incumbent:
             f = self.visit(origin + t * direction).f
             return f if f < math.inf else math.inf
 
+        far = max(far, 2 * abs(step))  # a first step that overshoots shows no asymptote
         bracket = enclose(phi, start, (step, phi(step)), low, high, self.noise + TINY, far)
         rounding = EPS * abs(origin.item(np.abs(direction).argmax())) / length
         atol = max(1e-2 * rtol * abs(step), rounding, TINY)

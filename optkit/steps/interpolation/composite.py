@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqp3, dorgqr, dtrtrs
 
 from optkit.arrays import EPS, Array
-from optkit.linalg.vectors import dot, max_norm, norm, smallest
+from optkit.linalg.vectors import dot, is_finite, max_norm, norm, smallest
 from optkit.steps.qp.active_set import Limits
 from optkit.steps.qp.working_set import solve_qp
 from optkit.steps.trust_region.subproblems import Exact
@@ -26,6 +26,8 @@ _ROUNDING = 1e-12  # of the radius: a limit that is missed by less holds
 
 def ball_step(g: Array, H: Array | None, radius: float) -> Array:
     """The minimum of g'd + d'Hd/2 in a ball; None is a Hessian of zeros."""
+    if not is_finite(g if H is None else g + H.sum(axis=1)):
+        return np.zeros(len(g))
     if H is not None:
         return Exact(g, H).solve(radius).p
     return g * (-radius / slope) if (slope := norm(g)) else g

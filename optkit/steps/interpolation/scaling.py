@@ -13,10 +13,6 @@ _UNEVEN = 10.0
 _CERTAIN = 2.0  # a smaller change of scales is within the error of the curvatures
 # A variable that changes f by less than this share of the most sets no scale for the others.
 _SLIGHT = 1e-3
-# A larger variable may be a date, and a step of its own size would overflow an exponential. It gets
-# that size only if a step of this one changes f faintly.
-LONGEST, _FAINT = 100.0, 1e-4
-_CLEAR = 3.0  # times the noise: the least change that shows a variable's effect
 _STEEPEST = 1e-3  # a change that calls for a shorter step may as well come from an exponential
 
 
@@ -31,6 +27,10 @@ class Scaling:
 
     def __init__(self, sizes: Array, widths: Array, radius: float) -> None:
         self.radius, self._widths = radius, widths
+        self.resize(sizes)
+
+    def resize(self, sizes: Array) -> None:
+        """Take these sizes, as far as the bounds leave room."""
         self.x_scale = self._sizes = self._fitted(sizes)
 
     def _fitted(self, sizes: Array | float) -> Array:
@@ -58,27 +58,13 @@ class Scaling:
         median = np.sqrt(seen[len(seen) // 2] * seen[(len(seen) - 1) // 2])
         # The change is taken to be quadratic in the step, which at worst corrects too little.
         wanted = sizes * np.maximum(np.sqrt(median / effects), _STEEPEST)
-        whole = self._fitted(np.abs(stencil.centre.x[stencil.free]))
-        wanted = np.where(
-            (whole > LONGEST) & (changes[:, 0] <= _FAINT * magnitudes[0]), whole, wanted
-        )
-        wanted = np.minimum(wanted, np.maximum(np.maximum(sizes, whole), self._fitted(1.0)))
+        most = self._fitted(np.maximum(np.abs(stencil.centre.x[stencil.free]), 1.0))
+        wanted = np.minimum(wanted, np.maximum(sizes, most))
         uneven = np.maximum(wanted / sizes, sizes / wanted) > _UNEVEN
         if uneven.any():
             self.x_scale = self._sizes = np.where(uneven, wanted, sizes)
             stencil.lay_out(self.steps(self.radius))
         return bool(uneven.any())
-
-    def widen(self, stencil: Stencil, noise: float) -> bool:
-        """Lengthen the steps whose effect on f is lost in the noise, up to 1; False if none is."""
-        lost = np.abs(stencil.changes()[:, :, 0]).max(axis=0) < _CLEAR * noise
-        wanted = np.minimum(_UNEVEN * self.x_scale, self._fitted(1 / self.radius))
-        if not (grown := lost & (wanted > self.x_scale)).any():
-            return False
-        self.x_scale = np.where(grown, wanted, self.x_scale)
-        self._sizes = np.maximum(self._sizes, self.x_scale)
-        stencil.lay_out(self.steps(self.radius))
-        return True
 
     def adapt(self, x: Array, slopes: Array, curvatures: Array, f_scale: float) -> bool:
         """Shorten the variables along which f curves far more than it changes along the others.

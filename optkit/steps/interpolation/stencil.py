@@ -9,23 +9,28 @@ import numpy as np
 
 from optkit.arrays import EPS, Array
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import is_finite, scattered
+from optkit.linalg.vectors import dot, is_finite, scattered
 from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.point import Point
 
+_HUGE = 1e120  # the square of a curvature from such a value would overflow
 _RETREATS = 6  # tenfold, from values that are not finite; beyond that x has few digits to move by
 _NEAR, _FAR = 1e-12, 1e-8  # relative to x: just above its rounding, and a difference step
 _HARMLESS = 1e-8  # relative noise at which central differences still give five digits
 
 
 def values_at(point: Point) -> Array:
-    """f and the constraint rows. A row that holds by being infinite gets a value that holds."""
-    problem = point.problem
+    """f and the constraint rows, with inf for a value that is too large to be modelled.
+
+    A row that holds by being that large gets a value that holds.
+    """
+    problem, f = point.problem, point.f if point.f < _HUGE else math.inf
     if not problem.constrained:
-        return np.array((point.f,))
-    values = np.concatenate(((point.f,), point.c))
-    if not is_finite(values):
+        return np.array((f,))
+    values = np.concatenate(((f,), point.c))
+    if not dot(values, values) < _HUGE:
         rows, c = problem.constraints, values[1:]
+        c[np.abs(c) > _HUGE] *= math.inf
         holds = np.isinf(c) & (rows.lower <= c) & (c <= rows.upper)
         c[holds] = (np.clip(0.0, rows.lower, rows.upper) + np.sign(c))[holds]
     return values
@@ -33,7 +38,7 @@ def values_at(point: Point) -> Array:
 
 def is_usable(point: Point) -> bool:
     """Whether a point's values can be interpolated."""
-    return math.isfinite(point.f) and (not point.problem.constrained or is_finite(values_at(point)))
+    return math.isfinite(point.f) and is_finite(values_at(point))
 
 
 def is_noisy(point: Point) -> bool:
@@ -102,7 +107,7 @@ class Stencil:
         while not (missing := [x.copy() for x in self._places if x.tobytes() not in self._found]):
             self.points = [self.centre, *(self._found[x.tobytes()] for x in self._places)]
             self.values = np.array([values_at(point) for point in self.points])
-            if is_finite(self.values.ravel()):
+            if is_finite(self.changes().ravel()):
                 break
             self._avoid(~np.isfinite(self.changes()).all(axis=2))
         return missing

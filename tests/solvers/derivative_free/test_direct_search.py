@@ -34,10 +34,12 @@ def assert_at(result, x, atol=1e-4):
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
-def test_simplex_takes_scipys_path_under_the_callers_tolerances(adaptive):
+def test_simplex_without_safeguards_takes_scipys_path_to_the_callers_tolerances(adaptive):
     call = {"x0": [1.3, 0.7, 0.8], "method": "Nelder-Mead"}
     call["options"] = {"xatol": 1e-3, "fatol": 1e-5, "adaptive": adaptive, "return_all": True}
-    ours, theirs = minimize(rosen, **call), scipy.optimize.minimize(rosen, **call)
+    theirs = scipy.optimize.minimize(rosen, **call)
+    call["options"]["safeguards"] = False
+    ours = minimize(rosen, **call)
     assert (ours.nit, ours.nfev, ours.status) == (theirs.nit, theirs.nfev, 0)
     assert_allclose(ours.allvecs, theirs.allvecs[: ours.nit], rtol=1e-9)  # 1.15 repeats the last
     assert_allclose(ours.final_simplex[0], theirs.final_simplex[0], rtol=1e-9)
