@@ -1,8 +1,12 @@
-"""Everyday calls of minimize, with default options, on SciPy and on a replacement for it.
+"""Everyday calls of minimize, on SciPy and on a replacement for it.
 
 good: success, feasible to 1e-6, and within the job's slack of its reference.
 false: success, though infeasible beyond 1e-4, or 100 slacks too high and at no local minimum.
-regression: SciPy is good and the module is not. Pairs of counts read SciPy, then the module.
+wrong: the answer is not right, whatever the verdict. unsure: right, but reported as a failure.
+worse: on a job with tol or options and one minimum, SciPy is feasible though not good (a cap ended
+its run, say), and the module ends more than a slack above it. better: more than a slack below it.
+regression: SciPy is good and the module is not, or the module is worse.
+Pairs of counts read SciPy, then the module.
 calls (module / SciPy, objective plus jac) and speed (SciPy / module) are where both are good.
 """
 
@@ -40,6 +44,8 @@ class Outcome(NamedTuple):
     calls: int
     seconds: float
     note: str
+    right: bool = False  # whether a success at this x would have been good
+    compared: bool = False  # whether the final value counts even if the run is not good
 
 
 Pair = tuple[Outcome, Outcome]
@@ -60,7 +66,9 @@ def attempt(minimize: Callable, job: Job, method: str | None, several: bool) -> 
 
     jac = counted(job.jac) if callable(job.jac) else job.jac
     hess = job.hess if method in ("Newton-CG", "trust-constr") else None
-    x0, bounds, constraints = copy.deepcopy((job.x0, job.bounds, job.constraints))
+    x0, bounds, constraints, options = copy.deepcopy(
+        (job.x0, job.bounds, job.constraints, job.options)
+    )
     start = time.process_time()
     try:
         result = minimize(
@@ -71,13 +79,32 @@ def attempt(minimize: Callable, job: Job, method: str | None, several: bool) -> 
             hess=hess,
             bounds=bounds,
             constraints=constraints,
+            tol=job.tol,
+            options=options,
         )
         if (seconds := max(time.process_time() - start, 1e-6)) > CAP:
             raise OutOfTime
     except (Exception, OutOfTime) as error:
         return Outcome(False, False, math.inf, calls, math.nan, f"raised {error!r}")
-    judged = verdict(job, several, np.array(result.x, dtype=float), bool(result.success))
-    return Outcome(*judged, calls, seconds, f"success={result.success}: {result.message}")
+    x, note = np.array(result.x, dtype=float), f"success={result.success}: {result.message}"
+    good, false, excess = verdict(job, several, x, bool(result.success))
+    right = good if result.success else verdict(job, several, x, True)[0]
+    compared = not several and (job.tol is not None or job.options is not None)
+    return Outcome(good, false, excess, calls, seconds, note, right, compared)
+
+
+def worse(a: Outcome, b: Outcome) -> bool:
+    return a.compared and not a.good and not b.good and b.excess > a.excess + 1
+
+
+def faults(pairs: list[Pair], side: int) -> tuple[int, int]:
+    """One side's wrong answers, and its right answers that were reported as failures."""
+    runs = [pair[side] for pair in pairs]
+    return sum(not run.right for run in runs), sum(run.right and not run.good for run in runs)
+
+
+def fault_counts(pairs: list[Pair]) -> str:
+    return "wrong {0} {2}; unsure {1} {3}".format(*faults(pairs, 0), *faults(pairs, 1))
 
 
 def tally(pairs: list[Pair], mean: Callable) -> tuple[str, str, int, float, float]:
@@ -86,7 +113,7 @@ def tally(pairs: list[Pair], mean: Callable) -> tuple[str, str, int, float, floa
     return (
         f"{sum(a.good for a, _ in pairs):>2} {sum(b.good for _, b in pairs):>2}",
         f"{sum(a.false for a, _ in pairs):>2} {sum(b.false for _, b in pairs):>2}",
-        sum(a.good and not b.good for a, b in pairs),
+        sum((a.good and not b.good) or worse(a, b) for a, b in pairs),
         mean([b.calls / a.calls for a, b in both] or [math.nan]),
         mean([a.seconds / b.seconds for a, b in both] or [math.nan]),
     )
@@ -101,20 +128,21 @@ def draw(by_method: dict[str, list[Pair]], path: Path) -> None:
     import matplotlib.pyplot as plt
 
     shown = {name: pairs for name, pairs in by_method.items() if len(pairs) >= 24}
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), sharey=True, layout="constrained")
     calls = [100 * tally(pairs, statistics.geometric_mean)[3] for pairs in shown.values()]
     for side, (label, colour) in enumerate((("SciPy", "0.7"), ("optkit", "C0"))):
         rows = np.arange(len(shown)) + 0.4 * side - 0.2
-        wrong = [100 * np.mean([not pair[side].good for pair in pairs]) for pairs in shown.values()]
-        for ax, values in ((left, wrong), (right, calls if side else [100] * len(shown))):
+        shares = np.array([np.divide(faults(pairs, side), len(pairs)) for pairs in shown.values()])
+        panels = *(100 * shares.T), calls if side else [100] * len(shown)
+        for ax, values in zip(axes, panels, strict=True):
             ax.bar_label(ax.barh(rows, values, 0.4, color=colour, label=label), fmt=" %.0f%%")
-    left.set_yticks(range(len(shown)), [f"{name}, {len(p)} runs" for name, p in shown.items()])
-    left.invert_yaxis()
-    left.set_title("Runs that fail, or succeed at a wrong answer")
-    right.set_title("Calls of your function, where both are right")
-    left.legend(loc="lower right", frameon=False)
-    for ax in (left, right):
-        ax.set_xticks([])
+    axes[0].set_yticks(range(len(shown)), [f"{name}, {len(p)} runs" for name, p in shown.items()])
+    axes[0].invert_yaxis()
+    axes[1].legend(loc="lower right", frameon=False)
+    longest = max(ax.get_xlim()[1] for ax in axes[:2])
+    titles = "Wrong answers", "Right, but reported as a failure", "Calls, where both succeed"
+    for ax, title in zip(axes, titles, strict=True):
+        ax.set(title=title, xticks=[], xlim=(0, None if ax is axes[2] else 1.1 * longest))
         ax.spines[["top", "right", "bottom"]].set_visible(False)
     figure.savefig(path, dpi=80)
 
@@ -196,7 +224,9 @@ def summarise(by_method: dict[str, list[Pair]], ratios: list, args: argparse.Nam
     print()
     for name, pairs in by_method.items():
         good, false, lost, calls, speed = tally(pairs, statistics.geometric_mean)
-        print_row(f"{len(pairs)} runs", name, good, false, lost, calls, speed)
+        print_row(
+            f"{len(pairs)} runs; {fault_counts(pairs)}", name, good, false, lost, calls, speed
+        )
     if args.plot:
         draw(by_method, args.plot)
     everything = [pair for pairs in by_method.values() for pair in pairs]
@@ -205,9 +235,16 @@ def summarise(by_method: dict[str, list[Pair]], ratios: list, args: argparse.Nam
     )
     good, false, lost, calls, speed = tally(everything, statistics.geometric_mean)
     worst, where = max(ratios, default=(math.nan, "none"))
+    if short := [(a, b) for a, b in everything if a.compared and not a.good]:
+        print(
+            f"SciPy is not good in {len(short)} compared runs: {args.module} is worse in "
+            f"{sum(worse(a, b) for a, b in short)} (among the regressions) and better in "
+            f"{sum(b.excess < a.excess - 1 for a, b in short)}"
+        )
     shy = sum(a.good and not b.good and b.excess <= 1 for a, b in everything)
     print(
         f"TOTAL {len(everything)} runs (SciPy, {args.module}): good {good}; false {false}; "
+        f"{fault_counts(everything)}; "
         f"regressions {lost} ({shy} at a right x); calls {calls:.2f}; speed-up {speed:.2f}; "
         f"worst calls {worst:.2f} ({where})"
     )
