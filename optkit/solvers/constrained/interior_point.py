@@ -12,7 +12,6 @@ import numpy as np
 from optkit.arrays import Array, Mask
 from optkit.core.options import option, positive
 from optkit.core.registry import register
-from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.constrained.base import (
@@ -31,7 +30,7 @@ from optkit.steps.barrier.restoration import restoration
 from optkit.steps.barrier.slacks import BarrierProblem, Trial
 from optkit.steps.hessian.lagrangian import LagrangianHessian
 from optkit.termination.certificate import Check
-from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, Measures, within
+from optkit.termination.criterion import FEASIBLE, Comparison, Estimate, Measures, within
 from optkit.termination.curvature import Probe, check_hessian
 from optkit.termination.feasibility import violation, worst_violation
 from optkit.termination.run import Action, Outcome, Remedy
@@ -211,19 +210,14 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
     def model_step(self) -> Array:
         return self.affine_step().w[: self.view.n]
 
-    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
-        # The gap of limits that the step does not approach says nothing of the curvature of f.
-        of_step = min(predicted, abs(dot(self.point.g, step)))
-        measures = super().measures(of_step, step, stalled)._replace(predicted_decrease=predicted)
-        f_scale = max(measures.f_scale, stalled * _OF_CURVATURE * self.curvature)
-        measures = measures._replace(f_scale=f_scale, noise=max(measures.noise, self.now.rounding))
-        if f_scale > 1e3 * abs(self.fun):
-            return measures
-        # Even an exact Hessian is only as good as the multipliers, so the slope must agree.
-        slope = max_norm(self.dual_residual() * self.problem.scales.x_scale(self.point.x))
-        resolved = RESOLVED * measures.noise < self.options.rtol * f_scale
-        sharp = resolved and self.problem.objective.differences is None
-        return measures._replace(scaled_gradient=slope, sharp=sharp)
+    def estimate(self, step: Array, stalled: bool) -> Estimate:
+        estimate = super().estimate(step, stalled)
+        return estimate._replace(
+            # Even an exact Hessian is only as good as the multipliers, so the slope must agree.
+            slope=max_norm(self.dual_residual() * self.problem.scales.x_scale(self.point.x)),
+            noise=max(estimate.noise, self.now.rounding),
+            least_scale=stalled * _OF_CURVATURE * self.curvature,
+        )
 
     def noise(self) -> float:
         return self.problem.precision.noise(self.fun) + self.now.rounding
@@ -252,7 +246,8 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         if self.is_displaced():
             self.reset()
         if self.nit % _INTERVAL == _INTERVAL - 1:
-            self._check_runaway()
+            if self._is_creeping_far_out():
+                self.loop.divergence.check_slope(self.point, self.optimality())
             self._follow_scales()
         now, affine = self.now, self.affine_step()
         if self.step_length and len(now.state.z):
@@ -268,13 +263,11 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         # A step of the multipliers alone escapes the stall counter, so it must prove its worth.
         return self.point is not now.point or self.now.error(mu) < now.error(mu) / 2
 
-    def _check_runaway(self) -> None:
-        """End a run whose f falls on, where x has grown too coarse to stay between its limits."""
-        scales, size, f = self.problem.scales, max_norm(self.point.x), self.fun
-        far = size > _COARSE * max(max_norm(scales.x0), 1.0) and self.step_length < _CREEPING * size
-        if far and 0 < scales.f0 - f < 10 * self.optimality() * size and self.is_nearly_feasible():
-            message = f"f has fallen to {f:.2g} at |x| = {size:.2g}, and goes on; add bounds."
-            raise SolverStopped("unbounded", message)
+    def _is_creeping_far_out(self) -> bool:
+        """Whether x has grown too coarse for steps to follow its limits any further."""
+        size, scales = max_norm(self.point.x), self.problem.scales
+        coarse = size > _COARSE * max(max_norm(scales.x0), 1.0)
+        return coarse and self.step_length < _CREEPING * size and self.is_nearly_feasible()
 
     def _follow_scales(self) -> None:
         """Learn the scales again if they no longer fit, and drop what was measured in them."""

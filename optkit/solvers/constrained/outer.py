@@ -15,7 +15,6 @@ from optkit.core.build import inner_solver, step_inner
 from optkit.core.options import option
 from optkit.core.registry import lookup
 from optkit.core.solver import Solver
-from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, largest, max_norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
@@ -31,7 +30,8 @@ from optkit.solvers.constrained.base import (
 from optkit.steps.penalty.merit import Curvature, Merit
 from optkit.steps.penalty.polish import bound_multipliers, free_slope, onto_rows, refitted
 from optkit.steps.scaling import ACCIDENTAL, is_outgrown
-from optkit.termination.criterion import FEASIBLE, Comparison, Measures, within
+from optkit.termination.criterion import FEASIBLE, Comparison, Estimate, within
+from optkit.termination.divergence import unbounded
 from optkit.termination.feasibility import TOLERATED, worst_violation
 from optkit.termination.run import Remedy
 
@@ -159,15 +159,15 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
     def model_step(self) -> Array:
         return np.zeros(self.problem.n)
 
-    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
-        measures, inner = super().measures(predicted, step, stalled), self.inner_evidence
+    def estimate(self, step: Array, stalled: bool) -> Estimate:
+        estimate, inner = super().estimate(step, stalled), self.inner_evidence
         rtol, scales = self.options.rtol, self.problem.scales
         if inner is None or not (inner.test == "rtol" or abs(self.fun) <= rtol * scales.f_range):
-            return measures
+            return estimate
         # The inner test has judged the slope, and only its model has a scale for a vanishing f.
         rtol *= _INNER_SHARE if inner.test == "rtol" else 1.0
-        f_scale = max(measures.f_scale, inner.threshold / rtol if rtol else 0.0)
-        return measures._replace(last_decrease=0.0, scaled_gradient=0.0, f_scale=f_scale)
+        least = inner.threshold / rtol if rtol else 0.0
+        return estimate._replace(slope=None, trusted=True, least_scale=least)
 
     def requested_test(self) -> Comparison | None:
         if (gtol := self.options.gtol) is None:
@@ -270,8 +270,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
             certain = point.f <= self._floor or self.relative_weight() > math.sqrt(HEAVIEST)
             if certain and worst_violation(point) is None and point.f < self.point.f:
                 self.adopt(point)
-                message = "f goes on falling as x runs off, where the constraints hold; add bounds."
-                raise SolverStopped("unbounded", message)
+                raise unbounded("f goes on falling as x runs off, where the constraints hold")
             return False
         # A barrier can drive x far out for nothing, to where all slacks are large.
         x, scales = self.point.x, self.problem.scales

@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
-from optkit.arrays import Array
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.registry import register
 from optkit.linalg.vectors import max_norm, norm
 from optkit.solvers.constrained.interior_point import InteriorPoint
-from optkit.termination.criterion import RESOLVED, Comparison, Measures, within
+from optkit.termination.criterion import Comparison, within
 
 CUSTOMARY_GTOL = 1e-8  # SciPy's default
-_STRICTER = 1e-3  # where that is not met, the default test asks for about one more iteration
 
 
 @register("trust-constr")
@@ -24,6 +22,7 @@ class TrustConstr(InteriorPoint):
     """
 
     tolerances: ClassVar[tuple[str, ...]] = ("gtol", "xtol", "barrier_tol")
+    _error = math.inf  # the KKT residual when the default test was last met
 
     class Options(InteriorPoint.Options):
         xtol: float | None = option(None, "Also stop when the step is this short.", nonnegative)
@@ -37,17 +36,13 @@ class TrustConstr(InteriorPoint):
         if self.nit:
             super().assess()
 
-    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
-        measures, rows = super().measures(predicted, step, stalled), self.problem.constraints
-        # Callers of SciPy's method count on its gtol, and some on inequalities that hold exactly.
-        customary = self.kkt_error() <= CUSTOMARY_GTOL and not self.violations[~rows.equality].any()
-        if customary or stalled or "rtol" in self.options.given:
-            return measures
-        # The slope that is allowed shrinks with this scale. It must stay one whose gain the error
-        # of f can show, or the run would go on with steps that are lost in the rounding of x.
-        f_scale = measures.f_scale
-        least = math.sqrt(RESOLVED * measures.noise / self.options.rtol) * math.sqrt(f_scale)
-        return measures._replace(f_scale=min(max(_STRICTER * f_scale, least), f_scale))
+    def wants_digits(self) -> bool:
+        """Callers count on SciPy's gtol, and some on inequalities that hold exactly."""
+        error, before = self.kkt_error(), self._error
+        self._error = error
+        broken = self.violations[~self.problem.constraints.equality].any()
+        unmet = (error > CUSTOMARY_GTOL or broken) and "rtol" not in self.options.given
+        return bool(unmet) and error < before / 2
 
     def requested_test(self) -> Comparison | None:
         options, comparison = self.options, super().requested_test()
