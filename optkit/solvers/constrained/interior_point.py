@@ -9,11 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from optkit.arrays import Array, Mask
+from optkit.arrays import TINY, Array, Mask
 from optkit.core.options import option, positive
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
+from optkit.problem.scales import ALIKE
 from optkit.solvers.constrained.base import (
     GTOL,
     ConstrainedFamily,
@@ -27,8 +28,9 @@ from optkit.steps.barrier.iterate import Iterate, NewtonSteps
 from optkit.steps.barrier.parameter import Schedule
 from optkit.steps.barrier.primal_dual import PrimalDual, longest_step
 from optkit.steps.barrier.restoration import restoration
-from optkit.steps.barrier.slacks import BarrierProblem, Trial
+from optkit.steps.barrier.slacks import COLD, NEAR, BarrierProblem, Trial
 from optkit.steps.hessian.lagrangian import LagrangianHessian
+from optkit.steps.scaling import FAR
 from optkit.termination.certificate import Check
 from optkit.termination.criterion import FEASIBLE, Comparison, Estimate, Measures, within
 from optkit.termination.curvature import Probe, check_hessian
@@ -36,12 +38,7 @@ from optkit.termination.feasibility import violation, worst_violation
 from optkit.termination.run import Action, Outcome, Remedy
 
 _SLOPE = 3.0  # the size of the gradient in natural units
-# The share of its scale by which a slack begins inside its limit: at first, and near a solution.
-_COLD, _WARM = 1e-2, 1e-8
-# An f that has vanished keeps this share of its curvature, which leaves nine digits of x.
-_OF_CURVATURE = 1e-9
 _COARSE = 1e12  # an x that has grown by this factor has four digits left of its first scale
-_CREEPING = 1e-3  # of |x|: longer steps soon reach the limit that the loop sets to all methods
 _INTERVAL = 10  # iterations between looks at whether the scales still fit
 
 
@@ -109,18 +106,20 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
                 )
             problem.confine(rows.keeps)
         self.view = BarrierProblem(problem)
-        return problem.at(self.view.off_bounds(problem.x0, _COLD))
+        return problem.at(self.view.off_bounds(problem.x0, COLD))
 
     def start(self) -> None:
         super().start()
         view, self.by_default = self.view, self.options.gtol is None
-        if self.options.safeguards and (slope := view.scaled_gradient(self.point)) > 1e-100:
+        if self.options.safeguards and (slope := view.scaled_gradient(self.point)) > math.sqrt(
+            TINY
+        ):
             view.f_scale = slope / _SLOPE
         self.newton, self.hessian = NewtonSteps(view), LagrangianHessian(self.problem)
         mu = self.options.initial_barrier_parameter or 0.1 * view.f_scale
         self.schedule = Schedule(mu if len(view.limits.at) else 0.0)
         self.curvature, self.step_length, self.radius = 0.0, 0.0, math.inf
-        self._begin_at(*self._placed(_COLD))
+        self._begin_at(*self._placed(COLD))
         self.search = self._new_search()
 
     def rescale(self) -> None:
@@ -130,7 +129,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
             self.interventions["rescaling"] += self.problem.scales.metric() is not None
 
     def reset(self) -> None:
-        self._begin_again(*self._placed(_WARM if self.is_nearly_feasible() else _COLD))
+        self._begin_again(*self._placed(NEAR if self.is_nearly_feasible() else COLD))
         self.search = self._new_search()
 
     def adopt(self, point: Point, violations: Array | None = None) -> None:
@@ -167,7 +166,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
     def _begin_again(self, point: Point, trial: Trial) -> None:
         """The same in mid-run, with a μ that leaves room to remove the violation."""
         if len(trial.gap):
-            least = self.view.f_scale * max(0.1 * min(trial.theta, 0.1), 1e-7)
+            least = self.view.f_scale * max(0.1 * min(trial.theta, 0.1), 10 * NEAR)
             self.schedule.fix(max(self.schedule.mu, least))
         self._begin_at(point, trial)
 
@@ -191,7 +190,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         if not self._linearised:
             view, hessian = self.view, self.hessian.at(self.point, self.now.state.v)
             if self.options.safeguards:
-                view.follow(max(view.scaled_gradient(self.point), 1e-2 * self.curvature) / _SLOPE)
+                view.follow(max(view.scaled_gradient(self.point), self.curvature / ALIKE) / _SLOPE)
             self.newton.linearise(self.now, *hessian)
             self._linearised, self.exact_model = True, self.hessian.exact
         return self.newton.affine
@@ -216,7 +215,6 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
             # Even an exact Hessian is only as good as the multipliers, so the slope must agree.
             slope=max_norm(self.dual_residual() * self.problem.scales.x_scale(self.point.x)),
             noise=max(estimate.noise, self.now.rounding),
-            least_scale=stalled * _OF_CURVATURE * self.curvature,
         )
 
     def noise(self) -> float:
@@ -267,7 +265,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         """Whether x has grown too coarse for steps to follow its limits any further."""
         size, scales = max_norm(self.point.x), self.problem.scales
         coarse = size > _COARSE * max(max_norm(scales.x0), 1.0)
-        return coarse and self.step_length < _CREEPING * size and self.is_nearly_feasible()
+        return coarse and self.step_length < size / FAR and self.is_nearly_feasible()
 
     def _follow_scales(self) -> None:
         """Learn the scales again if they no longer fit, and drop what was measured in them."""
@@ -300,7 +298,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         new = self.newton.after(*found, self.schedule.mu)
         self.hessian.update(old, new.point, new.state.v)
         s, x_scale = new.point.x - old.x, view.x_scale
-        if (distance := max_norm(s / x_scale)) > 1e-6:
+        if (distance := max_norm(s / x_scale)) > ALIKE * self.problem.precision.relative**0.5:
             change = (new.point.g - old.g) * view.limits.in_play[: view.n]
             self.curvature = max_norm(change * x_scale) / distance
         self.interventions["step limit"] += self.search.was_cut

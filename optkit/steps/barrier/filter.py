@@ -11,11 +11,13 @@ from optkit.linalg.vectors import dot, max_norm, norm
 from optkit.problem.point import Point
 from optkit.steps.barrier.primal_dual import PrimalDual, longest_step
 from optkit.steps.barrier.slacks import BarrierProblem, Trial
+from optkit.steps.scaling import FAR
 
-_THETA_MARGIN, _PHI_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-6
+MARGIN = 1e-6  # the share of θ, or of the predicted fall of φ, that a step must gain
+_SHORTEST = 1e-10  # of a step: where so little of it is no good, restoration takes over
 _CORRECTIONS = 4
 # The longest step as a multiple of x, and the first such limit for an estimated Hessian.
-_FARTHEST, _FIRST = 30.0, 0.5
+_LONGEST, _FIRST = 30.0, 0.5
 
 
 class Filter:
@@ -55,11 +57,11 @@ class FilterSearch:
     """
 
     def __init__(self, view: BarrierProblem, theta: float, estimated: bool, limited: bool) -> None:
-        self.estimated, self.max_step = estimated, _FIRST if estimated else _FARTHEST
+        self.max_step = _FIRST if estimated else _LONGEST
         self.limited, self.was_cut = limited, False
         self.view = view
         self.filter = Filter()
-        self.small_theta, self.largest_theta = 1e-4 * max(theta, 1.0), 1e3 * max(theta, 1.0)
+        self.small_theta, self.largest_theta = max(theta, 1.0) / FAR, max(theta, 1.0) * FAR
         self.mu = self.noise = 0.0
 
     def begin(self, point: Point, here: Trial, state: PrimalDual, mu: float) -> None:
@@ -91,13 +93,14 @@ class FilterSearch:
         self.was_cut = self.limited and length * relative_step > self.max_step
         length = self.max_step / relative_step if self.was_cut else length
         length = first = min(length, radius / (norm(dx) or 1.0))
-        shortest = self._shortest(slope) / max(relative_step, 1.0)
+        shortest = _SHORTEST / max(relative_step, 1.0)
         for _ in range(60):
             trial = self.view.trial(self.state, step, length)
             # Cut short enough, any step would pass within the noise, however wrong it was.
             point, rise = self._try(trial, length, slope, self.noise * (length > first / 100))
             if point is not None:
-                self._adjust_max_step(length * relative_step, trial.theta)
+                if self.was_cut and length == first:
+                    self.max_step = min(2 * self.max_step, _LONGEST)
                 return Found(point, trial, step, length)
             if length == first and theta <= trial.theta < math.inf and self._curved(trial):
                 found = self._correct(trial, length, slope, solve)
@@ -108,21 +111,8 @@ class FilterSearch:
                 break
         return None
 
-    def _adjust_max_step(self, relative_step: float, theta: float) -> None:
-        """Shorten the steps of an estimated Hessian after one has strayed from the constraints."""
-        if self.estimated and theta > 2 * self.here.theta + 0.1:
-            self.max_step = max(min(self.max_step, relative_step) / 2, 0.1)
-        elif relative_step > 0.99 * self.max_step:
-            self.max_step = min(2 * self.max_step, _FARTHEST)
-
     def _curved(self, trial: Trial) -> bool:
         return trial.theta > 0 and not self.view.problem.constraints.all_linear
-
-    def _shortest(self, slope: float) -> float:
-        """The length below which no test of `_try` can be met to first order."""
-        theta, fall = self.here.theta, -slope / self.view.f_scale
-        least = min(_THETA_MARGIN, _PHI_MARGIN * theta / fall) if fall > 0 else _THETA_MARGIN
-        return max(0.05 * least, 1e-14)
 
     def _correct(
         self, trial: Trial, first: float, slope: float, solve: Callable[[Array], PrimalDual]
@@ -153,10 +143,10 @@ class FilterSearch:
         rise = phi - self.phi
         if not math.isfinite(phi):
             return None, math.inf
-        fall = min(-slope / f_scale, 1e100)
-        for_phi = fall > 0 and length * fall**2.3 > theta**1.1
-        lowers_phi = for_phi and rise <= _ARMIJO * length * slope + noise
-        pair = (1 - _THETA_MARGIN) * theta, self.phi - _PHI_MARGIN * theta * f_scale
+        # The switching condition, length·(-slope)^2.3 > θ^1.1, in a form that cannot overflow.
+        for_phi = -slope / f_scale * length ** (1 / 2.3) > theta ** (1.1 / 2.3)
+        lowers_phi = for_phi and rise <= MARGIN * length * slope + noise
+        pair = (1 - MARGIN) * theta, self.phi - MARGIN * theta * f_scale
         if for_phi and theta <= self.small_theta:
             good = lowers_phi
         else:

@@ -12,13 +12,14 @@ from optkit.errors import SolverStopped
 from optkit.linalg.kkt.system import LowRank
 from optkit.linalg.vectors import dot, is_finite, max_norm, scattered
 from optkit.problem.point import Point
+from optkit.problem.scales import ALIKE
 from optkit.steps.barrier.primal_dual import BarrierSystem, PrimalDual, longest_step
 from optkit.steps.barrier.slacks import BarrierProblem, Trial
+from optkit.steps.scaling import FAR
 
 _FLOOR = 1e-8  # the regularisation of dependent rows
-_WILD = 1e7  # multipliers this far above their natural size are taken for noise
-_BLURRED = 1e-5  # of the slope of f; ordinary multipliers put an error of 1e-8 of it into Jᵀv
-_LARGE = 1e3  # only an x this large can be an offset, whose terms in a row round coarsely
+_INEXACT = 1e-5  # a relative error, of a solve or of Jᵀv, far above what regular equations leave
+_SLIGHT = 1e-6  # a curvature in natural units that rounding cannot have made
 
 
 def _transposed_product(J: Matrix, v: Array) -> Array:
@@ -77,18 +78,16 @@ class Iterate:
     def rounding(self) -> float:
         """What the rounding of x does to f and v'c, below which the duality gap has no meaning."""
         slopes, x = np.abs(self.point.g), np.abs(self.point.x)
-        if max_norm(x) > _LARGE:
+        if max_norm(x) > FAR:  # only such an x can be an offset, whose terms round coarsely
             # Multipliers that degenerate rows have blown up cancel, and are no measure of f.
-            v = np.minimum(np.abs(self.state.v), 100 * self.view.f_scale * self.view.weights)
+            v = np.minimum(np.abs(self.state.v), ALIKE * self.view.f_scale * self.view.weights)
             slopes += v @ abs(self.point.J)
         return EPS * dot(slopes, x)
 
-    def multiplier_size(self) -> float:
-        """The largest multiplier of a row, in natural units."""
-        return max_norm(self.state.v * self.view.row_scale) / self.view.f_scale
-
     def _allowance(self) -> float:
-        return min(max(1e-3 * self.multiplier_size(), 1.0), 100.0)
+        """A factor on the dual errors, which the huge multipliers of degenerate rows magnify."""
+        size = max_norm(self.state.v * self.view.row_scale) / self.view.f_scale
+        return min(max(size / FAR, 1.0), ALIKE)
 
 
 class NewtonSteps:
@@ -113,16 +112,13 @@ class NewtonSteps:
         self.now, self.H = now, H
         d, e = self.system.diagonals(now.state)
         kkt.load(H, now.point.J, scales, low_rank)
-        # If only feasibility is wanting, keep the step from drifting along a valley of minima.
-        settled = now.trial.theta > 1e-10 and now.dual_infeasibility() < 1e-11
-        settled = settled and now.error() < 1e-3 and now.state.mean_product() < 1e-11 * f_scale
-        if not kkt.factor_convex(d, e, _FLOOR, 1e-6 * settled, self._nearly_dependent):
+        if not kkt.factor_convex(d, e, _FLOOR, dependent=self._nearly_dependent):
             kkt.load(None, now.point.J, scales)  # a Hessian that is not finite is no guide
             if not kkt.factor_convex(d, e, _FLOOR, least_shift=1.0):
                 raise SolverStopped("nonfinite", "The constraints' Jacobian is not finite at x.")
         self.affine = self.solve(0.0, 0.0, now.trial.residual)
-        if not kkt.error < 1e-4:  # singular, though rounding gave its pivots the right signs
-            kkt.factor_convex(d, e, _FLOOR, max(10 * kkt.shift, 1e-6), dependent=True)
+        if not kkt.error < _INEXACT:  # singular, though rounding gave its pivots the right signs
+            kkt.factor_convex(d, e, _FLOOR, max(10 * kkt.shift, _SLIGHT), dependent=True)
         elif not self._nearly_dependent and self._rests_on_errors():
             self._nearly_dependent = True
             kkt.factor_convex(d, e, _FLOOR, dependent=True)
@@ -137,13 +133,13 @@ class NewtonSteps:
             return False
         v = view.limits.pinned[view.n :] * np.abs(self.now.state.v + self.affine.v)
         errors = (rows.jacobian_errors() * v) @ abs(self.now.point.J)
-        return max_norm(errors * view.x_scale) > _BLURRED * view.f_scale
+        return max_norm(errors * view.x_scale) > _INEXACT * view.f_scale
 
     def solve(self, mu: float, target: Array | float, residual: Array) -> PrimalDual:
         """The step that aims gap·z at `target`, and removes `residual` from the constraints."""
         view, gradient = self.view, self.now.gradient + mu * self.view.pull
         step = self.system.step(gradient, residual, target)
-        if not self.kkt.error < 1e-5 and self.kkt.pivot_for_size():
+        if not self.kkt.error < _INEXACT and self.kkt.pivot_for_size():
             step = self.system.step(gradient, residual, target)
         if not self.kkt.dependent:
             return step
@@ -166,12 +162,10 @@ class NewtonSteps:
         z = state.z + dual_length * step.z
         # A slack that has jumped to the value of its row keeps about the same gap·z.
         z *= np.minimum(2 * (state.gap + length * step.gap) / trial.gap, 1.0)
-        z = np.maximum(z, 1e-10 * mu / trial.gap)
-        new = Iterate(view, point, trial, state.v + dual_length * step.v, z)
-        if length > dual_length:  # v may keep up with x rather than with z, if that fits better
-            other = Iterate(view, point, trial, state.v + length * step.v, z)
-            new = min(new, other, key=Iterate.dual_infeasibility)
-        return self.fitted(new) if new.multiplier_size() > _WILD else new
+        # v may keep up with x rather than with z, if that fits better.
+        lengths = (dual_length, length) if length > dual_length else (dual_length,)
+        choices = [Iterate(view, point, trial, state.v + t * step.v, z) for t in lengths]
+        return min(choices, key=Iterate.dual_infeasibility) if len(choices) > 1 else choices[0]
 
     def fitted(self, now: Iterate) -> Iterate:
         """The iterate with least-squares multipliers for its equations, if those are moderate."""
@@ -180,13 +174,10 @@ class NewtonSteps:
             return now  # these multipliers do not enter the Hessian, so any will do
         self.kkt.load(None, now.point.J, view.scales(view.f_scale))
         without = now.dual[:n] - (now.state.v * equations) @ now.point.J
-        for floor in (_FLOOR, 1e-4):  # the second serves where rows are nearly dependent
-            self.kkt.factor(0.0, ~equations * view.row_scale**2 / view.f_scale, 1.0, floor)
-            _, v = self.kkt.solve(-without, np.zeros(len(equations)), 1e-4)
-            if is_finite(v) and max_norm(v * view.row_scale) <= 1e3 * view.f_scale:
-                new = Iterate(view, now.point, now.trial, v, now.state.z)
-                return new if new.dual_infeasibility() <= 10 * now.dual_infeasibility() else now
-        return now
+        self.kkt.factor(0.0, ~equations * view.row_scale**2 / view.f_scale, 1.0, _FLOOR)
+        _, v = self.kkt.solve(-without, np.zeros(len(equations)), _INEXACT)
+        moderate = is_finite(v) and max_norm(v * view.row_scale) <= FAR * view.f_scale
+        return Iterate(view, now.point, now.trial, v, now.state.z) if moderate else now
 
     def negative_curvature(self) -> Array | None:
         """A direction along the constraints in which the model curves down, or None."""
@@ -202,4 +193,4 @@ class NewtonSteps:
             p = step.w[:n] / x_scale / size
         step, state = step._replace(w=step.w / size, gap=step.gap / size), self.now.state
         curvature = dot(step.w[:n], self.H @ step.w[:n]) + dot(state.z / state.gap, step.gap**2)
-        return step.w[:n] if curvature < -1e-6 * view.f_scale else None
+        return step.w[:n] if curvature < -_SLIGHT * view.f_scale else None

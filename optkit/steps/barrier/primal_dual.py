@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optkit.arrays import Array, Mask
+from optkit.arrays import EPS, Array, Mask
 from optkit.linalg.kkt.system import KKTSystem
 from optkit.linalg.vectors import dot
 from optkit.problem.bounds import Box
 from optkit.problem.problem import Problem
 
 _AS_GOOD_AS_INFINITE = 1e19
+RESOLUTION = 500 * EPS  # of a limit's value: a smaller gap has too few digits to compute with
 
 
 class PrimalDual(NamedTuple):
@@ -54,7 +55,7 @@ class Limits:
         # The variables that are not fixed, and the rows that have a limit.
         self.in_play = has_lower | has_upper | self.pinned
         self.in_play[: self.n] = ~self.pinned[: self.n]
-        self._resolution = 1e-13 * np.abs(self.value)
+        self._resolution = RESOLUTION * np.abs(self.value)
 
     def gaps(self, w: Array) -> Array:
         """How far inside each limit w lies."""

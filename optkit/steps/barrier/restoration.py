@@ -10,11 +10,11 @@ from scipy.sparse.linalg import LinearOperator
 from optkit.arrays import Array, Matrix
 from optkit.linalg.vectors import dot, is_finite
 from optkit.problem.point import Point
-from optkit.steps.barrier.primal_dual import BarrierSystem, PrimalDual, longest_step
-from optkit.steps.barrier.slacks import BarrierProblem, Trial
+from optkit.steps.barrier.primal_dual import RESOLUTION, BarrierSystem, PrimalDual, longest_step
+from optkit.steps.barrier.slacks import NEAR, BarrierProblem, Trial
 from optkit.steps.hessian.lagrangian import total
 
-_BARRIER_SHARE = 1e-2  # of ψ, for all limits together
+_SHARE = 1e-2  # of ψ, for the barrier and the first damping; of a step's promise, for its gain
 _MOST_STEPS = 300
 _STATIONARY = 1e-10  # of ψ: a step or a barrier that is worth less could never reach feasibility
 
@@ -46,12 +46,11 @@ class Restoration:
 
     def __init__(self, view: BarrierProblem, system: BarrierSystem, point: Point) -> None:
         self.view, self.system, self.point = view, system, point
-        self.here = view.with_slacks(point, 1e-8)
+        self.here = view.with_slacks(point, NEAR)
         self.count = max(len(self.here.gap), 1)
-        self.mu = _BARRIER_SHARE * self._psi(self.here) / self.count
-        self.here = view.with_slacks(point, min(max(self.mu**0.5, 1e-8), 1e-2))
+        self.mu = _SHARE * self._psi(self.here) / self.count
         self.z = self.mu / self.here.gap
-        self.damping = 1e-2 * min(self._psi(self.here) ** 0.5, 1.0)
+        self.damping = _SHARE * min(self._psi(self.here) ** 0.5, 1.0)
 
     def _psi(self, trial: Trial) -> float:
         scaled = self.view.weights * trial.residual
@@ -65,7 +64,7 @@ class Restoration:
         if not (psi > 0 and self._factor(state)):
             return False
         gradient = np.concatenate((v @ self.point.J, -v))
-        self.mu = min(self.mu, _BARRIER_SHARE * psi / self.count)
+        self.mu = min(self.mu, _SHARE * psi / self.count)
         while True:
             step = self.system.step(gradient + self.mu * view.pull, np.zeros(len(v)), self.mu)
             slope = dot(gradient, step.w) + self.mu * view.barrier_slope(here.gap, step.gap)
@@ -82,9 +81,7 @@ class Restoration:
         view, kkt = self.view, self.system.kkt
         d, e = self.system.diagonals(state)
         kkt.load(self._curvature(state.v), self.point.J, view.scales(1.0))
-        # With less damping the barrier would drive variables far out where no row restrains them.
-        damping = max(self.damping, min(self.mu, 1e-4) if len(state.z) else 0.0)
-        return kkt.factor_convex(d, e + view.row_scale**2, least_shift=damping)
+        return kkt.factor_convex(d, e + view.row_scale**2, least_shift=self.damping)
 
     def _curvature(self, v: Array) -> Matrix:
         terms = self.view.problem.constraints.hessians(self.point.x, v)
@@ -96,13 +93,12 @@ class Restoration:
         length = longest_step(state.gap, step.gap, 0.99)
         for cuts in range(25):
             trial = view.trial(state, step, length)
-            if self._psi(trial) + mu * view.barrier(trial.gap) < merit + 1e-2 * length * slope:
+            if self._psi(trial) + mu * view.barrier(trial.gap) < merit + _SHARE * length * slope:
                 point = Point(view.problem, trial.x, np.nan)
                 if is_finite(state.v @ point.J):
-                    z = state.z + longest_step(state.z, step.z, 0.99) * step.z
+                    self.z = state.z + longest_step(state.z, step.z, 0.99) * step.z
                     self.point, self.here = point, trial
-                    self.z = np.maximum(z, 1e-3 * mu / trial.gap)
-                    self.damping = max(self.damping * (4.0**cuts if cuts else 0.1), 1e-14)
+                    self.damping = max(self.damping * (4.0**cuts if cuts else 0.1), RESOLUTION)
                     return True
             length /= 3
         return False

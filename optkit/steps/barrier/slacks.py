@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optkit.arrays import EPS, Array
+from optkit.arrays import EPS, TINY, Array
 from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
-from optkit.steps.barrier.primal_dual import Limits, PrimalDual
+from optkit.problem.scales import ALIKE
+from optkit.steps.barrier.primal_dual import RESOLUTION, Limits, PrimalDual
 from optkit.steps.scaling import FAR, is_outgrown
 
-# A slope keeps the barrier from pushing an idle variable away for ever, and stops it at a gap of
-# this many times its scale.
-_IDLE_GAP = 1000.0
+# The share of its scale by which a variable or a slack is placed inside its limit: at a cold
+# start, and near a solution.
+COLD, NEAR = 1e-2, 1e-8
 _ORDINARY = 10.0  # a scale within this factor of 1 is taken for 1, and others move by as much
 
 
@@ -71,10 +72,11 @@ class BarrierProblem:
         self.w_scale = sizes / np.minimum(np.maximum(sizes, 1 / _ORDINARY), _ORDINARY)
         self.x_scale, self.row_scale = self.w_scale[:n], self.w_scale[n:]
         self.weights = limits.in_play[n:] / self.row_scale
-        self._resolution = 1e3 * EPS * (np.abs(limits.value) + sizes[limits.at])
-        # A limit that stands for none, such as 1e30, must not attract.
+        self._resolution = RESOLUTION * (np.abs(limits.value) + sizes[limits.at])
+        # A slope keeps the barrier from pushing an idle variable away for ever, and stops it far
+        # from its limit. A limit that stands for none, such as 1e30, must not attract.
         gaps = limits.gaps(np.concatenate((self.problem.x0, c)))
-        self._damping = limits.lone / np.maximum(_IDLE_GAP * self.w_scale[limits.at], gaps)
+        self._damping = limits.lone / np.maximum(FAR * self.w_scale[limits.at], gaps)
         self.pull = limits.spread(limits.sign * self._damping)
 
     def has_outgrown(self, magnitudes: Array, row_scale: Array) -> bool:
@@ -84,7 +86,7 @@ class BarrierProblem:
 
     def follow(self, f_scale: float) -> None:
         """Move the scale of f by a decade toward another that is far from it."""
-        if 1e-100 < f_scale < 1e-2 * self.f_scale:
+        if math.sqrt(TINY) < f_scale < self.f_scale / ALIKE:
             self.f_scale /= 10
         elif f_scale > FAR * self.f_scale:
             self.f_scale *= 10
@@ -100,15 +102,15 @@ class BarrierProblem:
 
     def fraction(self, mu: float) -> float:
         """The share of the way to a limit that a step may go."""
-        return max(0.99, 1 - max(mu / self.f_scale, 1e-8))
+        return max(0.99, 1 - max(mu / self.f_scale, NEAR))
 
     def off_bounds(self, x: Array, share: float) -> Array:
         """x, moved off its bounds by a share of its scale, or as far as `keep_feasible` allows."""
         if self.problem.box is None:
             return x
         rows = self.problem.constraints
-        for part in (1.0, 1e-2, 1e-4, 1e-6, 1e-8):
-            moved = self._inside(x, np.zeros(rows.m), part * share)[: self.n]
+        for k in range(5):
+            moved = self._inside(x, np.zeros(rows.m), share * COLD**k)[: self.n]
             if not self._any_kept or rows.keeps(moved):
                 return moved
         return x
@@ -121,7 +123,7 @@ class BarrierProblem:
         """The point, with slacks that lie a share of their size inside their limits."""
         w = self._inside(point.x, point.c, share)
         w[: self.n] = point.x
-        floor = EPS * np.maximum(np.abs(self.limits.value), 1e-10 * self.w_scale[self.limits.at])
+        floor = EPS * np.maximum(np.abs(self.limits.value), NEAR * self.w_scale[self.limits.at])
         return self._measured(point.x, w, np.maximum(self.limits.gaps(w), floor), point.c)
 
     def trial(self, state: PrimalDual, step: PrimalDual, length: float) -> Trial:

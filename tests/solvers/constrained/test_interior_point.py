@@ -413,3 +413,28 @@ def test_a_hessian_of_one_row_is_estimated_instead(shape):
     assert result.success and len(caught) == 1
     assert_allclose(result.x, centre, atol=1e-6)
     assert minimize(**call, hess=lambda x: np.diag(2 * weights)[None]).success
+
+
+@pytest.mark.parametrize("stages", [60, 150])
+def test_a_start_at_rest_does_not_jam_the_barrier(stages):
+    """A train must cover a distance from rest. Its work has no slope at the start, and the
+    multipliers must grow by orders of magnitude."""
+    h, eye = 1.5 / stages, sp.eye_array(stages, format="csr")
+    behind = sp.eye_array(stages, k=-1, format="csr")
+    # The unknowns are the speeds, the thrusts and the braking forces.
+    motion = sp.hstack([(1 + 0.3 * h) * eye - behind, -h * eye, h * eye])
+    distance = sp.hstack([np.full((1, stages), h), sp.csr_array((1, 2 * stages))])
+    targets = np.append(np.zeros(stages), 2.0)
+    H = h * sp.block_array([[None, eye, None], [eye, None, None], [None, None, 0 * eye]]).tocsr()
+    upper = np.repeat([np.inf, 10.0, 2.0], stages)
+    upper[stages - 1] = 0.0
+    result = minimize(
+        lambda x: x @ (H @ x) / 2,
+        np.zeros(3 * stages),
+        jac=lambda x: H @ x,
+        hess=lambda x: H,
+        bounds=np.column_stack([np.zeros(3 * stages), upper]),
+        constraints=LinearConstraint(sp.vstack([motion, distance]), targets, targets),
+        method="interior-point",
+    )
+    assert result.success and result.nit <= 60, result.nit
