@@ -25,6 +25,7 @@ if _TYPE_CHECKING:
     from optkit.analysis.rates import estimate_rate
     from optkit.analysis.starts import multistart
     from optkit.api import make_solver, methods, minimize, register
+    from optkit.batch.api import minimize_batch
     from optkit.compat.legacy.constrained import fmin_cobyla, fmin_l_bfgs_b, fmin_slsqp, fmin_tnc
     from optkit.compat.legacy.scalar import brent, fminbound, golden
     from optkit.compat.legacy.unconstrained import fmin, fmin_bfgs, fmin_cg, fmin_ncg, fmin_powell
@@ -72,6 +73,7 @@ __all__ = [
     "make_solver",
     "methods",
     "minimize",
+    "minimize_batch",
     "minimize_scalar",
     "multistart",
     "patch_scipy",
@@ -89,6 +91,7 @@ _MODULES = {
     "analysis.rates": ["estimate_rate"],
     "analysis.starts": ["multistart"],
     "api": ["make_solver", "methods", "minimize", "register"],
+    "batch.api": ["minimize_batch"],
     "core.solver": ["Solver"],
     "errors": ["SolverStopped"],
     "compat.legacy.constrained": ["fmin_cobyla", "fmin_l_bfgs_b", "fmin_slsqp", "fmin_tnc"],

@@ -26,6 +26,7 @@ LAYERS = [
     {"compat.pipelines"},
     {"prox", "testproblems"},
     {"analysis"},
+    {"batch"},
     {"__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

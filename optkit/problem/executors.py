@@ -175,7 +175,7 @@ class _DaskShipment(Shipment):
 
     def __init__(self, executor: Any, task: Task) -> None:
         super().__init__(executor, task)
-        self._task_future = self._send()
+        self._task_future = self._send(_identity, self.task)
         self._had_workers = bool(executor.nthreads())
         self._deserted_at: float | None = None
 
@@ -207,19 +207,19 @@ class _DaskShipment(Shipment):
         patience = dask.config.get("distributed.deploy.lost-worker-timeout")
         return monotonic() - self._deserted_at > dask.utils.parse_timedelta(patience)
 
-    def _send(self) -> Any:
+    def _send(self, function: Callable[..., Any], *args: Any) -> Any:
         import dask
 
         # The warning would advise scattering.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
-            return self.executor.submit(_identity, self.task, pure=False)
+            return self.executor.submit(function, *args, pure=False)
 
     def submit(self, item: Any, again: bool) -> Any:
         from asyncio import run_coroutine_threadsafe
 
         if again and self._task_future.status in ("error", "cancelled"):
-            self._task_future = self._send()
-        remote = self.executor.submit(operator.call, self._task_future, item, pure=False)
+            self._task_future = self._send(_identity, self.task)
+        remote = self._send(operator.call, self._task_future, item)
         # A Dask future is done while its result is still on the worker, and may be lost with it.
         # This one is done when the result has arrived, so that no wait escapes `_is_deserted`.
         local = run_coroutine_threadsafe(self._fetch(remote), self.executor.loop.asyncio_loop)
@@ -262,6 +262,13 @@ def ship(executor: Any, task: Task) -> Shipment:
         return _DaskShipment(executor, task)
     kind = _PoolShipment if isinstance(executor, ProcessPoolExecutor) else Shipment
     return kind(executor, task)
+
+
+def count_workers(executor: Any) -> int:
+    """How many tasks an executor or a Dask client runs at once, as far as it tells; 1 for None."""
+    if hasattr(executor, "nthreads"):
+        return max(sum(executor.nthreads().values()), 1)
+    return getattr(executor, "_max_workers", 1)
 
 
 def mapped(map_like: Any, task: Task, items: Iterable[Any]) -> list[Any]:
