@@ -7,6 +7,7 @@ the violation in the 2-norm, and keeps to the bounds throughout.
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from optkit.arrays import EPS
 from optkit.core.options import CommonOptions, flag, nonnegative, number, option, positive
@@ -38,7 +39,8 @@ class COBYLA(ModelBased):
 
     def mend_last_radius(self, first: float) -> None:
         warn(
-            f"COBYLA: Invalid RHOEND; tol is above rhobeg = {first:g}, and is ignored.", UserWarning
+            f"COBYLA: Invalid RHOEND; tol is above rhobeg = {first:g}, and is ignored.",
+            OptimizeWarning,
         )
         self.by_default, self.last_radius = True, 0.0
 

@@ -6,19 +6,21 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from optkit.arrays import EPS, TINY, Array
 from optkit.core.options import CommonOptions
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
+from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
 from optkit.steps.bundle import Bundle
 from optkit.steps.direct_search.incumbent import Incumbent
 from optkit.steps.direct_search.offsets import learn_offsets
-from optkit.steps.direct_search.poll import Poll
+from optkit.steps.direct_search.poll import PROBE, Poll
 from optkit.termination.certificate import Check, check_divergence
 from optkit.termination.criterion import (
     LOOSE,
@@ -33,11 +35,10 @@ from optkit.termination.divergence import unbounded
 from optkit.termination.family import Family
 from optkit.termination.run import Action, Outcome, Remedy
 
+CUSTOMARY = 1e-4  # SciPy's default for xatol, fatol, xtol and ftol
 FIRST_STEP = 0.05  # of x: SciPy's first simplex, and the longest steps of any restart
-_BEYOND = 10.0  # a restart takes steps this many times the move that a poll has just made
-_PROBE = 1e-3  # of x: a first guess at the length of a probe
-_SIGNAL = 1e-6  # of f's scale: what a probe changes f by, which makes its bias 1e-12 of that scale
-_OF_GAIN = 1e-3  # or of the last gain if that is more, which keeps noise out of the early polls
+_OF_GAIN = 1e-4  # what a probe changes f by, which keeps noise out of the early polls
+_FAIR = 0.1  # of the predicted gain
 _LOOKS = 3  # each sees a valley that is narrower by some orders of magnitude
 _FLATTER = 20.0  # a valley's floor must be this much flatter than the default test asks
 _FULL_MODEL = 3000  # n² up to which a poll may spend n²/2 evaluations, however short the run was
@@ -47,7 +48,7 @@ _EXTENSION = 5  # of the default maxfev, for checking and mending a point where 
 class DirectSolver(Family, Solver):
     """A method that compares values, and has polls measure the decrease that is left.
 
-    Where f looks like a convex quadratic, polls take Newton's steps to the end. Otherwise the
+    Where f looks smooth and curves upward, polls take Newton's steps to the end. Otherwise the
     method iterates until it comes to rest, and starts afresh if a poll then finds a way down. A
     subclass writes `lay_out`, `iterate` and `restart`, and evaluates f through `incumbent`.
 
@@ -116,6 +117,9 @@ class DirectSolver(Family, Solver):
         self.poll: Poll | None = None
         self.left, self._last_wall = math.inf if len(self.free) else 0.0, math.inf
         self._step = 0 * problem.x0
+        self._model: Poll | None = None
+        if not len(self.free) and math.isfinite(self.fun):
+            self.evidence = "The bounds fix every variable."
 
     def advance(self) -> bool:
         self.left = math.inf
@@ -124,14 +128,37 @@ class DirectSolver(Family, Solver):
                 self._take_newton_step(self.poll)
             elif self.resting:
                 return False
-            else:
-                if not self.nit and self.options.safeguards:
-                    self.interventions["rescaling"] += learn_offsets(self.point, FIRST_STEP)
-                    self.lay_out()
+            elif self.nit or not self._begin():
                 self.iterate()
         finally:
             self.point = self.incumbent.best
         return True
+
+    def _begin(self) -> bool:
+        """Learn the scales and lay out the method, unless a warm start has taken the first step."""
+        if not self.options.safeguards:
+            return False
+        self.interventions["rescaling"] += learn_offsets(self.point, FIRST_STEP)
+        if (axes := self._earlier_axes()) is not None:
+            signal = (PROBE / max(map(self.relative, axes))) ** 2
+            self._take_newton_step(self.begin_polling(axes, signal / _OF_GAIN))
+        if self.poll is None:
+            self.lay_out()
+        return self.poll is not None
+
+    def _earlier_axes(self) -> Array | None:
+        """Axes along which an earlier run found a curvature of 1, if they can be of use."""
+        inverse, free = self.earlier.get("hess_inv"), self.free
+        given = self.options.given & {"initial_simplex", "direc"}
+        if inverse is None or given or len(free) ** 2 > _FULL_MODEL or not math.isfinite(self.fun):
+            return None
+        axes = np.zeros((len(free), self.problem.n))
+        axes[:, free], failed = dpotrf(inverse.take(free, 0).take(free, 1))
+        return None if failed or not is_finite(axes.ravel()) else axes
+
+    def learnt(self) -> dict[str, Any]:
+        poll = self._model
+        return {} if poll is None else {"hess_inv": poll.axes.T.dot(poll.axes) / poll.signal}
 
     def predicted_decrease(self) -> float:
         return self.left
@@ -175,56 +202,77 @@ class DirectSolver(Family, Solver):
             self.problem.budget.maxfev *= _EXTENSION
 
     def start_afresh(self, axes: Array, distance: float) -> None:
-        """`restart`, with the state that all methods share."""
+        """`restart` after a move of some `distance`, with steps ten times as long."""
         self.resting, self.requested, self.poll = False, None, None
         self.interventions["restart"] += 1
-        self.restart(axes, min(distance, FIRST_STEP))
+        self.restart(axes, min(10 * distance, FIRST_STEP))
 
     def _signal(self) -> float:
-        """What a probe should change f by."""
+        """The least that a probe should change f by; the bias of a poll is about its square."""
         share = LOOSE * self.options.rtol if self.by_default else EPS**0.5
-        return min(_SIGNAL, share) * self.f_scale() + TINY
+        return min(PROBE**2, share) * self.f_scale() + TINY
 
     # Polls that take the steps
 
-    def begin_polling(self, axes: Array, gain: float) -> None:
+    def begin_polling(self, axes: Array, gain: float) -> Poll:
         """Hand over to polls along axes of curvature 1, after a move that lowered f by `gain`."""
         self.poll, self._gain = Poll(self.incumbent, axes, 1.0), gain
         self._polled_from = self.incumbent.best
+        return self.poll
 
     def _take_newton_step(self, poll: Poll) -> None:
-        """Poll, estimate what that leaves, and hand back to the method if f is not a quadratic."""
+        """Poll, and hand back to the method unless that has gained what a smooth f would give."""
         incumbent, before, last_gain = self.incumbent, self.incumbent.best, self._gain
         change = poll.newton_step(max(_OF_GAIN * last_gain, self._signal()))
-        predicted, gain = poll.predicted_decrease, before.f - incumbent.lowest
+        self.point, self._gain = incumbent.best, before.f - incumbent.lowest
+        predicted, gain = poll.predicted_decrease, self._gain
         self.interventions["newton step"] += gain > 0
         if change < math.inf:
-            # Newton's step errs as much as the Hessian changes along it. That change is known for
-            # the last move, and grows with the square root of the gain; the probes add their own.
-            drift = change * (predicted + poll.signal) / 2
-            error = min(abs(gain - predicted), predicted)
-            self.left = max(
-                drift * (drift / max(last_gain, poll.signal)), error * (error / (predicted + TINY))
-            )
-            self._step = (incumbent.best.x - before.x) * math.sqrt(self.left / (predicted + TINY))
+            self._model = poll
+            if not self.nit:  # the curvature is an earlier run's, which vouches for nothing
+                return
+            self._estimate_left(poll, change, last_gain, incumbent.best.x - before.x)
             if self.concludes(poll):
                 return
-            if gain > predicted / 4:  # as in a trust region, the model is good for another step
-                self._gain = gain
-                return
+        # As in a trust region, a fair share of the prediction earns another step. That also takes
+        # polls along a curved valley; but on a kink they gain little more than their probes do.
+        if gain > _FAIR * predicted > 0 and (change < math.inf or _FAIR * gain > poll.signal):
+            return
         self.poll, self.failed_polls = None, self.failed_polls + 1
-        self.point, moved = incumbent.best, incumbent.best.x - self._polled_from.x
-        measures = self.measures(max(predicted, gain, _OF_GAIN * last_gain), moved)
-        self.resting = self.by_default and bool(default_test(measures, self.options.rtol, True))
-        if not self.resting:
-            self.resume(poll.axes, _BEYOND * self.relative(moved))
+        self.extend_limits()
+        if self.nit:
+            moved = incumbent.best.x - self._polled_from.x
+            measures = self.measures(max(predicted, gain, _OF_GAIN * last_gain), moved)
+            arrived = self._model is poll and default_test(measures, self.options.rtol, loose=True)
+            self.resting = self.by_default and bool(arrived)
+            if not self.resting:
+                self.resume(poll.axes, self.relative(moved))
+
+    def _estimate_left(self, poll: Poll, change: float, last_gain: float, step: Array) -> None:
+        """Newton's step errs as much as the Hessian changes along it.
+
+        That `change` is known for the last move, and grows with the square root of the gain. The
+        probes add an error of their own.
+        """
+        predicted, signal = poll.predicted_decrease, poll.signal
+        drift, error = (
+            change * (predicted + signal) / 2,
+            min(abs(self._gain - predicted), predicted),
+        )
+        self.left = max(
+            drift * (drift / max(last_gain, signal)), error * (error / (predicted + TINY))
+        )
+        self._step = step * math.sqrt(self.left / (predicted + TINY))
+        # The curvature gives f a size, however little it has fallen.
+        length = max_norm((poll.axes / self.problem.scales.x_scale(self.point.x)).ravel())
+        self.problem.scales.note_rise(self.fun, signal / (length * length + TINY))
 
     # Polls of a point at rest
 
     def probe(self) -> tuple[Poll, Comparison | None]:
         """Poll with care. The comparison says that what this gained was negligible."""
         incumbent, before, rtol = self.incumbent, self.incumbent.best, self.options.rtol
-        poll = Poll(incumbent, _PROBE * self.axes(), self._signal())
+        poll = Poll(incumbent, PROBE * self.axes(), self._signal())
         poll.measure_noise()
         incumbent.negligible = self.allowed() / LOOSE if self.by_default else 0.0
         coupled = len(poll.axes) ** 2 <= max(4 * self.problem.budget.nfev, _FULL_MODEL)
@@ -276,6 +324,8 @@ class DirectSolver(Family, Solver):
         try:
             poll, comparison = self.probe()
             self._refuse_if_unsound(poll)
+            if convex := poll.clear and poll.coupling < math.inf:
+                self._model = poll
         except SolverStopped as stop:
             # The caller's tolerance may have been met within the caller's limit.
             if stop.reason != "maxfev" or before.f - incumbent.lowest > tolerated:
@@ -288,28 +338,29 @@ class DirectSolver(Family, Solver):
         if gain <= tolerated:
             return requested
         if comparison is not None:
-            return self._slide_along_wall() if poll.at_slanted_wall() else comparison
+            return self._slide_along_wall(poll) if poll.at_slanted_wall() else comparison
         if not self.options.safeguards:
             return None
-        if self.by_default and poll.clear and poll.coupling < math.inf:
+        if self.by_default and convex:
             self.begin_polling(poll.axes / math.sqrt(poll.signal), gain)
             self._polled_from = before
         else:
-            self.start_afresh(poll.axes, _BEYOND * self.relative(after.x - before.x))
+            self.start_afresh(poll.axes, self.relative(after.x - before.x))
         return Action.MOVED
 
-    def _slide_along_wall(self) -> Outcome:
+    def _slide_along_wall(self, poll: Poll) -> Outcome:
         """Restart at an edge of f's domain for as long as that gains something."""
         if not (self.follows_walls and self.options.safeguards):
             raise SolverStopped(
                 "nonfinite",
-                "f is not finite just beyond this point, where it still falls; state the limit as"
-                " a constraint, or try Nelder-Mead.",
+                "f is huge or not finite just beyond this point, where it still falls; state the"
+                " limit as a constraint, or try Nelder-Mead.",
             )
         gain, self._last_wall = self._last_wall - self.incumbent.lowest, self.incumbent.lowest
         if comparison := default_test(self.measures(gain, 0 * self._step), self.options.rtol, True):
             return comparison
-        self.reset()
+        inward = np.sign(sum(wall.step for wall in poll.walls))
+        self.start_afresh(self.axes() * np.where(inward, inward, 1.0), FIRST_STEP)
         return Action.MOVED
 
     def _refuse_if_unsound(self, poll: Poll) -> None:

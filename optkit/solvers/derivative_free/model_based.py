@@ -11,6 +11,7 @@ import numpy as np
 from optkit.arrays import Array
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
+from optkit.linalg.vectors import norm
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
 from optkit.steps.direct_search.first_steps import first_steps
@@ -37,6 +38,7 @@ from optkit.termination.run import Action, Outcome
 
 # In scaled variables. It is not 1, or steps would land on zero, where many functions have a pole.
 _FIRST_RADIUS = 0.9
+_NARROWEST = 0.03  # on a warm start: five doublings make up for a stale result
 _BALANCINGS = 3  # each takes the root of what a step is wrong by
 _PERIOD = 5  # iterations for each variable between looks at the scales, which may cost 2n calls
 # Under noise a restart is a fresh draw, so several must fail before the run ends.
@@ -94,7 +96,7 @@ class ModelBased(Family, Solver):
         if self.last_radius > first:
             self.mend_last_radius(first)
         self.scaling = Scaling(widths / 2 if by_bounds else np.ones(len(widths)), widths, first)
-        self._unsized, self._balancings = self.adapts, _BALANCINGS * self.adapts
+        self._unsized, self._balancings = self.adapts, 0
         problem.budget.limit(self.most_calls(), options.maxtime)
         self._note(self.point)
         self._begin(self.point, first, self.kind.per_axis)
@@ -131,6 +133,14 @@ class ModelBased(Family, Solver):
         of_bounds[self.free] = model.bound_multipliers() / model.x_scale
         v = self.problem.constraints.split(model.multipliers)
         return {"v": v if self.problem.bounds is None else [*v, of_bounds]}
+
+    def learnt(self) -> dict[str, Any]:
+        if self.stencil is not None or self.iteration.rough:
+            return {}
+        model, learnt = self.iteration.model, {"interpolation_move": self.point.x - self.problem.x0}
+        if (scaled := model.hessian()) is not None and len(self.free) == self.problem.n:
+            learnt["hess"] = scaled / np.outer(model.x_scale, model.x_scale)
+        return learnt
 
     # Evaluating
 
@@ -196,14 +206,25 @@ class ModelBased(Family, Solver):
                 return Stencil(point, self.free, stencil.steps, stencil.per_axis)
         raise SolverStopped("nonfinite", "f or a constraint is not finite at x0 and all round it.")
 
+    def _size(self, stencil: Stencil) -> None:
+        """Lay the first set out by what f shows, and narrower if an earlier run moved less."""
+        scaling = self.scaling
+        scaling.resize(first_steps(stencil.centre, self.evaluate)[self.free])
+        if (move := self.earlier.get("interpolation_move")) is not None:
+            near = min(max(norm(move[self.free] / scaling.x_scale), _NARROWEST), scaling.radius)
+            stencil.lay_out(scaling.steps(near))
+            self._complete(stencil)
+            # A setting that is rounded inside f needs the wide set.
+            self._radius = near if stencil.changes().any(axis=(0, 2)).all() else scaling.radius
+        stencil.lay_out(scaling.steps(self._radius))
+        self.interventions["rescaling"] += scaling.is_uneven()
+        self._unsized, self._balancings = False, _BALANCINGS * (self._radius == scaling.radius)
+
     def _build(self, stencil: Stencil) -> None:
         if not is_usable(stencil.centre):
             self.stencil = stencil = self._leave_start(stencil)
         if self._unsized:
-            self.scaling.resize(first_steps(stencil.centre, self.evaluate)[self.free])
-            self.interventions["rescaling"] += self.scaling.is_uneven()
-            stencil.lay_out(self.scaling.steps(self._radius))
-            self._unsized = False
+            self._size(stencil)
         self._complete(stencil)
         while self._balancings and self.scaling.balance(stencil):
             self._balancings -= 1
@@ -211,6 +232,8 @@ class ModelBased(Family, Solver):
             self._complete(stencil)
         former = self.iteration.model if stencil.per_axis > self.kind.per_axis else None
         model = LocalModel(self.kind, stencil, self.scaling.x_scale, self.feasibility_tolerance())
+        if not self.nit and (guess := self.earlier.get("hess")) is not None:
+            model.set.reset(guess[np.ix_(self.free, self.free)] * np.outer(*[model.x_scale] * 2))
         self.iteration, self.stencil, self._balancings = Iteration(model, self._radius), None, 0
         if self._feasible is None and self._holds(stencil.centre, model.violations[0]):
             self._feasible = stencil.centre

@@ -13,26 +13,23 @@ import numpy as np
 from optkit.arrays import EPS, TINY, Array, as_floats, describe
 from optkit.core.options import flag, nonnegative, option
 from optkit.core.registry import register
-from optkit.linalg.vectors import max_norm
+from optkit.linalg.vectors import max_norm, norm
+from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.point import Point
-from optkit.solvers.derivative_free.direct_search import FIRST_STEP, DirectSolver
-from optkit.steps.direct_search.poll import Poll
-from optkit.steps.direct_search.regression import fit_quadratic
+from optkit.solvers.derivative_free.direct_search import CUSTOMARY, FIRST_STEP, DirectSolver
+from optkit.steps.direct_search.poll import CLEAR, Poll
+from optkit.steps.local_quadratic import fit_quadratic
 from optkit.termination.criterion import LOOSE, Comparison, within
 
-_CUSTOMARY = 1e-4  # SciPy's default for xatol and fatol
-_AT_ZERO = 0.00025  # and its first step along a variable that is zero
-_XTOL = 1e-3  # relative to x, the width at which the customary test is believed
-_STRICT = 1e-3  # the share of that width at which it is not needed
-_NEARLY = 0.1  # and the share from which the end is so near that the default limit is raised
-_ROUNDED = 32 * EPS  # of |x|: the steps of a narrower simplex round back to its vertices
-_CRUDE = 20.0  # times rtol: what a sound simplex of width _XTOL leaves, and so needs no poll for
-_FLAT = 1e-3  # a simplex this much thinner than it is long has collapsed
+_AT_ZERO = 0.00025  # SciPy's first step along a variable that is zero
+# A simplex is narrow at this share of x, at rest at this share of that, and flat if it is this much
+# thinner than it is long.
+_NARROW = 1e-3
+_CRUDE = 20.0  # times rtol: what a narrow simplex leaves, and needs no poll for unless it is flat
 _PATIENCE = 100  # evaluations for each variable, after which a simplex not yet at rest is crawling
 _FEW = 10  # in more variables than this even a sound simplex is slow, and a fit costs too much
-_NEAR = 3.0  # widths: a simplex that takes in a point further off than this would be too thin
-_TEST_EVERY, _WATCH_EVERY = 64, 8  # iterations, when nothing hints that the end is near
-_REFIT = 8.0  # the fall in the spread of the values after which a quadratic is fitted again
+_NEAR = 3.0  # widths: how far a fit holds, and how far off a point that the simplex can take in
+_TEST_EVERY = 64  # iterations, when nothing hints that the end is near
 
 
 @register("Nelder-Mead")
@@ -78,15 +75,14 @@ class NelderMead(DirectSolver):
         self.coefficients = 1.0, 1 + 2 / n, 0.75 - 0.5 / n, 0.5 / n - 0.75
         self.shrinkage = 1 - 1 / n
         self.by_default = options.xatol is None and options.fatol is None
-        self.xatol = _CUSTOMARY if options.xatol is None else options.xatol
-        self.fatol = _CUSTOMARY if options.fatol is None else options.fatol
-        self.xtol = _XTOL
+        self.xatol = CUSTOMARY if options.xatol is None else options.xatol
+        self.fatol = CUSTOMARY if options.fatol is None else options.fatol
+        self.xtol = _NARROW
         self._widest = self.xatol
         size = len(self.free) * (len(self.free) + 3) // 2  # the unknowns of a quadratic
         fits = options.safeguards and len(self.free) <= _FEW
         self._recent: deque[Point] = deque(maxlen=fits * (size + size // 2 + 3))
-        self._fit_below = 0.0
-        self.resting = not len(self.free)
+        self._next_fit: float = self.problem.budget.nfev + 2 * size
         self.lay_out()
 
     def lay_out(self) -> None:
@@ -98,8 +94,8 @@ class NelderMead(DirectSolver):
             self._span(self._given[1:] - self._given[0])
 
     def restart(self, axes: Array, distance: float) -> None:
-        distance = max(distance, _XTOL * _CUSTOMARY)
-        self.xtol = min(_XTOL, distance / 100)
+        distance = max(distance, _NARROW * CUSTOMARY)
+        self.xtol = min(_NARROW, CLEAR * distance)
         lengths = np.array([[self.relative(axis)] for axis in axes])
         # One direction in which f is flat must not dwarf the others.
         self._span(axes / np.maximum(lengths, np.sort(lengths, 0)[len(axes) // 2]) * distance)
@@ -107,10 +103,7 @@ class NelderMead(DirectSolver):
     def _span(self, edges: Array) -> None:
         """Span a simplex from the best point; an edge that a bound would cut is turned round."""
         x, box = self.incumbent.best.x, self.problem.box
-        others = x + edges
-        if box is not None:
-            ahead, back = box.project(others), box.project(x - edges)
-            others = np.where(np.abs(ahead - x) >= np.abs(back - x) * (1 - 1e-9), ahead, back)
+        others = forward_targets(x, edges, box)
         self.vertices = np.concatenate([x[None], others])
         self.order, self.values = [0], [self.incumbent.lowest]
         self._overdue, self._sound = self._next_deadline(), False
@@ -121,13 +114,12 @@ class NelderMead(DirectSolver):
         if len(order) < len(vertices) or not self._replace_worst():
             self._evaluate_waiting()
         spread = values[-1] - values[0]
-        if spread < self._fit_below:
-            self._fit_below = spread / _REFIT ** (1 + self.failed_polls)
+        if (calls := self.problem.budget.nfev) >= self._next_fit:
+            # Fits grow rarer where they keep failing.
+            self._next_fit = calls + max(len(self._recent) / 2, calls / 10) * 2**self.failed_polls
             if self._finds_quadratic():
                 return
             self.resting = self.by_default and spread <= self.allowed() / LOOSE
-        elif not self.failed_polls and self._fit_below < spread / _REFIT < math.inf:
-            self._fit_below = spread / _REFIT
         # The whole test costs more than an iteration, so it waits for a hint, or for its turn.
         hint = spread <= self.fatol and (
             spread <= self.incumbent.noise
@@ -144,39 +136,43 @@ class NelderMead(DirectSolver):
         points = points if box is None else box.project(points)
         for row, x, f in zip(rows, points, self.incumbent.values(points), strict=True):
             self._insert(row, Point(self.problem, x, f))
+        # A level edge may be a variable without effect, to which a fit would lend a curvature.
+        if not self.nit and sum(abs(f - self.fun) <= self.incumbent.noise for f in self.values) > 1:
+            self._next_fit = self._overdue
 
     def _finds_quadratic(self) -> bool:
-        """Hand over to polls if the last points lie on a quadratic whose minimum is as low."""
+        """Hand over to polls if the last points lie on a quadratic, after a step to its minimum."""
         incumbent, recent, best = self.incumbent, self._recent, self.incumbent.best
         if not recent or len(recent) != recent.maxlen:
             return False
-        fit = fit_quadratic(best, recent, self.free)
-        if fit is None or not incumbent.allows(x := best.x + fit.step):
+        steps = (np.array([point.x for point in recent]) - best.x).take(self.free, 1)
+        rises = np.array([point.f for point in recent]) - best.f
+        if (model := fit_quadratic(steps, rises)) is None:
             return False
-        spread = self.values[-1] - self.values[0]
-        point = incumbent.visit(x)
-        self.interventions["newton step"] += incumbent.best is point
-        if best.f - point.f > fit.decrease / 2:
-            self.begin_polling(fit.axes, max(fit.decrease, spread))
-            return True
-        self._take_in_best()
-        return False
-
-    def _take_in_best(self) -> None:
-        if self.incumbent.lowest < self.values[0]:
-            self.values.pop()
-            self._insert(self.order.pop(), self.incumbent.best)
+        axes, softest = np.zeros((len(self.free), len(best.x))), CLEAR * model.curvatures.item(-1)
+        axes[:, self.free] = model.axes
+        model = model._replace(axes=axes)
+        step, _ = model.newton(max(softest, norm(model.slopes) / _NEAR))
+        if not incumbent.allows(best.x + 2 * step):  # polls cannot end on a bound
+            return False
+        step *= min(self.problem.scales.room_above_zero(best.x, step), 1.0)
+        if not incumbent.value(best.x + step) < self.values[-1]:
+            return False
+        self.begin_polling(model.unit_axes(softest), self.values[-1] - incumbent.lowest)
+        return True
 
     def resume(self, axes: Array, distance: float) -> None:
         vertices, first = self.vertices, self.vertices[self.order[0]]
         width = self.relative(np.abs(vertices - first).max(axis=0))
         if self.relative(self.incumbent.best.x - first) > _NEAR * width:
-            self.start_afresh(axes, distance)
-        else:
-            self._take_in_best()
+            super().resume(axes, distance)
+        elif self.incumbent.lowest < self.values[0]:
+            self.values.pop()
+            self._insert(self.order.pop(), self.incumbent.best)
 
     def concludes(self, poll: Poll) -> bool:
-        near = self.left <= self.fatol / 4 and max_norm(self.model_step()) <= self.xatol / 2
+        # The estimates are cautious: with these, x is as accurate as a simplex alone leaves it.
+        near = self.left <= self.fatol / 2 and max_norm(self.model_step()) <= _NEAR * self.xatol
         if self.by_default or not (near or self.left <= self.incumbent.noise):
             return False
         # By the model, these vertices meet both tolerances with a factor of 2 to spare.
@@ -184,7 +180,7 @@ class NelderMead(DirectSolver):
         self._span(
             poll.axes * np.minimum(self.xatol / 2 / widths, (self.fatol / poll.signal) ** 0.5)
         )
-        self.poll, self._fit_below, self._sound = None, 0.0, True
+        self.poll, self._next_fit, self._sound = None, math.inf, True
         return True
 
     def _seek_shortcut(self) -> None:
@@ -193,7 +189,7 @@ class NelderMead(DirectSolver):
         poll, _ = self.probe()
         if self.incumbent.best is not before:
             self.extend_limits()
-            self.start_afresh(poll.axes, 10 * self.relative(self.incumbent.best.x - before.x))
+            self.start_afresh(poll.axes, self.relative(self.incumbent.best.x - before.x))
 
     def _next_deadline(self) -> int:
         return self.problem.budget.nfev + _PATIENCE * len(self.free)
@@ -210,7 +206,7 @@ class NelderMead(DirectSolver):
             return False
         edges = (self.vertices[self.order[1:]] - self.vertices[self.order[0]])[:, self.free]
         return len(edges) <= _FEW or _is_flat(
-            edges / (np.abs(edges).max(axis=0) + TINY), _FLAT / 100
+            edges / (np.abs(edges).max(axis=0) + TINY), _NARROW * CLEAR
         )
 
     def _replace_worst(self) -> bool:
@@ -260,25 +256,27 @@ class NelderMead(DirectSolver):
         width = np.abs(edges).max(axis=0)
         customary = spread <= self.fatol and max_norm(width) <= self.xatol
         if not self.by_default:
-            self.resting = customary or bool((width <= _ROUNDED * np.abs(x)).all())
+            # The steps of a simplex that is a few roundings wide land on its own vertices.
+            self.resting = customary or bool((width <= 32 * EPS * np.abs(x)).all())
             if customary:
                 self.requested = within("The spread of the values", spread, "fatol", self.fatol)
                 self._sound = self._sound or not _is_flat(edges[:, self.free])
             return
         narrowness = self.relative(width) / self.xtol
-        self._widest = max(self.xatol, _STRICT * max_norm(width) / (narrowness + EPS))
-        if customary or narrowness <= _NEARLY:
+        self._widest = max(self.xatol, _NARROW * max_norm(width) / (narrowness + EPS))
+        if customary or narrowness <= 0.1:
             self.extend_limits()
-        self.resting |= narrowness <= _STRICT or spread <= self.incumbent.noise
+        self.resting |= narrowness <= _NARROW or spread <= self.incumbent.noise
         if customary and narrowness <= 1:
             self.resting |= self.options.safeguards
-            allowed = _CRUDE * self.allowed()
+            # One that is far narrower still is pressed against an edge, unless it is as level.
+            allowed = _CRUDE * self.allowed() * min(10 * narrowness, 1.0)
             self.requested = within("The spread of the values", spread, "rtol", allowed)
             self._sound = self._sound or not _is_flat(edges[:, self.free])
 
     def assess(self) -> None:
         # An iteration is too cheap to be watched every time.
-        if self.left < math.inf or self.requested or not self.nit % _WATCH_EVERY:
+        if self.left < math.inf or self.requested or not self.nit % 8:
             super().assess()
 
     def requested_test(self) -> Comparison | None:
@@ -304,7 +302,7 @@ def _weights(n: int, t: float) -> list[Array]:
     return [band[n - row : 2 * n + 1 - row] for row in range(n + 1)]
 
 
-def _is_flat(edges: Array, ratio: float = _FLAT) -> bool:
+def _is_flat(edges: Array, ratio: float = _NARROW) -> bool:
     lengths = np.linalg.svd(edges, compute_uv=False)
     return not lengths[-1] > ratio * lengths[0]
 

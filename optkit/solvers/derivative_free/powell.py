@@ -16,12 +16,12 @@ from optkit.errors import warn
 from optkit.linalg.vectors import max_norm
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
-from optkit.solvers.derivative_free.direct_search import DirectSolver
+from optkit.solvers.derivative_free.direct_search import CUSTOMARY, FIRST_STEP, DirectSolver
 from optkit.steps.direct_search.first_steps import first_steps
+from optkit.steps.direct_search.poll import Poll
 from optkit.termination.criterion import within
 
 _SCAN = 10  # samples across a box, along each direction of the first sweep
-_CUSTOMARY = 1e-4  # SciPy's default for ftol
 _SCIPY_FLOOR = 1e-20  # what SciPy adds to that tolerance, for an f that vanishes
 _LOOSEST = 0.3  # of its step: a search that is less accurate leaves no conjugate directions
 _SLOW = 100.0  # times the decrease allowed: sweeps that gain less may creep on, so a poll decides
@@ -49,7 +49,9 @@ class Powell(DirectSolver):
     large_scale_method = "L-BFGS-B"
 
     class Options(DirectSolver.Options):
-        xtol: float = option(1e-4, "Each search is accurate to 100·xtol of its step.", nonnegative)
+        xtol: float = option(
+            CUSTOMARY, "Each search is accurate to 100·xtol of its step.", nonnegative
+        )
         ftol: float | None = option(None, "Stop when a sweep gains this share of f.", nonnegative)
         direc: Any = option(None, "The first directions, as rows; by default the coordinates.")
 
@@ -80,7 +82,7 @@ class Powell(DirectSolver):
                 f"The option direc must have finite rows of {n} entries, not all zero;"
                 f" got {describe(rows)}."
             )
-        balanced = rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)
+        balanced = rows / np.maximum(np.abs(rows).max(axis=0), TINY)
         if (rank := np.linalg.matrix_rank(balanced)) < n:
             message = "direc input is not full rank, some parameters may not be optimized"
             warn(f"{message}: x stays in the span of its rows.", OptimizeWarning)
@@ -98,6 +100,12 @@ class Powell(DirectSolver):
         lengths = [self.relative(direction) for direction in self.directions]
         self.steps = [min(1.0, distance / length) if length else 1.0 for length in lengths]
         self._on_bound = self._bounds_met()
+
+    def concludes(self, poll: Poll) -> bool:
+        if near := not self.by_default and self.left <= self.options.ftol * abs(self.fun):
+            self.poll = None
+            self.restart(poll.axes, FIRST_STEP)  # a sweep will meet ftol
+        return near
 
     def iterate(self) -> None:
         incumbent, safeguards = self.incumbent, self.options.safeguards
@@ -160,10 +168,10 @@ class Powell(DirectSolver):
                 "The gain of a sweep", f0 - f, "ftol", ftol * mean + _SCIPY_FLOOR
             )
             return self.requested is not None
-        if f0 - f <= _CUSTOMARY * mean:
+        if f0 - f <= CUSTOMARY * mean:
             self.extend_limits()
         allowed = self.allowed()
-        return f0 - f <= max(min(_SLOW * allowed, _CUSTOMARY * mean), allowed)
+        return f0 - f <= max(min(_SLOW * allowed, CUSTOMARY * mean), allowed)
 
     def _renew_direction(self, origin: Point, f0: float, gains: list[float]) -> None:
         """Put the sweep's displacement in place of the direction that gained most.

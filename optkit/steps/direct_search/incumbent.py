@@ -97,7 +97,7 @@ class Incumbent:
 
     def span(self, direction: Array) -> tuple[float, float]:
         """The multiples of a direction beyond which x moves no more, or has left for infinity."""
-        far = self.farthest / max(max_norm(direction), 1e-280)
+        far = self.farthest / (max_norm(direction) + TINY)
         if self.box is None:
             return -far, far
         moving = direction.nonzero()[0]
@@ -106,12 +106,23 @@ class Incumbent:
         back, ahead = (1 + 4 * EPS) * smallest(multiples), (1 + 4 * EPS) * largest(multiples)
         return max(back, -far), min(ahead, far)
 
-    def search(self, direction: Array, step: float, rtol: float, far: float = math.inf) -> float:
-        """Minimise along a direction projected onto the bounds, and return the multiple taken."""
+    def search(
+        self,
+        direction: Array,
+        step: float,
+        rtol: float,
+        far: float = math.inf,
+        most: float = math.inf,
+    ) -> float:
+        """Minimise along a direction projected onto the bounds, and return the multiple taken.
+
+        That is never above `most`, and above `far` only while f does not level out.
+        """
         origin, start, self.curvature = self.best.x, (0.0, self.lowest), math.nan
         if not (length := max_norm(direction)) > 0:
             return 0.0
         low, high = self.span(direction)
+        high = min(high, most)
         if (high if step > 0 else low) == 0:
             step = -step
         step = min(max(step, low), high)
@@ -119,13 +130,12 @@ class Incumbent:
             return 0.0
 
         def phi(t: float) -> float:
-            f = self.visit(origin + t * direction).f
-            return f if f < math.inf else math.inf
+            return self.value(origin + t * direction)
 
         far = max(far, 2 * abs(step))  # a first step that overshoots shows no asymptote
         bracket = enclose(phi, start, (step, phi(step)), low, high, self.noise + TINY, far)
         rounding = EPS * abs(origin.item(np.abs(direction).argmax())) / length
-        atol = max(1e-2 * rtol * abs(step), rounding, TINY)
+        atol = max(rtol * rtol * abs(step), rounding, TINY)
         narrow(phi, bracket, max(rtol, 4 * EPS), atol, max(self.noise, self.negligible))
         self.curvature = 2 * bracket.curvature
         return bracket.best[0] if self.best.x is not origin else 0.0

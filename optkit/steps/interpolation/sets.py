@@ -85,11 +85,11 @@ class InterpolationSet(ABC):
             self.hessians *= np.outer(factors, factors)
         self.factorise()
 
-    def reset(self) -> None:
-        """Take the models that owe nothing to earlier points."""
+    def reset(self, guess: Array | float = 0.0) -> None:
+        """Take the models that owe nothing to earlier points, but for a guess at f's Hessian."""
         self.gradients[:] = 0.0
         if self.hessians is not None:
-            self.hessians[:] = 0.0
+            self.hessians[0], self.hessians[1:] = guess, 0.0
         self.factorise()
 
     def _inverse(self, system: Array) -> Array:

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog, nnls, rosen
 
 from optkit import Bounds, OptimizeWarning, make_solver, minimize
-from optkit.problem.point import Point
-from optkit.steps.direct_search.regression import fit_quadratic
+from optkit.steps.local_quadratic import fit_quadratic
 
 both = pytest.mark.parametrize("name", ["Nelder-Mead", "Powell"])
 
@@ -332,18 +331,18 @@ def test_polls_go_in_batches(name):
 
 @settings(derandomize=True, deadline=None, max_examples=20)
 @given(seed=st.integers(0, 10**6), n=st.integers(1, 4))
-def test_fit_recovers_a_bowl_in_any_units_and_refuses_a_saddle(seed, n):
+def test_fit_recovers_a_bowl_in_any_units_and_refuses_a_dome(seed, n):
     rng = np.random.default_rng(seed)
     units, centre = 10 ** rng.uniform(-6, 6, n), rng.uniform(-0.5, 0.5, n)
     xs, H = units * rng.normal(size=(40, n)), np.eye(n) + 0.3
 
     def fit(sign):
-        points = [Point(None, x, sign * (d := x / units - centre) @ H @ d / 2) for x in xs]
-        return fit_quadratic(points[0], points, np.arange(n))
+        values = np.array([sign * (d := x / units - centre) @ H @ d / 2 for x in xs])
+        return fit_quadratic(xs - xs[0], values - values[0])
 
     bowl = fit(1)
-    assert_allclose((xs[0] + bowl.step) / units, centre, atol=1e-9)
-    assert_allclose((axes := bowl.axes / units) @ H @ axes.T, np.eye(n), atol=1e-9)
+    assert_allclose((xs[0] + bowl.newton(0)[0]) / units, centre, atol=1e-9)
+    assert_allclose((axes := bowl.unit_axes(0) / units) @ H @ axes.T, np.eye(n), atol=1e-9)
     assert fit(-1) is None
 
 
