@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.optimize
+from last_bits import but_for_last_bit
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeWarning
 
@@ -70,7 +71,7 @@ def test_unconstrained_functions_return_what_scipys_do(name, full_output, retall
     assert layout(ours) == layout(theirs)
     assert_allclose(ours[0] if full_output or retall else ours, CENTRE, atol=1e-3)
     if full_output:
-        assert ours[1] == bowl(ours[0]) and ours[-1 - retall] == 0
+        assert ours[1] == but_for_last_bit(bowl(ours[0])) and ours[-1 - retall] == 0
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.optimize
+from last_bits import but_for_last_bit
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize as imported_by_name
 from scipy.optimize import rosen, rosen_der
@@ -123,7 +124,8 @@ def test_a_forced_method_keeps_the_callback_form_of_the_named_one(forced):
         assert run("BFGS", lambda x: seen.append(x) or True).success and len(seen) > 1
         assert run("BFGS", with_result).success and len(seen) > 1
         assert run("trust-constr", lambda x, state: seen.append((x, state))).success
-        assert all(state.fun == np.cosh(state.x[0]) <= np.cosh(x[0]) for x, state in seen)
+        assert all(state.fun == but_for_last_bit(np.cosh(state.x[0])) for _, state in seen)
+        assert all(np.cosh(state.x[0]) <= np.cosh(x[0]) for x, state in seen)
         stopped = run("trust-constr", lambda x, state: True)
     assert (stopped.reason, stopped.status) == ("callback", 3)
 

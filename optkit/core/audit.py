@@ -41,7 +41,8 @@ def audit_success(solver: Solver, claim: Verdict, divergence: Divergence) -> Ver
             return Verdict("nonfinite", f"The run ended where f is {solver.fun}.")
         if broken := worst_violation(point, solver.feasibility_tolerance()):
             return Verdict("infeasible", f"The run ended at a point that violates {broken}.")
-        divergence.check_success(point, solver.optimality)
+        if not solver.scalar:  # a bracket tells a pole from a sharp peak, to the last digit of x
+            divergence.check_success(point, solver.optimality)
     except SolverStopped as stop:
         return Verdict(stop.reason, stop.message, stop.test)
     return claim

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from optkit.arrays import Array
 from optkit.problem.budget import Budget
 from optkit.problem.objective import Objective
+from optkit.problem.precision import Precision
 from optkit.problem.returns import DomainErrors
 
 _NO_START = np.array((math.nan,))  # the caller gives none, so the first point is a trial too
@@ -45,10 +47,11 @@ class OfNumber:
         return returned
 
 
-class ScalarObjective(Objective):
+class ScalarObjective:
     """A function of a number, called with a float and with no limits; `shape` is as above."""
 
     shape: tuple[int, ...] = ()
+    nfev = 0
 
     def __init__(
         self,
@@ -56,12 +59,19 @@ class ScalarObjective(Objective):
         args: tuple[Any, ...],
         domain_errors: tuple[type[Exception], ...],
     ) -> None:
-        super().__init__(fun, None, args, Budget(), None)
-        self.domain_errors = domain_errors
+        self.fun, self.args, self.domain_errors = fun, args, domain_errors
+        self.precision = Precision()
+
+    @cached_property
+    def _reader(self) -> Objective:
+        """What converts any value but a float. Making it would take a tenth of a short search."""
+        reader = Objective(self.fun, None, self.args, Budget(), None)
+        reader.precision = self.precision
+        return reader
 
     def value(self, x: float) -> float:
         """f at x. It gets a NumPy scalar, so that dividing by zero gives inf, as under SciPy."""
-        self.budget.nfev += 1
+        self.nfev += 1
         try:
             f = self.fun(np.float64(x), *self.args) if self.args else self.fun(np.float64(x))
         except Exception as error:
@@ -72,4 +82,4 @@ class ScalarObjective(Objective):
             return float(f)
         if type(f) is np.ndarray:
             self.shape = f.shape
-        return self._scalar(f)
+        return self._reader._scalar(f)

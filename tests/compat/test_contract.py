@@ -161,7 +161,7 @@ def test_scipy_decides_on_a_constraint_that_is_not_finite(name, fun):
     theirs = scipy.optimize.minimize(**call, method=name.removeprefix("scipy:"))
     ours = minimize(**call, method=name)
     assert ours.success == theirs.success
-    assert not ours.success or ours.constr_violation < 1e-6
+    assert ours.success == (ours.constr_violation < 1e-6)
     with pytest.raises(ValueError, match="finite at x0"):
         minimize(**call, method="SLSQP")
 
@@ -217,7 +217,8 @@ def test_negative_tolerance_switches_its_test_off(name):
     words = METHODS[name].options.keys() & {"gtol", "ftol", "xtol"}
     for off in ({"tol": -1}, {"options": limit | dict.fromkeys(words, -np.inf)}):
         result = minimize(**call | {"options": limit} | off)
-        assert not result.success or abs(result.x - CENTRE).max() < 1e-3
+        # With no test left a run ends at its limit, or where no step is possible.
+        assert result.reason == "maxiter" or abs(result.x - CENTRE).max() < 1e-3
 
 
 def test_barrier_parameter_of_zero_is_accepted():

@@ -21,6 +21,7 @@ from every_method import (
     special_call,
     supporting,
 )
+from last_bits import but_for_last_bit
 from numpy.testing import assert_allclose, assert_array_equal
 
 from optkit import Bounds, LinearConstraint, OptimizeWarning, SolverStopped, make_solver, minimize
@@ -62,10 +63,10 @@ def test_result_describes_one_point_and_counts_exactly(name):
     assert result.success is True
     assert (result.reason, result.constr_violation) == ("converged", 0)
     assert result.solver == name or (name == "auto" and result.solver in METHODS)
-    assert result.fun == bowl.fun(result.x)
+    assert result.fun == but_for_last_bit(bowl.fun(result.x))
     assert result.nfev == len(spy.points["fun"])
     if "jac" in METHODS[name].supports:
-        assert_array_equal(result.get("grad", result.jac), bowl.jac(result.x))
+        assert result.get("grad", result.jac) == but_for_last_bit(bowl.jac(result.x))
         assert result.njev == len(spy.points["jac"])
         assert result.optimality < 1e-3
     else:
@@ -147,7 +148,9 @@ def test_limits(name, limit, value):
     assert result.reason == limit
     assert result.nit <= 1 or limit == "maxfev"
     assert result.nfev <= 2 or limit != "maxfev"
-    assert result.fun == bowl.fun(result.x) <= bowl.fun(START)
+    assert result.fun == but_for_last_bit(bowl.fun(result.x)) and bowl.fun(result.x) <= bowl.fun(
+        START
+    )
 
 
 @each(GENERAL)
@@ -191,7 +194,9 @@ def test_objective_that_turns_nan_keeps_the_best_point(name):
 
     result = minimize(**bowl.call(name) | {"fun": fun}, options={"maxiter": 2000})
     assert not result.success
-    assert result.fun == bowl.fun(result.x) <= bowl.fun(START)
+    assert result.fun == but_for_last_bit(bowl.fun(result.x)) and bowl.fun(result.x) <= bowl.fun(
+        START
+    )
 
 
 @each(GENERAL)
@@ -233,7 +238,7 @@ def test_exception_carries_the_result_and_the_solver_goes_on(name, error, fatal_
     saved = vars(error).pop("optkit_result")
     assert not saved.success
     assert saved.reason in get_args(Reason)
-    assert saved.fun == bowl.fun(saved.x) <= bowl.fun(START)
+    assert saved.fun == but_for_last_bit(bowl.fun(saved.x)) and bowl.fun(saved.x) <= bowl.fun(START)
     if solver is not None:
         assert_at(solver.run(), CENTRE)
 

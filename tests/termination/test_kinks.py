@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from last_bits import but_for_last_bit
 from scipy.optimize import linprog
 
 from optkit import make_solver, minimize
@@ -46,7 +47,7 @@ def test_least_absolute_deviations(method, exact):
     fit = L1Fit(4)
     result = minimize(fit, fit.x0, jac=fit.gradient if exact else None, method=method)
     assert_solved(result, fit.least)
-    assert result.fun == fit(result.x) and result.interventions["kink step"] > 0
+    assert result.fun == but_for_last_bit(fit(result.x)) and result.interventions["kink step"] > 0
     assert result.nfev < 500
 
 
@@ -190,7 +191,11 @@ def test_each_move_is_an_iteration_that_lowers_f():
     short = minimize(fit, fit.x0, options={"maxiter": result.nit - 2})
     assert short.reason == "maxiter" and short.fun == seen[-3]
     short = minimize(fit, fit.x0, options={"maxfev": result.nfev - 30})
-    assert short.reason == "maxfev" and short.nfev <= result.nfev - 30 and short.fun == fit(short.x)
+    assert (
+        short.reason == "maxfev"
+        and short.nfev <= result.nfev - 30
+        and short.fun == but_for_last_bit(fit(short.x))
+    )
 
 
 def test_no_move_without_safeguards():

@@ -21,11 +21,12 @@ from optkit.core.solver import Solver
 from optkit.errors import SolverStopped, warn
 from optkit.problem.problem import Problem
 from optkit.problem.scalar import OfNumber, ScalarObjective
-from optkit.solvers.scalar.search import NO_BRACKET, Search
+from optkit.solvers.scalar.search import NO_BRACKET, UNFULFILLED, Search
 from optkit.solvers.scalar.values import Bounded, Brent, Golden
 from optkit.steps.line_search.brackets import GOLDEN
 
 _NEED_LOOP = frozenset({"history", "progress", "maxfev", "maxtime"})
+_DEFAULTS = {solver: solver.Options() for solver in (Brent, Golden, Bounded)}
 _CONVERGED = Verdict("converged", "")
 
 
@@ -35,7 +36,8 @@ def read_interval(bounds: Any, finite: bool) -> tuple[float, float]:
     if not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"bounds must have two elements. Got {describe(bounds)}.")
     low, high = pair
-    low, high = _read_bound(low, -math.inf), _read_bound(high, math.inf)
+    low = float(low) if isinstance(low, (int, float)) else _read_bound(low, -math.inf)
+    high = float(high) if isinstance(high, (int, float)) else _read_bound(high, math.inf)
     if math.isnan(width := high - low) or (finite and not math.isfinite(width)):
         raise ValueError(f"Optimization bounds must be finite scalars. Got {describe(bounds)}.")
     if width < 0:
@@ -45,8 +47,6 @@ def read_interval(bounds: Any, finite: bool) -> tuple[float, float]:
 
 def _read_bound(bound: Any, absent: float) -> float:
     """The bound as a float, or NaN if it is not one number."""
-    if isinstance(bound, (int, float)):
-        return float(bound)
     array = as_floats(absent if bound is None else bound, "bounds")
     return array.item() if array.size == 1 else math.nan
 
@@ -54,19 +54,17 @@ def _read_bound(bound: Any, absent: float) -> float:
 def read_bracket(bracket: Any, low: float, high: float) -> list[float]:
     """Two different points, or three in order."""
     points = as_floats(bracket, "bracket").ravel().tolist()
-    got = f"Got bracket={describe(points)}."
     if len(points) not in (2, 3):
-        raise ValueError(f"Bracketing interval must be length 2 or 3 sequence. {got}")
-    if not all(math.isfinite(x) and low <= x <= high for x in points):
-        raise ValueError(f"The points of bracket must be finite and within any bounds. {got}")
-    if len(points) == 3 and not min(points[::2]) < points[1] < max(points[::2]):
-        raise ValueError(
-            "Bracketing values (xa, xb, xc) do not fulfill this requirement:"
-            f" (xa < xb) and (xb < xc). {got}"
-        )
-    if points[0] == points[1]:
-        raise ValueError(f"The points of bracket must differ. {got}")
-    return points
+        fault = "Bracketing interval must be length 2 or 3 sequence."
+    elif not all(math.isfinite(x) and low <= x <= high for x in points):
+        fault = "The points of bracket must be finite and within any bounds."
+    elif len(points) == 3 and not min(points[::2]) < points[1] < max(points[::2]):
+        fault = f"{UNFULFILLED} (xa < xb) and (xb < xc)."
+    elif points[0] == points[1]:
+        fault = "The points of bracket must differ."
+    else:
+        return points
+    raise ValueError(f"{fault} Got bracket={describe(points)}.")
 
 
 def as_numbers(result: Any, shape: tuple[int, ...]) -> Any:
@@ -156,6 +154,8 @@ class BrentAdapter(ScalarAdapter, SciPyAdapter):
     }
 
     def outcome(self, verdict: Verdict) -> tuple[int, str]:
+        if verdict.reason == "converged":
+            return self.outcomes["converged"]
         status, message = super().outcome(verdict)
         return status, verdict.message if verdict.message.startswith(NO_BRACKET) else message
 
@@ -173,12 +173,12 @@ class BrentAdapter(ScalarAdapter, SciPyAdapter):
 
     def _run(self, call: Call) -> OptimizeResult:
         """Without the shared loop if nothing needs it: that takes longer than a short search."""
-        solver = self.entry.solver
+        solver: Any = self.entry.solver
         plain = call.jac is None and call.hess is None and _NEED_LOOP.isdisjoint(call.options)
-        if not (plain and solver in (Brent, Golden, Bounded)):
+        if not plain or (defaults := _DEFAULTS.get(solver)) is None:
             return super().run(call)
         start, low, high = self.read_places(call)
-        options = self.read_options(call)
+        options = self.read_options(call) if call.options or call.tol is not None else defaults
         objective = ScalarObjective(call.fun, call.args, options.domain_errors)
         search = solver.kind(objective.value, objective.precision, low, high, options)
         search.best, nit = (start, math.nan), 0
@@ -221,7 +221,7 @@ class BrentAdapter(ScalarAdapter, SciPyAdapter):
             interventions=Counts({"saddle escape": search.plateaus} if search.plateaus else ()),
             optimality=math.nan,
             constr_violation=0.0,
-            nfev=objective.budget.nfev,
+            nfev=objective.nfev,
         )
         return as_numbers(result, objective.shape) if objective.shape else result
 

@@ -20,18 +20,19 @@ from optkit.steps.line_search.brackets import (
     enclose,
     search_plateau,
 )
+from optkit.steps.scaling import FAR
+from optkit.termination.divergence import FARTHEST, unbounded
 
 XTOL = 1.48e-8  # the square root of the precision: closer than this, values cannot tell x apart
 PLATEAU = 1e-2  # of the first bracket: rounding alone does not keep f flat over so long a stretch
 _SCIPY_FLOOR = 1e-11  # what SciPy adds to a relative tolerance of the caller's
 _AT_ZERO = 1e-18  # of the first bracket: the accuracy of a minimum at zero, whatever the units
-_STRIDES = 1e3  # an x beyond this many of the caller's first strides is taken for an offset
 _STEEP = 1e-3  # of the whole fall: a closed bracket over which f changes by more was too wide
 _PLUNGE = 1e4  # times |f| in the first bracket: only a fall this deep may be a pole
 _FADED = 1e-12  # of the whole fall: f that nears a plateau so gently has a tail, and no minimum
-_FARTHEST = 1e22  # times the first points: past where a run counts as unbounded
 _PLACES = 20  # tried for a value that is finite, or differs; without bounds, decades on each side
 MAXITER = 500  # SciPy's default for Brent's method
+UNFULFILLED = "Bracketing values (xa, xb, xc) do not fulfill this requirement:"
 NO_BRACKET = (
     "The algorithm terminated without finding a valid bracket."
     " Consider trying different initial points."
@@ -81,7 +82,7 @@ class Search:
             f = math.inf
         elif not f >= self.best[1]:
             if f == -math.inf:
-                raise SolverStopped("unbounded", f"f is -inf at x = {x:.6g}.")
+                raise unbounded(f"f is -inf at x = {x:.6g}")
             self.best = x, f
         self.seen[x] = f
         return f
@@ -101,7 +102,7 @@ class Search:
         """Begin at x, where the value is f, and take the scales from the bracket that is found."""
         self.best, first = (x, f), (x, f if f < math.inf else math.inf)
         if f == -math.inf:
-            raise SolverStopped("unbounded", "f is -inf at the first point.")
+            raise unbounded("f is -inf at the first point")
         self.seen = {x: first[1]}
         bracket = self.enclose_minimum(first)
         self.width, near = bracket.high - bracket.low, bracket.second[1]
@@ -131,11 +132,11 @@ class Search:
         """Go downhill from two samples until f rises, or a bound is reached."""
         if a[0] == b[0]:  # the bounds leave no other place
             return Bracket(a[0], a[0], a)
-        far = _FARTHEST * max(1.0, abs(a[0]), abs(b[0]))
+        far = FARTHEST * max(1.0, abs(a[0]), abs(b[0]))
         bracket = enclose(self.evaluate, a, b, max(self.low, -far), min(self.high, far))
         if abs(bracket.best[0]) == far:
-            message = f"f falls without limit, to {self.best[1]:.3g} at x = {bracket.best[0]:.3g}."
-            raise SolverStopped("unbounded", f"{NO_BRACKET} {message}")
+            message = f"f falls without limit, to {self.best[1]:.3g} at x = {bracket.best[0]:.3g}"
+            raise unbounded(f"{NO_BRACKET} {message}")
         return bracket
 
     def places_to_try(self, x: float) -> Iterator[float]:
@@ -176,7 +177,8 @@ class Search:
             return
         stride = 1.0 if given is None else abs(given[-1] - given[0])
         bounded = self.high - self.low < math.inf
-        self.x_scale = self.width if bounded else min(self.width, _STRIDES * stride)
+        # An x far beyond the caller's first stride is taken for an offset.
+        self.x_scale = self.width if bounded else min(self.width, FAR * stride)
         self.relative, self.absolute = XTOL * looseness, _AT_ZERO * self.width + TINY
 
     def tightens(self, best: Sample, beside: float) -> bool:
@@ -194,7 +196,7 @@ class Search:
             self.absolute *= _STEEP
             return True
         if plunged:
-            raise SolverStopped("unbounded", f"f falls into a pole or off an edge, to {f:.3g}.")
+            raise unbounded(f"f falls into a pole or off an edge, to {f:.3g}")
         return False
 
     def leave_plateau(self, best: Sample) -> Bracket | None:
@@ -226,7 +228,7 @@ class Search:
 def _checked(a: Sample, middle: Sample, c: Sample) -> Bracket:
     if not middle[1] < min(a[1], c[1]):
         raise ValueError(
-            "Bracketing values (xa, xb, xc) do not fulfill this requirement: (f(xb) < f(xa))"
-            f" and (f(xb) < f(xc)). They are {a[1]:g}, {middle[1]:g} and {c[1]:g}."
+            f"{UNFULFILLED} (f(xb) < f(xa)) and (f(xb) < f(xc))."
+            f" They are {a[1]:g}, {middle[1]:g} and {c[1]:g}."
         )
     return between(a, middle, c)

@@ -20,8 +20,7 @@ from optkit.steps.line_search.brackets import Bracket, Sample
 from optkit.steps.line_search.searches import cubic_minimiser
 
 _MARGIN = 4.0  # times the noise: the least difference of two values that says which is lower
-_TELLING = 1e4  # times the noise: a difference that is exact enough to fit a curve to
-_FIRST_LOOK = 1e-4  # of the first bracket: far enough for f to fall beyond an inflection
+_EXACT = 1e4  # times the noise: a difference that is exact enough to fit a curve to
 
 
 class Tangent(NamedTuple):
@@ -135,14 +134,15 @@ class SlopeSolver(ScalarSolver):
         if not self._end_rises and not (report := check_point(self.anchor)).ok:
             raise SolverStopped("bad-derivative", str(report))
         best, noise = self.best[:2], self.search.noise()
-        distance = max(_FIRST_LOOK * self.search.width, 4 * tol)
+        # Far enough for f to fall beyond an inflection.
+        distance = max(PLATEAU**2 * self.search.width, 4 * tol)
         while True:
             sides = self._either_side(distance)
             if (lower := min(sides, key=itemgetter(1)))[1] < best[1] - _MARGIN * noise:
                 self.begin_with(self.search.walk(best, lower))
                 return
             distance /= 100  # the first bracket may have been far wider than the valley
-            if distance < 10 * tol or lower[1] <= best[1] + _TELLING * noise:
+            if distance < 10 * tol or lower[1] <= best[1] + _EXACT * noise:
                 break
         self.point = self.anchor
         if lower[1] == math.inf:
@@ -211,7 +211,7 @@ class Cubic(SlopeSolver):
 
     def guess(self) -> float:
         a, b = self.previous, self.latest
-        if abs(a.f - b.f) <= _TELLING * self.search.noise():  # the values add nothing to the slopes
+        if abs(a.f - b.f) <= _EXACT * self.search.noise():  # the values add nothing to the slopes
             return _secant(a, b)
         return cubic_minimiser(*a, *b) if a.x != b.x else math.nan
 

@@ -38,11 +38,12 @@ class BrentSearch(Search):
         bracket.tell(x, self.evaluate(x))
         bracket.fit()
         x, f = bracket.best
-        self.least_step, noise = self.tolerance(x), self.precision.noise(f) + TINY
+        least, noise = self.tolerance(x), self.precision.noise(f) + TINY
         # A step that rounding hides in f would say nothing.
-        if (resolution := bracket.resolution(noise)) > self.least_step:
-            self.least_step = resolution
-        if bracket.radius() <= 2 * self.least_step:
+        if abs(bracket.slope) * least < noise:
+            least = max(least, bracket.resolution(noise))
+        self.least_step = least
+        if abs(bracket.part) <= 2 * least:
             self.close()
 
     def close(self) -> None:
@@ -102,7 +103,7 @@ class BoundedSearch(BrentSearch):
 
     def begin_with(self, bracket: Bracket) -> None:
         super().begin_with(bracket)
-        self.closed = bracket.radius() <= 2 * self.least_step
+        self.closed = abs(bracket.part) <= 2 * self.least_step
 
 
 class ScalarSolver(Solver):
@@ -159,7 +160,7 @@ class Brent(ScalarSolver):
         self.point = Point(self.problem, np.array(search.best[:1]), search.best[1])
         self.interventions["saddle escape"] = search.plateaus
         if search.closed:  # where rounding hides the change in f, that is the tolerance
-            radius = search.bracket.radius()
+            radius = abs(search.bracket.part)
             self.accept(radius, max(radius, 2 * search.tolerance(search.best[0])))
 
 

@@ -50,11 +50,14 @@ class Bracket:
         The lowest samples, which the parabolas go through.
     slope, curvature : float
         Of the last such parabola, as from `_fit`.
+    part : float
+        From the best sample to the farther end, and so the farthest that the minimum can be.
     """
 
     def __init__(self, low: float, high: float, best: Sample, *others: Sample) -> None:
         self.low, self.high = low, high
         self.best = best
+        self.part = (low if low + high <= 2 * best[0] else high) - best[0]
         self.second = self.third = best
         self.slope = self.curvature = math.nan
         self._last = self._before_last = 0.0
@@ -62,10 +65,6 @@ class Bracket:
             self.second, self.third = others[::-1] if others[1][1] < others[0][1] else others
             self._last = self._before_last = high - low
             self.fit()
-
-    def radius(self) -> float:
-        """How far from the best sample the minimum can be."""
-        return abs(self._larger_part())
 
     def fit(self) -> None:
         """Put the parabola through the lowest samples."""
@@ -80,20 +79,16 @@ class Bracket:
         extent = abs(self.third[0] - self.best[0])  # the parabola says nothing beyond its samples
         return extent if rate * extent <= 1 else 1 / rate
 
-    def _larger_part(self) -> float:
-        back, ahead = self.low - self.best[0], self.high - self.best[0]
-        return back if back + ahead <= 0 else ahead
-
     def golden_trial(self) -> float:
         """The golden section of the larger part."""
-        return self.best[0] + GOLDEN * self._larger_part()
+        return self.best[0] + GOLDEN * self.part
 
     def brent_trial(self, tol: float) -> float:
         """The vertex of the parabola if it can be trusted; at least `tol` from the best sample.
 
         It is trusted when it lies inside and the steps halve at least every other time.
         """
-        x, part = self.best[0], self._larger_part()
+        x, part = self.best[0], self.part
         step = _vertex(self.slope, self.curvature)
         allowed, self._before_last = abs(self._before_last), self._last
         if allowed > tol and abs(step) < allowed / 2 and self.low < x + step < self.high:
@@ -110,14 +105,20 @@ class Bracket:
         """Narrow the interval with a new sample."""
         best, sample = self.best, (t, value)
         if value < best[1]:
-            self.low, self.high = (best[0], self.high) if t > best[0] else (self.low, best[0])
             self.best, self.second, self.third = sample, best, self.second
-            return
-        self.low, self.high = (t, self.high) if t < best[0] else (self.low, t)
-        if value <= self.second[1] or self.second is best:
-            self.second, self.third = sample, self.second
-        elif value <= self.third[1] or self.third is best or self.third is self.second:
-            self.third = sample
+            x, end = t, best[0]
+        else:
+            x, end = best[0], t
+            if value <= self.second[1] or self.second is best:
+                self.second, self.third = sample, self.second
+            elif value <= self.third[1] or self.third is best or self.third is self.second:
+                self.third = sample
+        if end < x:
+            self.low = end
+        else:
+            self.high = end
+        back, ahead = self.low - x, self.high - x
+        self.part = back if back + ahead <= 0 else ahead
 
 
 def between(a: Sample, best: Sample, c: Sample) -> Bracket:
@@ -206,7 +207,7 @@ def narrow(phi: Function, bracket: Bracket, rtol: float, atol: float, noise: flo
     while True:
         t, value = bracket.best
         tol = rtol * abs(t) + atol
-        if bracket.radius() <= 2 * tol or not bracket.third[1] - value > noise:
+        if abs(bracket.part) <= 2 * tol or not bracket.third[1] - value > noise:
             return
         step = _vertex(bracket.slope, bracket.curvature)
         if (bracket.curvature * step * step <= noise or abs(step) <= tol) and tried:

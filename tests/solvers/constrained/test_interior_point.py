@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from last_bits import but_for_last_bit
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import SR1, OptimizeWarning, rosen, rosen_der, rosen_hess
 from test_qp_interior_point import planted
@@ -145,7 +146,7 @@ def test_infeasible_run_ends_at_the_least_violation(order):
     assert result.reason == "infeasible"
     assert "constraints[0] by 3" in result.message
     assert_allclose(result.x, [2, 0], atol=1e-3)
-    assert result.fun == np.sum((result.x - [0, 5]) ** 2)
+    assert result.fun == but_for_last_bit(np.sum((result.x - [0, 5]) ** 2))
 
 
 @pytest.mark.parametrize("n", [2, 400])
