@@ -161,7 +161,10 @@ def test_scipy_decides_on_a_constraint_that_is_not_finite(name, fun):
     theirs = scipy.optimize.minimize(**call, method=name.removeprefix("scipy:"))
     ours = minimize(**call, method=name)
     assert ours.success == theirs.success
-    assert ours.success == (ours.constr_violation < 1e-6)
+    if theirs.success:
+        assert ours.constr_violation < 1e-6
+    else:
+        assert_allclose(ours.x, theirs.x)
     with pytest.raises(ValueError, match="finite at x0"):
         minimize(**call, method="SLSQP")
 
