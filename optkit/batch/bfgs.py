@@ -116,11 +116,14 @@ class BFGS(Lockstep):
 
     # Differences
 
-    def _noise(self) -> Array:
-        """The rounding of f, including what that of x causes."""
+    def _rounding(self) -> Array:
         # An f that has fallen to exactly zero is what cancellation has left of larger terms.
         terms = np.where(self.f == 0, np.minimum(self.f0, 1.0), 2 * np.abs(self.f))
-        return self.functions.eps * (terms + dots(np.abs(self.g), np.abs(self.x))) + TINY
+        return self.functions.eps * terms + TINY
+
+    def _noise(self) -> Array:
+        """The rounding of f, and what that of x causes."""
+        return self._rounding() + self.functions.eps * dots(np.abs(self.g), np.abs(self.x))
 
     def _suitable_steps(self, curvatures: Array) -> Array:
         """Steps over which the curvature raises f by the geometric mean of its size and error."""
@@ -147,7 +150,7 @@ class BFGS(Lockstep):
         self.B = self._from_values() if self.functions.jac is None else self._from_gradients()
         self.B, self.g = np.where(fixed[:, None] | fixed, 0.0, self.B), np.where(fixed, 0.0, self.g)
         curvatures = np.abs(diagonal(self.B))
-        lost = curvatures * used**2 <= _CLEAR**0.5 * self._noise()
+        lost = curvatures * used**2 <= _CLEAR**0.5 * self._rounding()
         enlarged = self.enlarge(lost & (used * MISJUDGED**2 > self.x_scale() / MISJUDGED))
         finite = np.isfinite(curvatures)
         self.steps = np.where(finite, self._suitable_steps(curvatures), used / MISJUDGED**2)
@@ -182,7 +185,7 @@ class BFGS(Lockstep):
         self.settle(self.measure())
         free, H = self.free(), self.B
         # The floor is what rounding could hide, and keeps a step within a hundred spans.
-        floor = np.abs(self.g) / (MISJUDGED * self.span()) + self._noise() / self.steps**2
+        floor = np.abs(self.g) / (MISJUDGED * self.span()) + self._rounding() / self.steps**2
         curvatures = diagonal(H).copy()
         H *= free[:, None] & free
         diagonal(H)[:] = np.where(free, curvatures, np.abs(curvatures)) + floor
@@ -192,6 +195,9 @@ class BFGS(Lockstep):
         # A saddle may lie on a bound, where the slope is too slight to hold against the curvature.
         self.convex &= (free | (-(curvatures + floor) * self.steps <= np.abs(self.g))).all(axis=0)
         self.convex &= ~self.is_plateau(curvatures, free) | (self.f == 0)
+        # Far out on an asymptote, f is flat to its rounding.
+        far_out = free & (np.abs(self.x) > MISJUDGED * np.maximum(self.size, 1.0))
+        self.convex &= ~(far_out & (curvatures < MISJUDGED * floor)).any(axis=0)
         self.measured = np.ones(len(self.f), bool)
 
     # The verdict
@@ -230,6 +236,6 @@ class BFGS(Lockstep):
         points = np.array([forward_targets(self.x, step, self.box) for step in steps])
         rises = self.evaluator.objective(points, self.ids)[:, 0] - self.f
         near, far = (-decrease(self.B, self.g, x - self.x) for x in points)
-        slack = negligible + self.n * _NEAR**2 * self._noise()
+        slack = negligible + self.n * _NEAR**2 * self._rounding()
         ripple = rises[1] < _MISFIT**2 * far - slack
         return (np.abs(rises[0] - near) <= _MISFIT * np.abs(near) + slack) & ~ripple

@@ -157,7 +157,8 @@ class LevenbergMarquardt(Lockstep):
     def _noise(self, failed: Any) -> Array:
         """The error of f, once a step has failed. Until then, the f of an exact fit."""
         share = np.sqrt(2 * self.f / self.functions.m) * failed
-        return self.rounding * (share + self.rounding) + TINY
+        # Where the data are zero, the rounding shrinks with x for ever.
+        return self.rounding * (share + self.rounding) + EPS**4 * self.f0
 
     def judge(self) -> tuple[Mask, Mask]:
         f, m, free = self.f, self.functions.m, self.free()

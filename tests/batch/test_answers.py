@@ -165,6 +165,11 @@ def test_what_lockstep_cannot_certify_gets_the_verdict_of_minimize(fun, x0):
         assert_allclose(result.fun[i], own.fun, rtol=1e-5, atol=1e-9)
 
 
+def test_an_asymptote_is_not_certified(rng):
+    result = minimize_batch(lambda x, a: a / x[0] + 1, [1], 1 + rng.random(8), bounds=[(0.1, None)])
+    assert result.alone.all()
+
+
 def test_a_saddle_on_a_bound_is_handed_over():
     bounds = [(None, None), (0, None)]
     result = minimize_batch(saddle, [0, 0], np.array([1.0, 2]), jac=saddle_gradient, bounds=bounds)
