@@ -13,12 +13,12 @@ from scipy.linalg.lapack import dpotrf
 from optkit.arrays import Array
 
 # OpenBLAS may start threads for a factor of this order, and for this many entries to solve for.
-_THREADED_ORDER, _THREADED_ENTRIES = 64, 1024
+THREADED_ORDER, _THREADED_ENTRIES = 64, 1024
 
 
 def cholesky(H: Array) -> Array | None:
     """The upper triangular R with R'R = H, in Fortran order; None unless H is positive definite."""
-    if len(H) < _THREADED_ORDER:
+    if len(H) < THREADED_ORDER:
         R, info = dpotrf(H.T)
         return None if info else R
     try:

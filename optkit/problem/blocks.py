@@ -17,7 +17,7 @@ from optkit.problem.derivatives.automatic import LIBRARIES, Automatic, is_librar
 from optkit.problem.derivatives.differences import SCHEMES, Setting
 from optkit.problem.derivatives.jacobians import DifferencedJacobian
 from optkit.problem.derivatives.products import DifferencedProduct
-from optkit.problem.returns import RealPart, undefined_jacobian
+from optkit.problem.returns import RealPart, read_hessian_matrix, undefined_jacobian
 
 _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
 
@@ -126,16 +126,16 @@ class NonlinearBlock(Block):
         self.hess = None if isinstance(hess, HessianUpdateStrategy) else hess
         if not (self.hess is None or callable(self.hess) or _is_scheme(self.hess)):
             raise ValueError(
-                f"hess of {name} must be a callable, a HessianUpdateStrategy or one of"
-                f" {SCHEMES + LIBRARIES}; got {describe(self.hess)}."
+                f"`hess` must be either callable,HessianUpdateStrategy or one of {SCHEMES}, or else"
+                f" one of {LIBRARIES}; that of {name} is {describe(self.hess)}."
             )
         self.has_hessian = self.hess is not None
 
     def _differences(self, given: Any, setting: Setting) -> DifferencedJacobian:
         if not (given.jac is None or _is_scheme(given.jac)):
             raise ValueError(
-                f"jac of {self.name} must be a callable or one of {SCHEMES + LIBRARIES};"
-                f" got {describe(given.jac)}."
+                f"`jac` must be either callable or one of {SCHEMES}, or else one of {LIBRARIES};"
+                f" that of {self.name} is {describe(given.jac)}."
             )
         sparsity, shape = given.finite_diff_jac_sparsity, (self.size, len(setting.x0))
         if sparsity is not None:
@@ -213,7 +213,10 @@ class NonlinearBlock(Block):
             return self._differenced_hessian(x, v.copy())
         self.nhev += 1
         H = RealPart()(self.budget.call(self.hess, x.copy(), v.copy()))
-        return as_matrix(H, (len(x), len(x)), f"The Hessian of {self.name}")
+        if (H := read_hessian_matrix(H, len(x), f"The Hessian of {self.name}")) is None:
+            self.hess = "2-point"
+            return self.hessian(x, v)
+        return H
 
     def _differenced_hessian(self, x: Array, v: Array) -> Matrix:
         def gradient(z: Array) -> Array:
@@ -281,25 +284,29 @@ def read_constraint(index: int, given: Any) -> partial[Any]:
         return partial(NonlinearBlock, name, given, ())
     if not isinstance(given, (dict, Mapping)):
         raise TypeError(
-            f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint;"
-            f" got {describe(given)}."
+            f"Constraints must be defined using a dictionary. {name} must be a dict, a"
+            f" LinearConstraint or a NonlinearConstraint; got {describe(given)}."
         )
-    upper = _upper_limit(name, given)
+    upper = _upper_limit(index, given)
     if "fun" not in given:
-        raise ValueError(f"{name} needs the key 'fun'; its keys are {list(given)}.")
+        raise ValueError(
+            f"Constraint {index} has no function defined. {name} needs the key 'fun'; its keys are"
+            f" {list(given)}."
+        )
     args = given.get("args", ())
     if not isinstance(args, (tuple, Iterable)):
         raise TypeError(f"'args' of {name} must be a sequence; got {describe(args)}.")
     return partial(NonlinearBlock, name, _FromDict(given["fun"], given.get("jac"), upper), (*args,))
 
 
-def _upper_limit(name: str, given: Mapping[str, Any]) -> float:
-    if "type" not in given:
-        raise KeyError(f"{name} needs the key 'type', with the value 'eq' or 'ineq'.")
-    kind = given["type"]
+def _upper_limit(index: int, given: Mapping[str, Any]) -> float:
+    kind = given.get("type")
     if isinstance(kind, str) and kind.lower() in _UPPER_LIMITS:
         return _UPPER_LIMITS[kind.lower()]
-    expected = f"'type' of {name} must be 'eq' or 'ineq'; got {describe(kind)}."
+    expected = f"'type' of constraints[{index}] must be 'eq' or 'ineq'"
+    if "type" not in given:
+        raise KeyError(f"Constraint {index} has no type defined. The key {expected}.")
     if not isinstance(kind, str):
-        raise TypeError(expected)
-    raise ValueError(f"Unknown constraint type: {expected}{suggestion(kind, _UPPER_LIMITS)}")
+        raise TypeError(f"Constraint's type must be a string. {expected}; got {describe(kind)}.")
+    hint = suggestion(kind, _UPPER_LIMITS)
+    raise ValueError(f"Unknown constraint type '{kind}'. {expected}.{hint}")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import accumulate, pairwise
+from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import scipy.sparse as sp
 
 from optkit.arrays import Array, Matrix, as_dense
 from optkit.problem.blocks import Block, LinearBlock
+from optkit.problem.derivatives.linearity import KeptJacobian
 from optkit.problem.derivatives.stencil import Stencil
 from optkit.problem.objective import Objective
 
@@ -30,6 +33,8 @@ class Constraints:
     sparse : bool or None
         Whether `jacobian` is CSR. Unless set, the first Jacobian decides: any sparse block
         makes all of them sparse.
+    kept : dict
+        By their place in `blocks`, the differenced Jacobians of those that may be linear.
     """
 
     def __init__(self, blocks: list[Block], n: int, objective: Objective) -> None:
@@ -49,6 +54,8 @@ class Constraints:
         self.differenced = any(block.differences for block in blocks)
         self.sparse: bool | None = None
         self._constant_jacobian: Matrix = None
+        self._parts: list[Matrix] = []
+        self.kept: dict[int, KeptJacobian] = {}
 
     def values(self, x: Array) -> Array:
         """c(x), not to be written to. Asking twice at one x calls the caller's functions once."""
@@ -87,7 +94,8 @@ class Constraints:
         finally:
             objective.follow = None
         for place, k in enumerate(following):
-            parts[k] = blocks[k].differences.on_stencil(stencil, place, values[self.slices[k]])
+            J = blocks[k].differences.on_stencil(stencil, place, values[self.slices[k]])
+            parts[k] = None if J is None else self._noted(k, x, values, J)
         return g, self._completed(parts, x, values)
 
     def _given_parts(self, x: Array, values: Array) -> list[Matrix]:
@@ -97,13 +105,29 @@ class Constraints:
             if block.jac:
                 self.objective.visit(x)
             parts.append(None if block.differences else block.jacobian(x, values[rows]))
+        for k, kept in list(self.kept.items()):
+            own = values[self.slices[k]]
+            if kept.x is None and kept.J is not None:
+                probe = kept.probe(x)
+                serves = kept.is_confirmed(x, own, probe, self.blocks[k].values(probe))
+            elif not (serves := kept.serves(x, own)) and kept.linear is False:
+                del self.kept[k]
+            parts[k] = kept.J if serves else None
         return parts
+
+    def _noted(self, k: int, x: Array, values: Array, J: Matrix) -> Matrix:
+        if k in self.kept:
+            self.kept[k].keep(x, values[self.slices[k]], J)
+        return J
 
     def _completed(self, parts: list[Matrix], x: Array, values: Array) -> Matrix:
         for k, part in enumerate(parts):
             if part is None:
-                parts[k] = self.blocks[k].jacobian(x, values[self.slices[k]])
-        return self._stack(parts)
+                J = self.blocks[k].jacobian(x, values[self.slices[k]])
+                parts[k] = self._noted(k, x, values, J)
+        if len(parts) != len(self._parts) or any(map(is_not, parts, self._parts)) or not parts:
+            self._parts, self._stacked = parts, self._stack(parts)
+        return self._stacked
 
     def _stack(self, parts: list[Matrix]) -> Matrix:
         if self.sparse is None:
@@ -116,6 +140,40 @@ class Constraints:
             return np.concatenate([as_dense(part) for part in parts])
         parts = [part if sp.issparse(part) else sp.csr_array(part) for part in parts]
         return parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr")
+
+    def spare_linear_rows(self, earlier: Mapping[int, Matrix]) -> None:
+        """Difference no block again while it proves linear; `earlier` is from `linear_jacobians`.
+
+        A method that asks for this must call `confirm_linear_rows` before it claims a success.
+        """
+        for k, block in enumerate(self.blocks):
+            if block.differences and block.differences.scheme == "2-point":
+                fits = k in earlier and earlier[k].shape == (block.size, self.n)
+                self.kept[k] = KeptJacobian(block.differences, earlier[k] if fits else None)
+
+    def linear_jacobians(self) -> dict[int, Matrix]:
+        """The Jacobians of the differenced blocks that have proved linear."""
+        return {k: kept.J for k, kept in self.kept.items() if kept.linear}
+
+    def confirm_linear_rows(self, x: Array, values: Array, v: Array) -> bool:
+        """Test at x the kept Jacobians that have multipliers, and drop those that fail."""
+        doubted = [
+            (k, kept)
+            for k, kept in self.kept.items()
+            if kept.x is not x and np.count_nonzero(v[self.slices[k]])
+        ]
+        if not doubted:
+            return True
+        probe, before = doubted[0][1].probe(x), len(self.kept)
+        if self.objective.differences is not None:  # they have been differenced in step with f
+            self.objective.values([probe.copy()], 1)
+            self.objective.differenced_at(x)
+        for k, kept in doubted:
+            if not kept.is_confirmed(
+                x, values[self.slices[k]], probe, self.blocks[k].values(probe)
+            ):
+                del self.kept[k]
+        return len(self.kept) == before
 
     @property
     def has_hessians(self) -> bool:
@@ -138,6 +196,7 @@ class Constraints:
 
     def refine(self) -> bool:
         """Turn forward differences central; False if there were none."""
+        self.kept = {}
         return sum(block.refine() for block in self.blocks) > 0
 
     def violations(self, values: Array) -> Array:

@@ -97,6 +97,14 @@ class Point:
         """Whether f, the constraints and their first derivatives are all finite."""
         return math.isfinite(self.f) and is_finite(self.c) and self.has_derivatives()
 
+    def take_differences(self, near: Point) -> None:
+        """Take the differenced derivatives of a point that is too near for them to change."""
+        problem = self.problem
+        if problem.objective.differences is not None:
+            self._g = near.g
+        if not any(block.jac for block in problem.constraints.blocks):
+            self._J = near.J
+
     def redone(self) -> Point:
         """The same point with its differenced derivatives forgotten."""
         differenced = self.problem.objective.differences is not None

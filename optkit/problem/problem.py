@@ -259,7 +259,8 @@ class Problem:
         direction = scattered(self.n) * np.maximum(
             self.scales.magnitudes(x), 1e-3 * self.scales.typical
         )
-        if self.objective.allows is not None and not self.objective.allows(x + 1e-6 * direction):
+        allows = self.objective.allows
+        if allows is not None and not allows(forward_targets(x, 1e-6 * direction, self.domain)):
             direction = -direction
         direction = (forward_targets(x, 1e-2 * direction, self.domain) - x) * 1e2
 

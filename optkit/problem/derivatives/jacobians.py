@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from optkit.arrays import EPS, Array, Matrix
-from optkit.linalg.vectors import largest, norm
+from optkit.linalg.vectors import is_finite, largest, norm
 from optkit.problem.derivatives.differences import (
     Differences,
     Evaluate,
@@ -70,11 +70,19 @@ class DifferencedJacobian(Differences):
             targets = forward_targets(x, steps, box)
             a, rise = self._entries(targets - x, rises(evaluate, x, values, targets, groups))
             return self._assemble(rise / a, len(x))
-        first, second = (
+        (a, rise_a), (b, rise_b) = (
             self._entries(targets - x, rises(evaluate, x, values, targets, groups))
             for targets in central_targets(x, np.abs(steps), box)
         )
-        return self._assemble(parabola(*first, *second)[0], len(x))
+        slopes = parabola(a, rise_a, b, rise_b)[0]
+        if not is_finite(slopes.ravel()):  # at the edge of the domain one side must do
+            one_sided = np.where(np.isfinite(rise_a), rise_a / a, rise_b / b)
+            slopes = np.where(np.isfinite(slopes), slopes, one_sided)
+        return self._assemble(slopes, len(x))
+
+    def forward_steps(self, x: Array) -> Array:
+        """The steps of forward differences at x."""
+        return self._steps(x, math.sqrt(self.precision))
 
     def can_follow(self, other: Differences) -> bool:
         """Whether the probes of another function's differences would do for this one."""

@@ -64,6 +64,9 @@ class ConstrainedSolver(Solver):
     def optimality(self) -> float:
         return self.residuals().optimality
 
+    def learnt(self) -> dict[str, Any]:
+        return {"v": self.v.copy(), "z": self.z.copy()}
+
     def fields(self) -> dict[str, Any]:
         v = self.problem.constraints.split(self.v)
         return {"v": v if self.problem.bounds is None else [*v, self.z.copy()]}
@@ -194,18 +197,6 @@ class ConstrainedFamily(Family):
         if not problem.constrained:
             return self.violations
         return problem.scales.row_scale(point.x, point.J, problem.constraints.distances(point.c))
-
-    def measure_f(self, share: float) -> None:
-        """See how f varies over a share of x, which a run that starts near its end never would."""
-        point, problem = self.point, self.problem
-        x = point.x + share * np.copysign(scattered(problem.n), point.g) * problem.scales.x_scale(
-            point.x
-        )
-        x = x if problem.box is None else problem.box.project(x)
-        f, rise = problem.at(x).f, dot(point.g, x - point.x)
-        # Otherwise x may be an offset, the step far too long, and f mostly a constant.
-        if abs(f - point.f - rise) < rise / 2:
-            problem.scales.largest_f_scale(f)
 
     def dual_residual(self) -> Array:
         return lagrangian_gradient(self.point, self.v, self.z)

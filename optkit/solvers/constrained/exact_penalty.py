@@ -13,18 +13,18 @@ from optkit.arrays import EPS, Array
 from optkit.core.build import inner_solver
 from optkit.core.options import option
 from optkit.core.registry import register
-from optkit.linalg.vectors import dot, is_finite, max_norm
+from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.bounds import Box
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Quadratic
 from optkit.solvers.constrained.base import WEIGHT
-from optkit.solvers.constrained.linearising import LinearisingSolver, Move, Strategy
+from optkit.solvers.constrained.linearising import HEAVIEST, LinearisingSolver, Move, Strategy
 from optkit.solvers.constrained.outer import registered_name
 from optkit.steps.qp.active_set import Limits, Solution
+from optkit.steps.qp.iterate import Iterate
 from optkit.steps.trust_region.radius import gain_ratio, next_radius
 
 _FIRST_WEIGHT = 10.0  # relative to the slope of f, and above most multipliers
-_HEAVIEST = 1e11  # beyond this f is lost in the rounding of the penalty
 _EXCESSIVE = 100.0  # times the largest multiplier: such a weight falls again
 _ACCEPTED = 0.01  # the least ratio of true to predicted decrease
 
@@ -37,7 +37,7 @@ class SteeredTrustRegion(Strategy):
     weight : float
         μ, relative to the slope of f unless the caller set it.
     penalties : ndarray
-        What μ multiplies each row's violation by.
+        What μ multiplies each violation by; 0 for the bounds, which always hold.
     radius : float
         The half-width of the trust region, relative to the scales of the variables.
     confined : bool
@@ -49,95 +49,97 @@ class SteeredTrustRegion(Strategy):
     def __init__(self, at: LinearisingSolver) -> None:
         given = at.options.weight
         self.radius, self.weight, self.may_widen = 1.0, given or _FIRST_WEIGHT, True
-        self.penalties = np.ones(len(at.v)) if given else at.f_slope() * at.weights
+        self.penalties = np.zeros(len(at.sides))
+        self.penalties[at.problem.n :] = at.units.rows if given else at.slope
         self.confined = self.hopeless = False
 
-    def _solve(self, at: LinearisingSolver, weight: float, c: Array | None = None) -> Any:
-        n, caps = at.problem.n, at.linear.caps(weight * self.penalties)
-        limits = at.linear.limits(at.point, c, caps)
-        limits.lower[:n] = np.maximum(limits.lower[:n], -self.radius * self._x_scale)
-        limits.upper[:n] = np.minimum(limits.upper[:n], self.radius * self._x_scale)
-        self._limits = limits
+    def _solve(
+        self, at: LinearisingSolver, weight: float, missed: Array | float = 0.0
+    ) -> Solution | None:
+        """The QP in the region, with the rows higher by what their linearisation has `missed`."""
+        n, now, reach = at.problem.n, at.now, self.radius * self._stretch
+        lower, upper = now.lower - missed, now.upper - missed
+        lower[:n], upper[:n] = np.maximum(now.lower[:n], -reach), np.minimum(now.upper[:n], reach)
+        caps = at.linear.caps(weight * self.penalties[n:])
+        self._limits = limits = now.limits(caps)._replace(lower=lower, upper=upper)
         if at.options.inner:
-            return _by_method(at.options.inner, at.B, at.point.g, limits)
-        return at.solve(limits, at.sides)
+            return _by_method(at.options.inner, at.H, now.g, limits)
+        return at.solve(limits)
 
-    def _remaining(self, at: LinearisingSolver, plan: Solution) -> float:
+    def _remaining(self, plan: Solution) -> float:
         """The penalised violation of the linearised constraints after a step."""
-        return dot(self.penalties, at.remaining(plan, self._limits))
+        return dot(self.penalties, self._limits.violations(plan.d))
 
     def plan(self, at: LinearisingSolver) -> Solution | None:
-        n, x, box = at.problem.n, at.point.x, at.linear.box
-        self._x_scale = np.maximum(at.problem.scales.magnitudes(x), at.metric)
+        n, magnitudes = at.problem.n, at.problem.scales.magnitudes(at.point.x)
+        self._stretch = np.maximum(magnitudes, at.metric) / at.units.x
         if (plan := self._steered(at)) is None:
             return None
         # The sides of the trust region are no bounds of the problem.
-        room = np.where(plan.sides[:n] > 0, box.upper - x, x - box.lower)
-        own = room <= self.radius * self._x_scale
+        room = np.where(plan.sides > 0, at.now.upper, -at.now.lower)[:n]
+        own = room <= self.radius * self._stretch
         self.confined = bool(np.count_nonzero(plan.sides[:n][~own]))
         plan.multipliers[:n] *= own
         return plan._replace(sides=np.concatenate((plan.sides[:n] * own, plan.sides[n:])))
 
     def _steered(self, at: LinearisingSolver) -> Solution | None:
-        now = dot(self.penalties, at.violations)
-        negligible = dot(self.penalties, at.row_scale) / _HEAVIEST
-        plan, heaviest = self._solve(at, self.weight), _HEAVIEST * (at.options.weight or 1.0)
+        now = dot(self.penalties, at.now.violations)
+        negligible = self.penalties.sum() / HEAVIEST
+        plan, heaviest = self._solve(at, self.weight), HEAVIEST * (at.options.weight or 1.0)
         self.hopeless = False
-        if plan is None or self._remaining(at, plan) <= negligible:
+        if plan is None or self._remaining(plan) <= negligible:
             return plan
         best = self._solve(at, min(1e4 * self.weight, heaviest))
-        least = now if best is None else self._remaining(at, best)
+        least = now if best is None else self._remaining(best)
         self.hopeless = least > (1 - 1e-5) * now > 1e4 * negligible
         if self.hopeless and self.may_widen and least < (1 - 1e-12) * now:
             # It may be only the size of x that keeps the constraints out of the region.
             self.radius, self.may_widen = self.radius * now / (now - least), False
             return self._steered(at)
         wanted = negligible if least <= negligible else now - 0.3 * (now - least) + negligible
-        while plan is not None and self._remaining(at, plan) > wanted and self.weight < heaviest:
+        while plan is not None and self._remaining(plan) > wanted and self.weight < heaviest:
             self.weight *= 10
             plan = self._solve(at, self.weight)
         return plan
 
     def move(self, at: LinearisingSolver, plan: Solution | None) -> Move | None:
-        noise = at.merit_noise()
+        now, noise = at.now, at.merit_noise()
         while plan is not None and not self.hopeless:
-            d, length = plan.d, max_norm(plan.d / self._x_scale)
-            mended = self.weight * (dot(self.penalties, at.violations) - self._remaining(at, plan))
-            predicted = mended - dot(d, at.point.g + at.B @ d / 2)
-            if not (predicted > -noise and length > 4 * EPS):
+            d, length = plan.d, max_norm(plan.d / self._stretch)
+            mended = self.weight * (dot(self.penalties, at.now.violations) - self._remaining(plan))
+            predicted = mended - dot(d, now.g + at.H @ d / 2)
+            if not (predicted > -noise and min(length, self.radius) > 4 * EPS):
                 break
-            if predicted < 0.1 * mended and self.weight < _HEAVIEST and mended > 100 * noise:
+            if predicted < 0.1 * mended and self.weight < HEAVIEST and mended > 100 * noise:
                 self.weight *= 2  # the step trades nearly all its gain in feasibility for f
-            ratio, move = self._try(at, d, predicted, noise)
-            c = move.point.c
-            if ratio < 0.75 and not at.problem.constraints.all_linear and is_finite(c):
-                second = self._solve(at, self.weight, c - at.point.J @ d)
+            ratio, trial = self._try(at, d, predicted, noise)
+            if ratio < 0.75 and trial and not at.problem.constraints.all_linear:
+                change = np.append(d, (trial.point.c - at.point.c) / at.units.rows)
+                second = self._solve(at, self.weight, change - now.normals @ d)
                 if second and (corrected := self._try(at, second.d, predicted, noise))[0] > ratio:
-                    ratio, move = corrected
-            if ratio > _ACCEPTED and move.point.has_derivatives():
+                    ratio, trial = corrected
+            if ratio > _ACCEPTED and trial and at.differentiate(trial):
                 self.radius = next_radius(self.radius, ratio, length)
                 # A weight far above the multipliers keeps the steps along curved rows short.
-                needed = max_norm(at.v / self.penalties)
+                needed = max_norm(at.v * at.units.rows / self.penalties[len(d) :])
                 if not at.options.weight and self.weight > _EXCESSIVE * needed > 0:
                     self.weight /= 2
-                return move
+                return Move(trial, not self.confined)
             if predicted <= 10 * noise:
                 break
-            self.radius = next_radius(self.radius, min(ratio, 0.0), length)
+            self.radius = next_radius(self.radius, min(ratio, 0.0), min(length, self.radius))
             at.replan()
             plan = at.plan()
         return None
 
     def _try(
         self, at: LinearisingSolver, d: Array, predicted: float, noise: float
-    ) -> tuple[float, Move]:
-        """The ratio of true to predicted decrease at a step, and the move to there."""
-        trial = at.problem.at(at.linear.moved(at.point.x, d))
-        violations = at.problem.constraints.violations(trial.c)
-        gain = at.point.f - trial.f + self.weight * dot(self.penalties, at.violations - violations)
-        if at.distance(violations) > at.violation_ceiling():
-            gain = -math.inf
-        return gain_ratio(gain, predicted, noise), Move(trial, violations, not self.confined)
+    ) -> tuple[float, Iterate | None]:
+        """The ratio of true to predicted decrease at a step, and the point there."""
+        if (trial := at.trial(d)) is None:
+            return -math.inf, None
+        mended = self.weight * dot(self.penalties, at.now.violations - trial.violations)
+        return gain_ratio(at.point.f - trial.point.f + mended, predicted, noise), trial
 
 
 @register("l1-penalty")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -18,38 +18,50 @@ from optkit.solvers.constrained.base import ConstrainedFamily, ConstrainedSolver
 from optkit.steps.hessian.convexify import convexified, negative_curvature_along
 from optkit.steps.hessian.lagrangian import LagrangianHessian
 from optkit.steps.qp.active_set import Limits, Solution
+from optkit.steps.qp.iterate import Iterate, Units
 from optkit.steps.qp.linearisation import Linearisation
 from optkit.steps.qp.working_set import solve_qp
 from optkit.steps.scaling import ACCIDENTAL, FAR, is_outgrown
 from optkit.termination.certificate import Check
 from optkit.termination.criterion import Comparison, Measures, within
 from optkit.termination.curvature import Probe
+from optkit.termination.feasibility import TOLERATED
 from optkit.termination.run import Action, Outcome, Remedy
 
-# A first step moves the most telling variable by this share of its scale, which keeps its sign.
+# A first step moves the most influential variable by this share of its scale, which keeps its sign.
 _FIRST_STEP = 0.7
 # Over its own size a large variable may cross many valleys of f, so its first step has about this
 # length, but no less than this share of its size.
 _FIRST_LENGTH, _LEAST_SHARE = 2.0, 0.05
-# Where f is nearly stationary, its slope counts as this share of its size.
-_LEAST_SLOPE = 1e-4
+# Where f is nearly stationary, its slope counts as this share of its size; and an exact Hessian's
+# curvature as this share of that slope.
+_LEAST = 1e-4
+_NEAR = 30.0  # difference steps: over these a slope keeps six digits
 _INTERVAL = 6  # iterations between looks at whether the scales still fit
-# A trial's violation may be this many times the iterate's, or else the rows' own scale.
-_VIOLATION_GROWTH = 10.0
-_PROBE = 1e-3  # of x; a run that gains less than f changes over this has seen too little
-_ERROR_MARGIN = 30.0  # on the error of a differenced row, whose rounding its largest term sets
+HEAVIEST = 1e11  # times the slope of f: under a heavier penalty f is lost in rounding
 
 
 def check_reduced_hessian(run: LinearisingSolver, measures: Measures | None) -> Outcome:
     """Leave a saddle that the exact Hessian shows along the active limits."""
     if not run.hessian.exact or run.multipliers() is None:
         return None
-    point, x_scale = run.point, run.problem.scales.x_scale(run.point.x)
-    H = as_dense(run.hessian.at(point, run.v)[0]) * x_scale * x_scale[:, None]
+    H, stretch = run.exact_hessian()
     if not is_finite(H.ravel()):
         return None
-    direction = negative_curvature_along(H, run.linear.normals(point, run.sides != 0, x_scale))
-    return None if direction is None else Probe(run, measures).follow([direction])
+    direction = negative_curvature_along(H, run.now.normals[run.sides != 0] * stretch)
+    if direction is None:
+        return None
+    probe = Probe(run, measures)
+    return probe.follow([direction * stretch * run.units.x / probe.x_scale])
+
+
+def check_linear_rows(run: LinearisingSolver, measures: Measures | None) -> Outcome:
+    """Difference again any rows that have only looked linear along the steps."""
+    point = run.point
+    if run.problem.constraints.confirm_linear_rows(point.x, point.c, run.v):
+        return None
+    run.adopt(point.redone())
+    return Action.RETRY
 
 
 def drop_singular_model(run: LinearisingSolver) -> Outcome:
@@ -64,8 +76,7 @@ def drop_singular_model(run: LinearisingSolver) -> Outcome:
 class Move(NamedTuple):
     """A step that was accepted; `full` says that it is the model's own."""
 
-    point: Point
-    violations: Array
+    to: Iterate
     full: bool
 
 
@@ -93,24 +104,30 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     ----------
     linear : Linearisation
         The limits that the QPs keep to.
-    B : ndarray
-        The model's Hessian.
-    fresh : bool
-        Whether no step has been taken since the last `reset`.
-    elastic : bool
-        Whether the last QP had to cap a multiplier.
+    metric : ndarray
+        The scale of each variable.
+    units : Units
+        The natural units, in which the QPs are posed.
+    now : Iterate
+        The iterate in those units.
+    H : ndarray
+        The model's Hessian in those units.
+    slope : float
+        The most that f changes, to first order, over a unit step in one variable.
     sides : ndarray
         The last working set.
-    metric : ndarray
-        The length that counts as a unit step in each variable.
-    weights : ndarray
-        For each row, what makes its violation such a length.
+    fresh : bool
+        Whether no step has been taken since the last `reset`.
     """
 
     supports: ClassVar[frozenset[str]] = ConstrainedSolver.supports | {"hess", "hessp"}
     tolerances: ClassVar[tuple[str, ...]] = ("ftol",)
     large_scale_method = "interior-point"
-    checks: ClassVar[Sequence[Check]] = (check_reduced_hessian, *ConstrainedFamily.checks)
+    checks: ClassVar[Sequence[Check]] = (
+        check_reduced_hessian,
+        *ConstrainedFamily.checks,
+        check_linear_rows,
+    )
     remedies: ClassVar[Sequence[Remedy]] = (drop_singular_model, *ConstrainedFamily.remedies)
     strategy_class: ClassVar[type[Strategy]]
 
@@ -128,124 +145,143 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     def feasibility_tolerance(self) -> float:
         return self.options.ftol or 0.0
 
+    def first_point(self) -> Point:
+        self.problem.constraints.spare_linear_rows(self.earlier.get("linear_rows", {}))
+        return super().first_point()
+
     def start(self) -> None:
         self.linear = Linearisation(self.problem)
+        self.freedom = int(np.count_nonzero(self.linear.movable))
         super().start()
         self.by_default = self.options.ftol is None
         self.hessian = LagrangianHessian(self.problem, dense=True)
-        self.sides = self.linear.first_sides(self.point)
+        self.sides = self.linear.first_sides(self.point, self.earlier.get("sides"))
         self._predicted = self._change = math.inf
+        self._carried_to: Array | None = None
         self.reset()
-        self._has_seen_f = not (self.by_default and self.problem.constrained)
+        self.warm = self.hessian.resume(self.earlier)
 
-    def assess(self) -> None:
-        if not self._has_seen_f:
-            slight, scales = _PROBE * self.f_slope(), self.problem.scales
-            self._has_seen_f = abs(self.point.f - scales.f0) > slight
-            if not self._has_seen_f and self.predicted_decrease() < slight:
-                self.measure_f(_PROBE)
-                self._has_seen_f = True
-        super().assess()
+    def learnt(self) -> dict[str, Any]:
+        own = {"sides": self.sides, "linear_rows": self.problem.constraints.linear_jacobians()}
+        return super().learnt() | self.hessian.learnt() | own
 
     def rescale(self) -> None:
         super().rescale()
-        typical = self.problem.scales.typical
+        typical, movable = self.problem.scales.typical, self.linear.movable
         alike = ACCIDENTAL if self.options.safeguards else math.inf
-        top = largest(typical * self.linear.movable) or 1.0
-        self.metric = np.where(self.linear.movable, np.minimum(alike * typical, top), top)
+        top = largest(typical * movable) or 1.0
+        self.metric = np.where(movable, np.minimum(alike * typical, top), top)
         if smallest(self.metric) < top:
             self.interventions["rescaling"] += 1
-        self._scale_rows(self.row_scale)
+        self._set_units(self.row_scale)
 
-    def _scale_rows(self, row_scale: Array) -> None:
-        self.row_scale, self.weights = row_scale, 1 / row_scale
-        self.linear.set_scales(self.metric, row_scale)
+    def _set_units(self, row_scale: Array) -> None:
+        self.row_scale, self.units = row_scale, Units(self.linear, self.metric, row_scale)
+        self._look_at(Iterate(self.point, self.units))
 
     def reset(self) -> None:
         share = max(min(_FIRST_STEP, _FIRST_LENGTH / largest(self.metric)), _LEAST_SHARE)
-        self.hessian.restart(self.metric, self.f_slope() / share)
+        self.hessian.restart(self.metric, self._slope_of(self.point.g * self.metric) / share)
         self.strategy = self.strategy_class(self)
-        self.fresh = True
+        self.fresh, self.warm = True, False
         self.replan()
 
     def adopt(self, point: Point, violations: Array | None = None) -> None:
-        super().adopt(point, violations)
+        self._move_to(Iterate(point, self.units))
+
+    def _move_to(self, iterate: Iterate) -> None:
+        self._look_at(iterate)
+        super().adopt(iterate.point, iterate.violations[self.problem.n :] * self.units.rows)
         self._change = math.inf
+
+    def _look_at(self, iterate: Iterate) -> None:
+        self.now = iterate.linearise()
+        self.slope = self._slope_of(iterate.g)
         self.replan()
+
+    def _slope_of(self, g: Array) -> float:
+        slope = max_norm(g if self.freedom == len(g) else g * self.linear.movable)
+        return max(slope, _LEAST * min(abs(self.now.point.f), self.problem.scales.f_range)) or 1.0
 
     # What a strategy may ask
 
-    def f_slope(self) -> float:
-        """The most that f changes, to first order, over a unit step in one variable."""
-        slope = max_norm(self.point.g * self.linear.movable_scale)
-        return max(slope, _LEAST_SLOPE * min(abs(self.point.f), self.problem.scales.f_range)) or 1.0
+    def trial(self, step: Array) -> Iterate | None:
+        """The point a step away, unless f is not finite or the violation has grown tenfold.
 
-    def distance(self, violations: Array) -> float:
-        """The rows' violations as one length."""
-        return dot(violations, self.weights)
+        Outside the constraints f may fall without limit.
+        """
+        point = self.problem.at(self.units.moved(self.point.x, step))
+        if not math.isfinite(point.f):
+            return None
+        trial = Iterate(point, self.units)
+        return trial if trial.distance <= max(10 * self.now.distance, 1.0) else None
 
-    def violation_ceiling(self) -> float:
-        """The `distance` beyond which a trial is refused, as f may fall without limit out there."""
-        return max(_VIOLATION_GROWTH * self.distance(self.violations), 1.0)
+    def differentiate(self, trial: Iterate) -> bool:
+        """Evaluate the first derivatives at a trial, and say whether they are finite.
+
+        Differenced rows are met only to the error of their slopes, which one more very short step
+        mends. Over that, differences would tell nothing new.
+        """
+        old, new, scales = self.point, trial.point, self.problem.scales
+        if trial.distance < self.now.distance < TOLERATED and old.x is not self._carried_to:
+            length = max_norm((new.x - old.x) / scales.x_scale(old.x))
+            if length < _NEAR * self.problem.forward_error(old.x):
+                new.take_differences(old)
+                self._carried_to = new.x
+        return new.has_derivatives()
 
     def merit_noise(self) -> float:
         """The error in a value of f plus the penalised violations."""
         noise = self.problem.precision.noise(self.point.f)
         return noise + dot(np.abs(self.v), row_rounding(self.point)) if len(self.v) else noise
 
-    def solve(self, limits: Limits, sides: Array) -> Solution | None:
-        """The minimum of the model within some limits, from a guess of the working set."""
-        problem, g = self.problem, self.point.g
-        plan = solve_qp(self.B, g, limits, sides, problem.budget.check)
-        self.elastic = bool(
-            plan and len(self.v) and np.count_nonzero(np.abs(plan.multipliers) >= limits.caps)
-        )
-        if plan and self.elastic and problem.constraints.differenced:
-            # The error of differences makes redundant rows seem to contradict each other.
-            errors = problem.constraints.jacobian_errors() * np.abs(limits.A).dot(np.abs(plan.d))
-            limits.slack[problem.n :] += _ERROR_MARGIN * errors
-            plan = solve_qp(self.B, g, limits, sides, problem.budget.check)
+    def solve(self, limits: Limits) -> Solution | None:
+        """The minimum of the model within some limits."""
+        now = self.now
+        plan = solve_qp(self.H, now.g, limits, self.sides, self.problem.budget.check, now.normals)
         return plan if plan and plan.feasible else None
-
-    def remaining(self, plan: Solution, limits: Limits) -> Array:
-        """How far the QP's step leaves each linearised row outside its limits and its slack."""
-        n, values = self.problem.n, limits.A.dot(plan.d)
-        violations = np.maximum(values - limits.upper[n:], limits.lower[n:] - values)
-        return np.where(violations > limits.slack[n:], violations, 0.0)
 
     # The model
 
     def replan(self) -> None:
         """Have the QP solved again before the next step."""
-        self._planned = False
+        self._planned, self._noise = False, math.nan
 
     def plan(self) -> Solution | None:
         """The QP's solution at the iterate, computed once. It sets the multipliers."""
         if not self._planned:
-            self.B = self._convex_hessian()
+            self.H = self._convex_hessian()
             self._plan = plan = self.strategy.plan(self)
-            self._planned, self._predicted = True, math.inf
+            self._planned, self._predicted, self._noise = True, math.inf, math.nan
             if plan is not None:
-                n, multipliers = self.problem.n, plan.multipliers
-                if not (slope := dot(self.point.g, plan.d)) and not max_norm(self.point.g):
-                    multipliers = 0 * multipliers  # f is flat: any feasible point will do
-                self.z, self.v, self.sides = multipliers[:n], multipliers[n:], plan.sides
-                mending = dot(np.abs(self.v), self.violations) if len(self.v) else 0.0
-                self._predicted = abs(slope) / 2 + mending
+                self._take_multipliers(plan)
         return self._plan
 
-    def _convex_hessian(self) -> Array:
-        H = self.hessian.at(self.point, self.v)[0]
-        if self.hessian.definite:
-            return H
+    def _take_multipliers(self, plan: Solution) -> None:
+        now, n, multipliers = self.now, self.problem.n, plan.multipliers
+        if not (slope := dot(now.g, plan.d)) and not max_norm(now.g):
+            multipliers = 0 * multipliers  # f is flat: any feasible point will do
+        mending = dot(np.abs(multipliers), now.violations) if now.distance else 0.0
+        multipliers = multipliers * self.units.inverse
+        self.z, self.v, self.sides = multipliers[:n], multipliers[n:], plan.sides
+        self._predicted = abs(slope) / 2 + mending
+
+    def exact_hessian(self) -> tuple[Array, Array]:
+        """The Hessian for the present size of x, and that size in natural units."""
         x_scale = np.maximum(self.problem.scales.magnitudes(self.point.x), self.metric)
-        scaled, slope = as_dense(H) * x_scale * x_scale[:, None], self.f_slope()
-        if not is_finite(scaled.ravel()) or (self.fresh and self.nit):
-            return np.diag(slope / x_scale**2)
+        H = as_dense(self.hessian.at(self.point, self.v)[0])
+        return H * x_scale * x_scale[:, None], x_scale / self.units.x
+
+    def _convex_hessian(self) -> Array:
+        if self.hessian.definite:
+            return self.hessian.at(self.point, self.v)[0] * self.units.of_hessian
+        H, stretch = self.exact_hessian()
+        if not is_finite(H.ravel()) or (self.fresh and self.nit):
+            return np.diag(self.slope / stretch**2)
         # The floor vanishes with the predicted decrease, so that it does not slow the last steps.
-        floor = 1e-4 * min(slope, self._predicted or slope)
-        normals = self.linear.normals(self.point, self.sides != 0, x_scale)
-        return convexified(scaled, normals, floor) / x_scale / x_scale[:, None]
+        floor = _LEAST * min(self.slope, self._predicted or self.slope)
+        normals = self.now.normals[self.sides != 0] * stretch
+        return convexified(H, normals, floor) / stretch / stretch[:, None]
 
     def predicted_decrease(self) -> float:
         self.plan()
@@ -253,7 +289,12 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def model_step(self) -> Array:
         plan = self.plan()
-        return np.zeros(self.problem.n) if plan is None else plan.d
+        return np.zeros(self.problem.n) if plan is None else plan.d * self.units.x
+
+    def noise(self) -> float:
+        if self._noise != self._noise:
+            self._noise = super().noise()
+        return self._noise
 
     def requested_test(self) -> Comparison | None:
         if (ftol := self.options.ftol) is None:
@@ -261,8 +302,9 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         if not (gain := min(2 * self.predicted_decrease(), self._change)) <= ftol:
             return None
         if self.nit <= self.problem.n + 2:
-            # A young model may be too stiff, where SciPy's still has the curvature 1.
-            gain = min(max(gain, self.optimality() ** 2), 1e3 * gain)
+            # A young model may be too stiff, and an inherited one by any factor. SciPy's still has
+            # the curvature 1.
+            gain = min(max(gain, self.optimality() ** 2), math.inf if self.warm else FAR * gain)
         worst = max(gain, self.violations.sum())
         return within("The change in f, or the violation", worst, "ftol", ftol)
 
@@ -272,9 +314,10 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         old, plan = self.point, self.plan()
         if plan is None or (move := self.strategy.move(self, plan)) is None:
             return False
-        self.hessian.update(old, move.point, self.v)
-        self.adopt(move.point, move.violations)
-        self.fresh, self._change = False, abs(old.f - move.point.f) if move.full else math.inf
+        if move.to.point.x is not self._carried_to:
+            self.hessian.update(old, move.to.point, self.v)
+        self._move_to(move.to)
+        self.fresh, self._change = False, abs(old.f - self.point.f) if move.full else math.inf
         return True
 
     def _review_scales(self) -> None:
@@ -282,9 +325,6 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         if largest(self.problem.scales.magnitudes(self.point.x) / self.metric) > FAR:
             self.begin_afresh()
             self.interventions["restart"] += 1
-        elif self.problem.constrained:
-            row_scale = self.measure_rows()
-            if is_outgrown(self.row_scale, row_scale):
-                self._scale_rows(row_scale)
-                self.strategy = self.strategy_class(self)
-                self.replan()
+        elif self.problem.constrained and is_outgrown(self.row_scale, rows := self.measure_rows()):
+            self._set_units(rows)
+            self.strategy = self.strategy_class(self)

@@ -53,7 +53,7 @@ class QPActiveSet(QPSolver):
         self.point = point = learn_constrained_scales(self.point)
         scales, distances = self.problem.scales, self.problem.constraints.distances(point.c)
         self.row_scale = scales.row_scale(point.x, point.J, distances)
-        self.linear.set_scales(scales.typical, self.row_scale)
+        self._scales = np.concatenate((scales.typical, self.row_scale))
         self.sides = self._first_sides()
         self.damping, self.error = 0.0, math.inf
         self.method: DualActiveSet | None = None
@@ -61,9 +61,9 @@ class QPActiveSet(QPSolver):
     def _first_sides(self) -> Array:
         linear, given = self.linear, self.options.active_set
         if given is None:
-            return linear.first_sides(self.point)
+            return linear.first_sides(self.point, self.earlier.get("sides"))
         sides = np.sign(as_vector(given, len(linear.lower), "The option active_set"))
-        return np.where(np.isfinite(np.where(sides > 0, linear.upper, linear.lower)), sides, 0.0)
+        return linear.first_sides(self.point, sides)
 
     def _factorised(self) -> DualActiveSet:
         """The method for Q plus the proximal term, which is as small as Cholesky allows."""
@@ -79,7 +79,7 @@ class QPActiveSet(QPSolver):
     def step(self) -> None:
         point, n = self.point, self.problem.n
         method, self.method = self.method or self._factorised(), None
-        limits = self.linear.limits(point)
+        limits = self.linear.limits(point, self._scales, self.linear.hard)
         terms = np.abs(limits.A) @ np.abs(point.x)
         limits.slack[n:] += 100 * EPS * terms
         solution = method.solve(point.g + self.shift * point.x, limits, self.problem.budget.check)
@@ -125,7 +125,7 @@ class QPActiveSet(QPSolver):
         x_scale = self.problem.scales.typical
         for distance in (1e2, 1e4, 1e6):
             method = DualActiveSet(np.diag(1 / x_scale / distance**0.5), limits.A)
-            elastic = linear.limits(point, caps=linear.caps(1 / self.row_scale))
+            elastic = linear.limits(point, self._scales, linear.caps(1 / self.row_scale))
             d = method.solve(np.zeros(n), elastic, self.problem.budget.check).d
             point = self.problem.at(self.box.project(point.x + d))
         if worst_violation(point) is not None:
@@ -137,3 +137,6 @@ class QPActiveSet(QPSolver):
 
     def fields(self) -> dict[str, Any]:
         return super().fields() | {"active_set": self.sides.astype(int)}
+
+    def learnt(self) -> dict[str, Any]:
+        return super().learnt() | {"sides": self.sides}

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +16,7 @@ from optkit.arrays import TINY, Array, Matrix, as_dense
 from optkit.linalg.cholesky import cholesky, forward
 from optkit.linalg.kkt.system import LowRank
 from optkit.linalg.vectors import add_scaled, dot, is_finite, max_norm, norm
+from optkit.problem.derivatives.linearity import SLOPE_ERROR
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.steps.hessian.sr1 import sr1_update
@@ -46,6 +49,8 @@ class LagrangianHessian:
         Whether nothing is estimated.
     definite : bool
         Whether all is estimated, and so positive definite.
+    flat : bool
+        Whether steps have been taken, and none has shown any curvature.
     """
 
     def __init__(self, problem: Problem, dense: bool = False) -> None:
@@ -59,7 +64,8 @@ class LagrangianHessian:
         self._of_rows = self._of_objective
         self._estimated_rows = ~rows.linear
         for block, span in zip(rows.blocks, rows.slices, strict=True):
-            self._estimated_rows[span] &= not (block.has_hessian and self._of_rows)
+            if self._of_rows and block.has_hessian:
+                self._estimated_rows[span] = False
         self.exact = self._of_objective and source.exact and not self._estimated_rows.any()
         self.definite = not self._of_objective
         box = problem.box
@@ -69,11 +75,31 @@ class LagrangianHessian:
     def restart(self, x_scale: Array, curvature: float) -> None:
         """Begin the estimate again, from a guess of the curvature in the variables x / x_scale."""
         self._x_scale, self._guess = x_scale, curvature
+        self.flat = False
         if not self.exact:
             start = 0.0 if self._of_objective else curvature
             large = self.problem.n > _LARGEST_DENSE_ESTIMATE and not self._dense
             kind = _Limited if large else _SR1 if self._of_objective else _BFGS
             self._estimate = kind(x_scale, start)
+
+    def learnt(self) -> dict[str, Any]:
+        """The estimate, for a warm start, if it is a dense one of the whole Hessian."""
+        estimate = self._estimate
+        return {"hess": estimate.B} if isinstance(estimate, _BFGS) and not estimate.fresh else {}
+
+    def resume(self, earlier: Mapping[str, Any]) -> bool:
+        """After `restart`, put an earlier run's estimate in place of the guess; True if it can."""
+        if not isinstance(self._estimate, _BFGS):
+            return False
+        B = earlier.get("hess", earlier.get("hess_inv"))
+        if B is None or not is_finite(B.ravel()) or (R := cholesky(B)) is None:
+            return False
+        if "hess" not in earlier:
+            root = forward(R, np.eye(len(R)))
+            B = root.T.dot(root)
+        self._estimate.B = self._estimate.B0 = B
+        self._estimate.fresh = False
+        return True
 
     def at(self, point: Point, v: Array) -> tuple[Matrix, LowRank | None]:
         """The Hessian as a dense or CSR matrix, and a term of low rank to go with it."""
@@ -118,12 +144,22 @@ class LagrangianHessian:
             y = np.zeros(len(s))
         else:  # what the caller's own update missed
             y = new.g - old.g - new.hessian @ s
-        if np.count_nonzero(self._estimated_rows):
-            y += (v * self._estimated_rows) @ (new.J - old.J)
+        if new.J is not old.J and np.count_nonzero(v := v * self._estimated_rows):
+            y += v @ (new.J - old.J)
         if self._fixed is not None:
             y[self._fixed] = 0.0
-        if is_finite(y) and max_norm(s / self._x_scale) > 1e-14:
+        if self._is_flat(y, new.g):
+            self.restart(self._x_scale, math.sqrt(SLOPE_ERROR) * max_norm(new.g * self._x_scale))
+            self.flat = True
+        elif is_finite(y) and max_norm(s / self._x_scale) > 1e-14:
             self._estimate.update(s, y)
+            self.flat = False
+
+    def _is_flat(self, y: Array, g: Array) -> bool:
+        """Whether a first step has met no curvature, so that the guess would only hold back."""
+        if not (self._dense and isinstance(self._estimate, _BFGS) and self._estimate.fresh):
+            return False
+        return max_norm(y * self._x_scale) < SLOPE_ERROR * max_norm(g * self._x_scale)
 
 
 def total(terms: list[Matrix]) -> Matrix:
@@ -156,7 +192,8 @@ class _BFGS:
     """
 
     def __init__(self, x_scale: Array, curvature: float) -> None:
-        self.B = self.B0 = np.diag(curvature / x_scale**2)
+        self.B = self.B0 = np.zeros((len(x_scale), len(x_scale)))
+        self.B.ravel()[:: len(x_scale) + 1] = curvature / (x_scale * x_scale)
         self.S, self.Y, self.SB0 = np.empty((3, _DENSE_PAIRS, len(x_scale)))
         self.L = np.zeros((_DENSE_PAIRS, _DENSE_PAIRS))
         self.count = self._conjugate_from = 0

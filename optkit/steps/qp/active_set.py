@@ -52,6 +52,12 @@ class Limits(NamedTuple):
         """(d, Ad)."""
         return np.concatenate((d, self.A.dot(d)))
 
+    def violations(self, d: Array) -> Array:
+        """How far a step leaves each constraint outside its limits, if that is beyond the slack."""
+        values = self.values(d)
+        violations = np.maximum(values - self.upper, self.lower - values)
+        return np.where(violations > self.slack, violations, 0.0)
+
 
 class Solution(NamedTuple):
     """A step, with Hd + g + (I, A')·multipliers = 0.

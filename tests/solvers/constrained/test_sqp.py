@@ -200,9 +200,10 @@ def test_the_model_of_a_quadratic_keeps_every_secant_equation(seed, n):
     first = solver.x - start
     solver.step()
     second = solver.x - start - first
+    B = solver.learnt()["hess"]
     if (first @ H @ second) ** 2 < 0.99 * (first @ H @ first) * (second @ H @ second):
-        assert_allclose(solver.B @ first, H @ first, atol=1e-6)
-    assert_allclose(solver.B @ second, H @ second, atol=0.1 * np.linalg.norm(H @ second))
+        assert_allclose(B @ first, H @ first, atol=1e-6)
+    assert_allclose(B @ second, H @ second, atol=0.1 * np.linalg.norm(H @ second))
 
 
 def test_a_garch_fit_takes_about_scipy_s_calls():
