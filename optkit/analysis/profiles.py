@@ -19,7 +19,7 @@ from optkit.arrays import Array, describe
 from optkit.testproblems import get as named_problem
 
 _TOLERANCE = 1e-6  # the gap that counts as closed, relative to the size of f
-_VANISHED = 1e-8  # beside the descent to it, an f this small counts as zero
+_AS_ZERO = 1e-8  # beside the descent to it, an f this small counts as zero
 _ROUNDING = 1e-14
 
 
@@ -79,7 +79,7 @@ def _reaches(run: OptimizeResult, least: float) -> bool:
     if not (run.feasible and math.isfinite(least)):
         return False
     # A constant added to f must not widen the tolerance, and a minimum of zero must not close it.
-    size, zero = min(abs(least), run.descent), _VANISHED * run.descent
+    size, zero = min(abs(least), run.descent), _AS_ZERO * run.descent
     allowed = zero if abs(least) <= zero else _TOLERANCE * size
     return bool(run.fun - least <= max(allowed, _ROUNDING * abs(least)))
 

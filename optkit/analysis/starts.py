@@ -16,6 +16,7 @@ from optkit.api import minimize
 from optkit.arrays import Array, as_floats
 from optkit.compat.pipelines.methods import describe_method
 from optkit.problem.bounds import read_bounds
+from optkit.termination.feasibility import TOLERATED
 
 
 def multistart(
@@ -73,7 +74,7 @@ def multistart(
 
 def _run_from(fun: Any, arguments: dict[str, Any], x0: Array) -> OptimizeResult:
     result = minimize(fun, x0, **arguments)
-    within = result.success or result.constr_violation <= 1e-6
+    within = result.success or result.constr_violation <= TOLERATED
     result["feasible"] = bool(within and np.isfinite(result.fun))
     return result
 

@@ -23,6 +23,12 @@ def attach(result: OptimizeResult, learnt: dict[str, Any]) -> None:
     vars(result)[_LEARNT] = learnt
 
 
+def carrying(learnt: Mapping[str, Any]) -> OptimizeResult:
+    """A result with nothing but that, for a method that passes its warm start on to another."""
+    attach(result := OptimizeResult(x=None), dict(learnt))
+    return result
+
+
 def earlier_result(name: str, value: Any) -> dict[str, Any]:
     """Accept a result, of any method or of SciPy's, and return what it has to hand on."""
     if not (isinstance(value, (dict, Mapping)) and "x" in value):

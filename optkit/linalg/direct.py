@@ -79,3 +79,13 @@ def cholesky(A: Matrix) -> tuple[Product, float]:
     if (factors.perm_r != factors.perm_c).any() or (factors.U.diagonal() <= 0).any():
         raise indefinite
     return factors.solve, _product_of(factors.U.diagonal())
+
+
+def refined(
+    x: Array, correct: Callable[[Array], tuple[Array, float]], enough: float
+) -> tuple[Array, float]:
+    """x and its error, after corrections for as long as the error that comes with them falls."""
+    step, error = correct(x)
+    while error > enough and (after := correct(x + step))[1] < 0.9 * error:
+        x, (step, error) = x + step, after
+    return x, error

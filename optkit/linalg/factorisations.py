@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from optkit.arrays import Array, Matrix
+from optkit.arrays import EPS, Array, Matrix
 from optkit.linalg.krylov import next_direction, orthogonalise
 from optkit.linalg.operands import (
     finite_product,
@@ -94,7 +94,7 @@ def _gram_schmidt(A: Array) -> tuple[Array, Array]:
             # leaves of them, so a second pass keeps Q orthogonal.
             R[:j, j] += orthogonalise(columns[:j], columns[j])[0]
         length = norm(columns[j])
-        if length > 1e-15 * norm(A[:, j].copy()):
+        if length > 4 * EPS * norm(A[:, j].copy()):
             columns[j], R[j, j] = columns[j] / length, length
         else:  # a dependent column leaves only rounding, which is no direction
             columns[j] = next_direction(columns[:j], 0 * columns[j])[0]

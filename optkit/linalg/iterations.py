@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from optkit.arrays import Array, Product
+from optkit.arrays import EPS, Array, Product
 from optkit.linalg.cg import ConjugateGradients
 from optkit.linalg.krylov import orthogonalise
 from optkit.linalg.vectors import add_scaled, dot, norm
@@ -125,7 +125,7 @@ def gmres(system: System, restart: int) -> Iterator[float]:
                 upper, lower = column[i], column[i + 1]
                 column[i], column[i + 1] = c * upper + s * lower, c * lower - s * upper
             pivot = math.hypot(column[k], length)
-            if not pivot > 1e-15 * norm(weights):
+            if not pivot > 4 * EPS * norm(weights):
                 raise Breakdown("A is singular, or its product is not finite.")
             c, s, column[k] = column[k] / pivot, length / pivot, pivot
             rotations.append((c, s))

@@ -11,6 +11,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from optkit.arrays import EPS, Array, Product
 from optkit.linalg.cg import ConjugateGradients
 from optkit.linalg.operands import (
+    finite_product,
     need_transpose,
     product_with,
     read_count,
@@ -42,8 +43,7 @@ def extend_arnoldi(product: Product, V: Array, H: Array, start: int) -> int:
     for k in range(start, H.shape[1]):
         w = product(V[k])
         H[: k + 1, k], H[k + 1, k] = orthogonalise(V[: k + 1], w)
-        if not np.isfinite(H[k + 1, k]):
-            raise ValueError("The product with A is not finite.")
+        finite_product(H[k + 1, k])
         V[k + 1] = w / H[k + 1, k] if H[k + 1, k] else 0.0
         if not H[k + 1, k]:
             return k + 1
@@ -135,9 +135,7 @@ def bidiagonalize(A: Any, b: Any = None, k: int | None = None) -> tuple[Array, A
 
 def next_direction(basis: Array, w: Array) -> tuple[Array, float]:
     """The new part of w and its length; if it has none, any direction that is new."""
-    length = orthogonalise(basis, w)[1]
-    if not np.isfinite(length):
-        raise ValueError("The product with A is not finite.")
+    length = finite_product(orthogonalise(basis, w)[1])
     if not length:
         w = np.eye(1, len(w), int(np.square(basis).sum(axis=0).argmin()))[0]
     orthogonalise(basis, w)

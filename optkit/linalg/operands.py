@@ -69,7 +69,7 @@ def read_number(value: Any, name: str, least: float = -math.inf) -> float:
     return float(number)
 
 
-def finite_product(image: Array, name: str = "A") -> Array:
+def finite_product(image: Any, name: str = "A") -> Any:
     """The result of a product, which only an operator or an overflow can make NaN or inf."""
     if not np.isfinite(image).all():
         raise ValueError(f"The product with {name} is not finite.")
@@ -112,8 +112,6 @@ def product_with(A: Any, name: str = "A") -> Product:
     def product(v: Array) -> Array:
         image = as_vector(apply(v.copy()), A.shape[0] if is_operator else len(v), label)
         # An iteration that has overflowed is not the operator's fault.
-        if not np.isfinite(image).all() and np.isfinite(v).all():
-            raise ValueError(f"{label} is not finite.")
-        return image
+        return finite_product(image, name) if np.isfinite(v).all() else image
 
     return product

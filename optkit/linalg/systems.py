@@ -214,7 +214,7 @@ def _iterate(system: System, method: _Iteration, limit: int) -> Solution:
 
 
 def _run(system: System, method: _Iteration, norms: list[float], limit: int) -> str:
-    """Iterate while the method's own residuals, added to `norms`, can be believed.
+    """Iterate while the method's own residuals, added to `norms`, can be trusted.
 
     Returns the cause of a breakdown, if there was one.
     """
@@ -245,14 +245,12 @@ def _directly(system: System, inverse: Product, determinant: float) -> Solution:
     x = inverse(b)
     if not np.isfinite(x).all():
         raise np.linalg.LinAlgError("A is singular to working precision.")
-    r = b - system.product(x)
-    for _ in range(30):  # refinement undoes growth in the factors, and asymmetry they ignore
-        if norm(r) <= system.target:
-            break
-        refined = x + inverse(r)
-        rest = b - system.product(refined)
-        if not norm(rest) < 0.9 * norm(r):
-            break
-        x, r = refined, rest
-    solution = _verdict(system, x, [norm(b), norm(r)], "A is too ill conditioned for this rtol.")
+
+    def correct(x: Array) -> tuple[Array, float]:
+        r = b - system.product(x)
+        return (inverse(r) if norm(r) > system.target else r), norm(r)
+
+    # Refinement undoes growth in the factors, and asymmetry that they ignore.
+    x, residual = direct.refined(x, correct, system.target)
+    solution = _verdict(system, x, [norm(b), residual], "A is too ill conditioned for this rtol.")
     return solution._replace(determinant=determinant)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import EPS, Array, Matrix, Product, as_floats
-from optkit.linalg.direct import inverse_of
+from optkit.linalg.direct import inverse_of, refined
 from optkit.linalg.operands import need_entries, product_with, read_matrix, read_vector
 from optkit.linalg.vectors import norm
 
@@ -107,15 +107,7 @@ def _with_solver(inverse: Product, U: Array, V: Array, b: Array) -> Array:
 
 
 def _refined(x: Array, correct: Callable[[Array], tuple[Array, float]], tolerance: float) -> Array:
-    """Apply corrections while the error that comes with them falls."""
-    step, error = correct(x)
-    for _ in range(100):
-        if error <= EPS:
-            break
-        next_step, next_error = correct(x + step)
-        if not next_error < 0.9 * error:
-            break
-        x, step, error = x + step, next_step, next_error
+    x, error = refined(x, correct, EPS)
     if not error <= tolerance:
         raise np.linalg.LinAlgError(_UNSOLVED)
     return x

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import EPS, Array
+from optkit.arrays import EPS, TINY, Array
 from optkit.linalg.vectors import norm
 from optkit.prox.base import SLACK, Set, finite, operator, value_of
+
+_STEEPEST = 1e100  # a ρ whose square does not yet overflow
 
 
 class SecondOrderCone(Set):
@@ -71,8 +73,8 @@ class ExponentialCone(Set):
         v is a·(ρ, 1, exp ρ) + b·(1, 1 - ρ, -exp -ρ) with a, b >= 0. The first two entries give a
         and b, whose signs bound ρ, and the third is then increasing in ρ.
         """
-        low = np.arcsinh(np.clip(np.where(x > 0, 1 - y / x, -np.inf), -1e100, 1e100))
-        high = np.arcsinh(np.clip(np.where(y > 0, x / y, np.inf), -1e100, 1e100))
+        ends = np.where(x > 0, 1 - y / x, -np.inf), np.where(y > 0, x / y, np.inf)
+        low, high = np.arcsinh(np.clip(ends, -_STEEPEST, _STEEPEST))
         for _ in range(64):
             middle = (low + high) / 2
             rho = np.sinh(middle)
@@ -84,7 +86,7 @@ class ExponentialCone(Set):
 
 def _endless(guess: float) -> float:
     """A multiplier so large that the prox has gone as far as it ever will."""
-    return min(1e48 * max(guess, 1.0), 1e300)
+    return min(1e48 * max(guess, 1.0), 1 / TINY)
 
 
 def _least_multiplier(too_small: Callable[[float], bool], guess: float) -> float:
@@ -98,7 +100,7 @@ def _least_multiplier(too_small: Callable[[float], bool], guess: float) -> float
     for _ in range(200):
         middle = (low + high) / 2 if low else high / 16
         low, high = (middle, high) if too_small(middle) else (low, middle)
-        if high - low <= 1e-15 * high or high < 1e-30 * guess:
+        if high - low <= 4 * EPS * high or high < EPS**2 * guess:
             break
     return high
 

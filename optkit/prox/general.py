@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from optkit.api import minimize
-from optkit.arrays import EPS, Array, as_vector, describe
+from optkit.arrays import EPS, TINY, Array, as_vector, describe
 from optkit.prox.base import Operator
 
 
@@ -64,7 +64,7 @@ class Entrywise(Operator):
 
         u = self._inside(v)
         # The residual rises at least as fast as u, so the root lies within its size of u.
-        other = np.clip(u - np.clip(residual(u), -1e300, 1e300), self._low, self._high)
+        other = np.clip(u - np.clip(residual(u), -1 / TINY, 1 / TINY), self._low, self._high)
         low, high = np.minimum(u, other), np.maximum(u, other)
         stride = high - low
         for _ in range(2200):
@@ -76,7 +76,7 @@ class Entrywise(Operator):
                 good = (low <= newton) & (newton <= high) & (np.abs(newton - u) <= stride / 2)
                 new = np.where(good, newton, new)
             stride, u = np.abs(new - u), new
-            if (stride <= 2 * EPS * (np.abs(u) + 1e-3 * np.abs(v)) + 1e-300).all():
+            if (stride <= 2 * EPS * (np.abs(u) + 1e-3 * np.abs(v)) + TINY).all():
                 break
         at_zero = (low <= 0) & (high >= 0) & (np.abs(u) <= 4 * stride)
         return np.where(at_zero, 0.0, u)

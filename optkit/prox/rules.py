@@ -14,6 +14,7 @@ from optkit.prox.base import Operator, Set, common_size, finite, operator, scala
 
 # The factors between a conjugate's steps: small at first, since too long a step costs digits.
 _GROWTH = (10.0,) * 12 + (100.0,) * 44
+_DIGITS = 1e-7  # what is left of a supremum, and of its slope, when the steps end
 
 
 class SeparableSum(Operator):
@@ -160,10 +161,10 @@ class Conjugate(_Derived):
             move = norm(x - old)
             miss, size = move / t, size or move / t
             gained += move * miss
-            flat = not count or move * miss <= 1e-7 * (gained + abs(x @ y))
+            flat = not count or move * miss <= _DIGITS * (gained + abs(x @ y))
             if miss <= 1e-12 * size:
                 return x if flat else nearly
-            if nearly is None and flat and miss <= 1e-7 * size:
+            if nearly is None and flat and miss <= _DIGITS * size:
                 nearly = x  # it stands if only rounding has put y outside the domain
             t = max(t * growth, norm(x) / size)  # or else t·y could be lost in rounding x
         return nearly

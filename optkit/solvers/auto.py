@@ -14,6 +14,7 @@ from optkit.core.options import nonnegative, option
 from optkit.core.registry import lookup, register
 from optkit.core.report import Verdict, known
 from optkit.core.solver import Solver
+from optkit.core.warm_start import carrying
 from optkit.errors import SolverStopped
 from optkit.problem.point import Point
 from optkit.problem.separable import PartiallySeparable
@@ -190,6 +191,8 @@ class Auto(Solver):
             passed["maxiter"] = min(passed.get("maxiter") or math.inf, _SMOOTH_TURN * (n + 1))
         elif name == "COBYQA":
             passed.setdefault("maxiter", _NOISY_TURN * (n + 1))
+        if self.earlier and not self.name:  # a later method must not repeat what misled the first
+            passed["warm_start"] = carrying(self.earlier)
         self.problem.restart_at(point)
         inner = inner_solver(name, self.problem, passed)
         if math.isnan(inner.point.f):  # a limit has forbidden it to evaluate its own start
@@ -265,6 +268,9 @@ class Auto(Solver):
 
     def feasibility_tolerance(self) -> float:
         return self.current.feasibility_tolerance() if self.name else 0.0
+
+    def learnt(self) -> dict[str, Any]:
+        return self.current.learnt() if self.current.loop.ready else {}
 
     def fields(self) -> dict[str, Any]:
         current, fields = self.current, {"solver": self.name, "njev": self.problem.budget.njev}

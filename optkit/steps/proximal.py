@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from optkit.arrays import EPS, Array, as_dense, as_vector, describe, refuse_if_too_large
+from optkit.arrays import EPS, TINY, Array, as_dense, as_vector, describe, refuse_if_too_large
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import is_finite
 from optkit.problem.problem import Problem
@@ -31,7 +31,7 @@ class Projector:
     def __call__(self, v: Array) -> Array:
         """The nearest point."""
         linear, values, size = self.linear, np.concatenate((v, self.A @ v)), np.abs(v)
-        slack = 100 * EPS * np.concatenate((size, np.abs(self.A) @ size)) + 1e-300
+        slack = 100 * EPS * np.concatenate((size, np.abs(self.A) @ size)) + TINY
         limits = Limits(self.A, linear.lower - values, linear.upper - values, linear.hard, slack)
         if not (solution := self.method.solve(np.zeros(len(v)), limits)).feasible:
             raise SolverStopped("infeasible", "The linear constraints contradict each other.")
@@ -97,7 +97,7 @@ class Nonsmooth:
         """x - t(g + z) for the shortest subgradient z of h at x, kept where h is finite.
 
         z is the limit of (x - prox(x, τ))/τ as τ shrinks. A short τ loses half the digits, so where
-        a long one agrees with it, as it does between the kinks of a norm, that is believed.
+        a long one agrees with it, as it does between the kinks of a norm, that is taken.
         """
         short = math.sqrt(EPS) * t
         z, long = ((x - self.prox(x, length)) / length for length in (short, t))

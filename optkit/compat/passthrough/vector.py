@@ -24,6 +24,7 @@ from optkit.problem.blocks import listed
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Structured
+from optkit.termination.feasibility import TOLERATED
 
 _DESCENT: Mapping[int, Reason] = {1: "maxiter", 3: "nonfinite"}
 _DIRECT: Mapping[int, Reason] = {1: "maxfev", 2: "maxiter", 3: "nonfinite", 4: "infeasible"}
@@ -234,7 +235,7 @@ def _unexplained(point: Point, g: Array) -> float:
         sides.append((point.x, problem.box.lower, problem.box.upper, np.eye(problem.n)))
     normals = []
     for values, lower, upper, jacobian in sides:
-        near = 1e-6 * np.maximum(np.abs(values), 1.0)
+        near = TOLERATED * np.maximum(np.abs(values), 1.0)
         normals += [jacobian[values - lower <= near], -jacobian[upper - values <= near]]
     A = np.concatenate(normals).T
     if not (np.isfinite(A).all() and np.isfinite(g).all()):

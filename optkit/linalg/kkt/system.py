@@ -24,7 +24,8 @@ from optkit.linalg.vectors import add_scaled, dot, norm
 
 _ALWAYS_DENSE = 150  # up to this order LAPACK is the faster whatever the pattern
 _REFINEMENTS = 8
-_STATIC = 1e-9
+_STATIC = 1e-9  # added to the scaled diagonal, for pivots in any order and for dependent rows
+_LARGEST_SHIFT = 1e40  # a Hessian that needs more is not finite, or as good as that
 
 
 class LowRank(NamedTuple):
@@ -119,7 +120,7 @@ class KKTSystem:
         self,
         d: Array | float,
         e: Array | float,
-        floor: float = 1e-9,
+        floor: float = _STATIC,
         least_shift: float = 0.0,
         dependent: bool = False,
     ) -> bool:
@@ -130,7 +131,7 @@ class KKTSystem:
         """
         shift, last = least_shift, self._last_shift
         self.dependent = dependent
-        while shift < 1e40:
+        while shift < _LARGEST_SHIFT:
             self._factor(d, e, shift, floor * self.dependent)
             negatives = self.negatives()
             if negatives == self.m:
@@ -141,7 +142,7 @@ class KKTSystem:
             elif shift:
                 shift *= 8 if last else 100
             else:
-                shift = max(last / 3, 1e-40) if last else 1e-4
+                shift = max(last / 3, 1 / _LARGEST_SHIFT) if last else 1e-4
         return False
 
     def solve(self, top: Array, bottom: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:

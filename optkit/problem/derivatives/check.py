@@ -23,7 +23,8 @@ from optkit.problem.structured import Structured
 
 _SHOWN = 5
 _RTOL = 1e-4
-_RATIOS = (1e-2, 1e-4, 1e-6, 1e-8)  # the steps, as shares of each variable's scale
+_SHRINK = 1e-2
+_RATIOS = [_SHRINK**k for k in range(1, 5)]  # the steps, as shares of each variable's scale
 _MOST_SHRINKS = 5  # each is a hundredfold, and then hardly a digit of x is left to move
 _FLAT = 1e-9  # of the mean slope nearby: at a minimum, rounding leaves a slope that is not 0
 
@@ -217,7 +218,7 @@ def _compare(
     best, error = _best_estimate(np.array(estimates), np.array(errors))
     # An entry that is negligible beside the others of its row is not worth an alarm.
     scale = sizes[variables, None]
-    negligible = 1e-9 * np.nanmax(np.abs(best) * scale, axis=0, initial=0.0) / scale
+    negligible = _FLAT * np.nanmax(np.abs(best) * scale, axis=0, initial=0.0) / scale
     allowed = _RTOL * np.abs(best) + 3 * error + negligible + _FLAT * slopes
     confirmed = (np.abs(np.array(estimates) - given) <= _RTOL * np.abs(given)).any(axis=0)
     bad = ~confirmed & np.isfinite(error) & ~(np.abs(given - best) <= allowed)
@@ -248,7 +249,7 @@ def _resolving_scales(
         if not len(pending := pending[leaps]):
             break
         longer[pending] = shorter[leaps]
-        sizes[variables[pending]] *= _RATIOS[1] / _RATIOS[0]
+        sizes[variables[pending]] *= _SHRINK
     return sizes, np.nan_to_num(longer / (_RATIOS[0] * sizes[variables, None]), posinf=0.0)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,8 +28,9 @@ from optkit.steps.barrier.iterate import Iterate, NewtonSteps
 from optkit.steps.barrier.parameter import Schedule
 from optkit.steps.barrier.primal_dual import PrimalDual, longest_step
 from optkit.steps.barrier.restoration import restoration
-from optkit.steps.barrier.slacks import COLD, NEAR, BarrierProblem, Trial
+from optkit.steps.barrier.slacks import COLD, NEAR, WARM, BarrierProblem, Trial
 from optkit.steps.hessian.lagrangian import LagrangianHessian
+from optkit.steps.multipliers import Multipliers, earlier_multipliers
 from optkit.steps.scaling import FAR
 from optkit.termination.certificate import Check
 from optkit.termination.criterion import FEASIBLE, Comparison, Estimate, Measures, within
@@ -106,7 +107,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
                 )
             problem.confine(rows.keeps)
         self.view = BarrierProblem(problem)
-        return problem.at(self.view.off_bounds(problem.x0, COLD))
+        return problem.at(self.view.off_bounds(problem.x0, WARM if "v" in self.earlier else COLD))
 
     def start(self) -> None:
         super().start()
@@ -119,8 +120,28 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         mu = self.options.initial_barrier_parameter or 0.1 * view.f_scale
         self.schedule = Schedule(mu if len(view.limits.at) else 0.0)
         self.curvature, self.step_length, self.radius = 0.0, 0.0, math.inf
-        self._begin_at(*self._placed(COLD))
+        if (earlier := earlier_multipliers(self.earlier, self.point)) is None:
+            self._begin_at(*self._placed(COLD))
+        else:
+            self._resume(earlier)
+        self.hessian.resume(self.earlier)
         self.search = self._new_search()
+
+    def learnt(self) -> dict[str, Any]:
+        return super().learnt() | self.hessian.learnt()
+
+    def _resume(self, earlier: Multipliers) -> None:
+        """Begin near the limits with an earlier run's multipliers, and a μ that fits those gaps.
+
+        That run's own last μ would leave no room for the active set to change.
+        """
+        view, (point, trial) = self.view, self._placed(WARM)
+        if self.options.initial_barrier_parameter is None:
+            self.schedule.mu *= WARM
+        pull = -view.limits.sign * np.concatenate((earlier.z, earlier.v))[view.limits.at]
+        z = np.maximum(pull, self.schedule.mu / trial.gap)
+        self._restart_hessian()
+        self._move_to(Iterate(view, point, trial, earlier.v, z))
 
     def rescale(self) -> None:
         super().rescale()

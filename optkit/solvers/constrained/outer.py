@@ -27,9 +27,10 @@ from optkit.solvers.constrained.base import (
     fall_back,
     move_aside,
 )
+from optkit.steps.multipliers import Multipliers, earlier_multipliers
 from optkit.steps.penalty.merit import Curvature, Merit
 from optkit.steps.penalty.polish import bound_multipliers, free_slope, onto_rows, refitted
-from optkit.steps.scaling import ACCIDENTAL, is_outgrown
+from optkit.steps.scaling import ACCIDENTAL, FAR, is_outgrown
 from optkit.termination.criterion import FEASIBLE, Comparison, Estimate, within
 from optkit.termination.divergence import unbounded
 from optkit.termination.feasibility import TOLERATED, worst_violation
@@ -39,9 +40,6 @@ HEAVIEST = 1e14  # the largest weight, in natural units
 # Subproblems are solved to a relative slope that falls from the first of these; below the second
 # they are solved in full, to this share of rtol, since the violation shows only squared in them.
 _FIRST_ACCURACY, _EXACT, _INNER_SHARE = 1e-2, 1e-7, 1e-4
-_SOFTEST = 1e3  # without a model, the curvature is taken to be this many times below f's scale
-_BOTTOMLESS = 1e12  # times the size of f: a subproblem that falls this far has no minimum
-_ADRIFT = 1e4  # times the scale of x: so long a step must have gained something
 
 
 def registered_name(name: str, value: Any) -> str:
@@ -70,6 +68,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
     first_weight: ClassVar[float] = 10.0
     patience: ClassVar[int] = 5
+    weight: float
+    curvature: Curvature
     remedies: ClassVar[Sequence[Remedy]] = before_restart(move_aside, fall_back)
 
     class Options(ConstrainedSolver.Options):
@@ -106,6 +106,21 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         self.by_default = options.gtol is None
         self._heavier = 1.0
         self.begin(self._heavier)
+        self.curvature.source.resume(self.earlier)
+        if (earlier := earlier_multipliers(self.earlier, self.point)) is not None:
+            self.resume(earlier)
+
+    def learnt(self) -> dict[str, Any]:
+        weight = {f"weight of {type(self).__name__}": self.weight} if self.natural else {}
+        return super().learnt() | self.curvature.source.learnt() | weight
+
+    def resume(self, earlier: Multipliers) -> None:
+        """Take an earlier run's multipliers, and go toward its weight as far as they still fit."""
+        self.estimates = earlier.v
+        if self.natural:
+            misfit = min(max(earlier.misfit, self.distance(), 1 / FAR), 1.0)
+            weight = self.earlier.get(f"weight of {type(self).__name__}", self.weight)
+            self.weight = min(max(weight, self.weight * misfit), self.weight / misfit)
 
     def rescale(self) -> None:
         super().rescale()
@@ -120,10 +135,10 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         """The most that f changes over the scale of a variable, or a share of all that it has."""
         box, g = self.problem.box, self.point.g
         slope = max_norm(self.metric * (g if box is None else g * ~box.fixed))
-        return max(slope, 1e-3 * self.problem.scales.f_range)
+        return max(slope, self.problem.scales.f_range / FAR)
 
     def reset(self) -> None:
-        self._heavier *= 1e3  # so that restarts come to an end
+        self._heavier *= FAR  # so that restarts come to an end
         self.begin(self._heavier)
 
     def begin(self, heavier: float) -> None:
@@ -154,7 +169,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         scales = self.problem.scales
         slope = max_norm(self.dual_residual() * scales.x_scale(self.point.x))
         f_scale = scales.f_scale(self.fun, slope=self.slope)
-        return gap + _SOFTEST * slope * (slope / (f_scale + TINY))
+        # Without a model, the curvature is taken to be far below f's scale.
+        return gap + FAR * slope * (slope / (f_scale + TINY))
 
     def model_step(self) -> Array:
         return np.zeros(self.problem.n)
@@ -239,7 +255,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         problem.precision = copy(self.problem.precision)
         problem.scales.note_rise(self.fun, self.problem.scales.f_range)
         enough = 0.0 if self.is_exact() else self.accuracy * self._slope() / largest(self.metric)
-        self._floor = self.point.f - _BOTTOMLESS * (self.slope + abs(self.point.f))
+        # A subproblem that falls further than the heaviest weight could make up for has no minimum.
+        self._floor = self.point.f - HEAVIEST * (self.slope + abs(self.point.f))
         options = {"rtol": _INNER_SHARE * self.options.rtol, "safeguards": self.options.safeguards}
         try:
             inner = inner_solver(name, problem, options | {"maxiter": 1000 + min(problem.n, 2000)})
@@ -274,7 +291,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
             return False
         # A barrier can drive x far out for nothing, to where all slacks are large.
         x, scales = self.point.x, self.problem.scales
-        adrift = max_norm(point.x - x) > _ADRIFT * largest(scales.x_scale(x))
+        adrift = max_norm(point.x - x) > FAR * largest(scales.x_scale(x))
         pointless = adrift and point.f > self.point.f and not self.distance()
         return self.is_near_enough(point) and not pointless
 

@@ -18,7 +18,10 @@ from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.solvers.constrained.outer import HEAVIEST, OuterSolver
+from optkit.steps.multipliers import Multipliers
 from optkit.steps.penalty.merit import BarrierMerit, DepartureMerit, Merit, SlackMerit
+from optkit.steps.scaling import FAR
+from optkit.termination.criterion import FEASIBLE
 from optkit.termination.feasibility import TOLERATED
 
 _MET = 1e-11  # in natural units: a violation this small is rounding, and calls for no more weight
@@ -35,6 +38,9 @@ class QuadraticPenalty(OuterSolver):
 
     def default_inner(self) -> str:
         return "newton"
+
+    def resume(self, earlier: Multipliers) -> None:
+        """Begin with a light weight all the same: under a heavy one, steps zigzag at the limits."""
 
     def merit(self) -> Merit:
         return Merit(self.point, 0 * self.v, self.weight * self.squares)
@@ -98,7 +104,7 @@ class LinearlyConstrainedLagrangian(OuterSolver):
 
     def merit(self) -> Merit:
         self.relaxed_to: Array | None = None
-        return DepartureMerit(self.point, self.v, self.weight * self.squares)
+        return DepartureMerit(self.point, self.estimates, self.weight * self.squares)
 
     def subproblem(self, merit: Merit, name: str) -> Problem:
         point, rows = self.point, self.problem.constraints
@@ -129,7 +135,9 @@ class LinearlyConstrainedLagrangian(OuterSolver):
     def arrive(self, merit: Merit, point: Point, inner: Solver) -> None:
         v = self.v
         super().arrive(merit, point, inner)
-        if self.relaxed_to is not None:
+        if self.relaxed_to is None:
+            self.estimates = self.v
+        else:
             self.v = v
 
     def update(self, before: float) -> None:
@@ -140,8 +148,8 @@ class LinearlyConstrainedLagrangian(OuterSolver):
         if self.distance() > max(0.9 * before, tolerated):
             self.raise_weight(10)
         elif self.distance() < self.tolerated / 10:
-            self.weight = max(self.weight / 10, 1e-3 * (self.options.weight or 1.0))
-            self.tolerated = max(0.7 * self.tolerated, 1e-8)
+            self.weight = max(self.weight / 10, (self.options.weight or 1.0) / FAR)
+            self.tolerated = max(0.7 * self.tolerated, FEASIBLE)
 
 
 @register("log-barrier")
@@ -168,7 +176,7 @@ class LogBarrier(OuterSolver):
         self.stiffness = 100.0 * heavier  # the weight of the equalities
 
     def relative_weight(self) -> float:
-        return max(self.stiffness, 1e-3 * (self.options.weight or 1.0) / self.weight)
+        return max(self.stiffness, (self.options.weight or 1.0) / self.weight / FAR)
 
     def raise_weight(self, factor: float) -> None:
         self.stiffness *= factor
@@ -187,7 +195,7 @@ class LogBarrier(OuterSolver):
         """Phase one: push every inequality inside by a margin, with no regard for f."""
         problem, x, is_inside = self.problem, self.point.x, self.problem.constraints.has_inside
         problem.confine(is_inside)
-        for margin in (0.1, 1e-3, 1e-6, 1e-9):
+        for margin in (0.1, 1 / FAR, TOLERATED, FEASIBLE / 10):
             shortfall = _Shortfall(problem, margin * self.row_scale)
             search = inner_solver("L-BFGS-B", Problem(shortfall, x, jac=True, bounds=problem.box))
             while step_inner(search, problem):

@@ -17,6 +17,7 @@ from optkit.problem.calibration import learn_scales
 from optkit.problem.point import Point
 from optkit.problem.scales import ALIKE
 from optkit.steps.hessian.second_order import equilibrating_scales
+from optkit.steps.line_search.searches import Rule
 from optkit.steps.proximal import Nonsmooth
 from optkit.termination.criterion import Comparison, Estimate, within
 from optkit.termination.diagnosis import limit_climb
@@ -33,6 +34,7 @@ _SECANTS, _MARGIN = 20, 100.0
 # Beside h no Newton step can look for a flat valley. The slope is then the only bound on the gap,
 # and weighs this much more, which keeps that bound to 1e-6 of f at the default rtol.
 _UNCHECKED = 1e3
+_LEAST_SHARE = 1e-9  # of a step: what is shorter keeps too few of its digits in x
 
 
 class CompositeSolver(Family, Solver):
@@ -184,11 +186,18 @@ class ProximalSolver(CompositeSolver):
     def start(self) -> None:
         super().start()
         self.by_default = self.options.gtol is None
-        self.t = 1 / self.options.lipschitz if self.options.lipschitz else self.t
+        if self.options.lipschitz:
+            self.t = 1 / self.options.lipschitz
+        elif length := self.earlier.get("proximal_step"):
+            # However stale, it must move x by more than rounding, and no further than a cold one.
+            self.t = min(max(length / np.max(self.metric), _LEAST_SHARE * self.t), self.t)
         self.growth = 1.0  # of the next first trial
         self.before: Point | None = None
         self._settled = False
         self.reset()
+
+    def learnt(self) -> dict[str, Any]:
+        return {"proximal_step": self.t * np.max(self.metric)}
 
     def reset(self) -> None:
         self.mapping, self._origin = self.dual_residual(), self.point
@@ -226,7 +235,7 @@ class ProximalSolver(CompositeSolver):
         """
         problem, first = self.problem, t
         # A step that must shrink this much starts on the edge of f's domain; see `_retreat`.
-        shortest = 0.0 if self.before is None else 1e-9 * t
+        shortest = 0.0 if self.before is None else _LEAST_SHARE * t
         noise = 2 * problem.precision.noise(origin.f)
         for _ in range(100):
             x = self.forward_backward(origin, t)
@@ -239,7 +248,9 @@ class ProximalSolver(CompositeSolver):
                 if t < 1e-4 * first and bound <= 100 * noise:
                     return None
                 curvature = dot(trial.g - origin.g, d) / 2
-            lower = ceiling is not None and trial.f + self.h(x) < ceiling - 1e-4 * bound - noise
+            lower = (
+                ceiling is not None and trial.f + self.h(x) < ceiling - Rule().c1 * bound - noise
+            )
             enough = curvature <= bound or lower or self.options.lipschitz
             if enough and math.isfinite(curvature) and (self.extrapolates or is_finite(trial.g)):
                 self.t, self._settled = t, self._settled or t < first or curvature > bound / 2

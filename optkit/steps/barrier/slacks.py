@@ -16,8 +16,8 @@ from optkit.steps.barrier.primal_dual import RESOLUTION, Limits, PrimalDual
 from optkit.steps.scaling import FAR, is_outgrown
 
 # The share of its scale by which a variable or a slack is placed inside its limit: at a cold
-# start, and near a solution.
-COLD, NEAR = 1e-2, 1e-8
+# start, at a warm one, and near a solution.
+COLD, WARM, NEAR = 1e-2, 1e-3, 1e-8
 _ORDINARY = 10.0  # a scale within this factor of 1 is taken for 1, and others move by as much
 
 

@@ -200,7 +200,7 @@ def search_plateau(
 def narrow(phi: Function, bracket: Bracket, rtol: float, atol: float, noise: float) -> None:
     """Brent's method on a bracket, to within rtol·|t| + atol or the noise in phi.
 
-    For use along one line of many, it believes a parabola that has stopped moving, and spends
+    For use along one line of many, it trusts a parabola that has stopped moving, and spends
     no evaluations on closing the interval round it.
     """
     tried = False
