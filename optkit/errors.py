@@ -73,13 +73,17 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f" Did you mean {spellings[close[0]]!r}?" if close else ""
 
 
+def outside_caller() -> tuple[FrameType, int]:
+    """The innermost frame outside optkit, and its level counted from the function that asks."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "optkit":
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first line outside optkit."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "optkit":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=outside_caller()[1])
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

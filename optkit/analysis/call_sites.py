@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from time import perf_counter
 from typing import Any
 
 from optkit.analysis.tables import Table
+from optkit.errors import outside_caller
 
 
 class CallSites(Table):
@@ -53,9 +53,7 @@ class CallSites(Table):
 
 def _call_site() -> str:
     """The innermost line outside optkit, with its path from the top of its package."""
-    frame: Any = inspect.currentframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "optkit":
-        frame = frame.f_back
+    frame = outside_caller()[0]
     package = frame.f_globals.get("__package__") or ""
     path = Path(*package.split("."), Path(frame.f_code.co_filename).name)
     return f"{path}:{frame.f_lineno}"

@@ -13,7 +13,7 @@ from optkit.arrays import Array
 from optkit.errors import import_extra
 
 _AXES = {"iterations": "nit", "evaluations": "nfev", "time": "time"}
-_FARTHEST = 1.5  # an iterate this many widths away from the bulk of the paths is left out of view
+_IN_VIEW = 1.5  # an iterate this many widths away from the bulk of the paths is left out of view
 
 
 def new_axes(ax: Any) -> Any:
@@ -141,7 +141,7 @@ def _frame(paths: list[Array], runs: list[OptimizeResult]) -> tuple[Array, Array
         core.append(np.quantile(path, 0.2, axis=0, method="higher"))
         core.append(np.quantile(path, 0.8, axis=0, method="lower"))
     low, high = np.min(core, axis=0), np.max(core, axis=0)
-    distance = _FARTHEST * np.where(high > low, high - low, np.maximum(np.abs(low), 1.0))
+    distance = _IN_VIEW * np.where(high > low, high - low, np.maximum(np.abs(low), 1.0))
     points = np.vstack([*paths, low, high])
     near = points[((points >= low - distance) & (points <= high + distance)).all(axis=1)]
     low, high = near.min(axis=0), near.max(axis=0)

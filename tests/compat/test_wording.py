@@ -63,6 +63,22 @@ MINIMIZE = [
     {"method": "trust-constr", "jac": rosen_der, "hess": "exact"},
     {"method": "trust-constr", "hess": "2-point"},
     rows("trust-constr", kept(keep_feasible=True)),
+    rows("trust-constr", kept(jac="exact")),
+    rows("trust-constr", kept(hess="exact")),
+    *(
+        rows(name, constraints)
+        for name in ("SLSQP", "trust-constr")
+        for constraints in (
+            {"fun": margin},
+            {"type": "eq"},
+            {"type": 1, "fun": margin},
+            {"type": "less", "fun": margin},
+        )
+    ),
+    rows("SLSQP", [margin]),
+    {"method": "Nelder-Mead", "options": {"initial_simplex": np.eye(2)}},
+    {"method": "Nelder-Mead", "options": {"initial_simplex": np.eye(4, 3)}},
+    {"method": "Powell", "options": {"direc": np.ones((2, 2))}},
 ]
 SCALAR = [
     {"method": "downhill"},

@@ -33,6 +33,18 @@ def test_linearised_constraint_that_is_undefined_on_one_side():
     assert result.success and result.x == pytest.approx(10**0.5, rel=1e-4)
 
 
+def test_gauss_newton_at_the_edge_of_the_domain():
+    fit = SumOfSquares(lambda x: np.array([np.nan, 1]) if x[0] > 1.1 else x**2 - 4)
+    assert minimize(fit, [1, 1], method="gauss-newton").fun < fit(np.ones(2))
+
+
+def test_log_barrier_calls_constraints_only_inside_the_bounds():
+    seen = []
+    circle = NonlinearConstraint(lambda x: seen.append(x.copy()) or x @ x, 1, 1)
+    minimize(rosen, [0.3, 0.5], method="log-barrier", bounds=[(0, 0.1)] * 2, constraints=circle)
+    assert np.min(seen) >= 0 and np.max(seen) <= 0.1
+
+
 def in_mixed_units(x):
     return rosen(x / UNITS), rosen_der(x / UNITS) / UNITS
 

@@ -189,8 +189,8 @@ class ProximalSolver(CompositeSolver):
         if self.options.lipschitz:
             self.t = 1 / self.options.lipschitz
         elif length := self.earlier.get("proximal_step"):
-            # However stale, it must move x by more than rounding, and no further than a cold one.
-            self.t = min(max(length / np.max(self.metric), _LEAST_SHARE * self.t), self.t)
+            # However stale, it must move x by more than rounding, and not fling it away.
+            self.t = min(max(length / np.max(self.metric), _LEAST_SHARE * self.t), 10 * self.t)
         self.growth = 1.0  # of the next first trial
         self.before: Point | None = None
         self._settled = False

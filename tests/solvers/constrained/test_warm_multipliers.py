@@ -5,7 +5,7 @@ import pytest
 from every_method import each
 from numpy.testing import assert_allclose
 
-from optkit import LinearConstraint, NonlinearConstraint, minimize, prox
+from optkit import LinearConstraint, NonlinearConstraint, make_solver, minimize, prox
 
 OUTER = ["augmented-lagrangian", "quadratic-penalty", "log-barrier"]
 CONSTRAINED = ["interior-point", "trust-constr", *OUTER, "linearly-constrained-lagrangian", "auto"]
@@ -45,6 +45,7 @@ def test_a_warm_loop_finds_the_same_for_fewer_calls(name):
 
 
 @each(CONSTRAINED)
+@pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize("scale", [1e-9, 1.0, 1e9])
 def test_a_misleading_result_changes_no_answer(name, scale):
     x0, call = np.full(5, 0.1), nearest_in_a_ball(TARGET) | {"method": name}
@@ -77,8 +78,7 @@ def test_a_misleading_step_length_changes_no_answer(name, scale):
 
 def test_the_step_length_is_carried_over():
     call = {"fun": lambda x: 50 * x @ x, "jac": lambda x: 100 * x, "method": "ista"}
-    first = minimize(x0=DRIFT, **call)
-    call |= {"fun": lambda x: 50 * (x - 1) @ (x - 1), "jac": lambda x: 100 * (x - 1)}
-    call |= {"x0": 1 + 1e-3 * DRIFT}
-    cold, warm = (minimize(**call, options={"warm_start": w, "maxiter": 1}) for w in (None, first))
-    assert warm.nfev < cold.nfev
+    first = minimize(x0=DRIFT, options={"lipschitz": 100}, **call)
+    solver = make_solver(x0=TARGET, options={"warm_start": first}, **call)
+    solver.step()
+    assert_allclose(solver.x, 0, atol=1e-12)  # where a step of 1/L lands
