@@ -19,26 +19,24 @@ class Box:
 
     Attributes
     ----------
+    fixed : ndarray of bool
+        The variables that equal bounds pin.
     keep_feasible : ndarray of bool
         Where the caller forbids evaluations outside the box, whatever the method.
     """
 
-    __slots__ = ("keep_feasible", "lower", "upper")
+    __slots__ = ("fixed", "keep_feasible", "lower", "upper")
 
     def __init__(self, lower: Array, upper: Array, keep_feasible: Mask | None = None) -> None:
         self.lower = lower
         self.upper = upper
+        self.fixed: Mask = lower == upper
         self.keep_feasible = np.zeros(len(lower), bool) if keep_feasible is None else keep_feasible
 
     @classmethod
     def everywhere(cls, n: int) -> Box:
         """The box with no bounds."""
         return cls(np.full(n, -np.inf), np.full(n, np.inf))
-
-    @property
-    def fixed(self) -> Mask:
-        """The variables that equal bounds pin."""
-        return self.lower == self.upper
 
     def restricts(self) -> bool:
         """Whether any bound is finite."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from optkit.arrays import Array
+from optkit.arrays import EPS, Array
 from optkit.problem.bounds import Box
 from optkit.problem.budget import Budget
 from optkit.problem.scales import Scales
@@ -73,7 +73,8 @@ class Differences:
         if self.adaptive:
             return own
         chosen = self.absolute if self.relative is None else self.relative * x
-        return np.where(x + chosen == x, own, chosen)
+        # A step in the last three digits of x would leave slopes that are mostly rounding.
+        return np.where(np.abs(chosen) <= 1e3 * EPS * np.abs(x), own, chosen)
 
 
 def moved(x: Array, targets: Array, groups: Iterable[Any]) -> Iterator[Array]:

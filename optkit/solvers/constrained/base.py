@@ -230,9 +230,13 @@ class ConstrainedFamily(Family):
         return error + dot((rows.jacobian_errors() + 10 * EPS) * self.row_scale, np.abs(self.v))
 
     def relative_violation(self) -> float:
-        if not np.count_nonzero(self.violations):
+        return self.beyond_rounding(self.violations)
+
+    def beyond_rounding(self, violations: Array) -> float:
+        """The largest of some violations that rounding does not explain, relative to its row."""
+        if not np.count_nonzero(violations):
             return 0.0
-        beyond = self.violations - row_rounding(self.point)
+        beyond = violations - row_rounding(self.point)
         return max(largest(beyond / np.minimum(self.row_scale, _LARGEST_ROW_SCALE)), 0.0)
 
     def is_nearly_feasible(self) -> bool:

@@ -23,7 +23,7 @@ from optkit.steps.qp.linearisation import Linearisation
 from optkit.steps.qp.working_set import solve_qp
 from optkit.steps.scaling import ACCIDENTAL, FAR, is_outgrown
 from optkit.termination.certificate import Check
-from optkit.termination.criterion import Comparison, Measures, within
+from optkit.termination.criterion import RESOLVED, Comparison, Measures, within
 from optkit.termination.curvature import Probe
 from optkit.termination.feasibility import TOLERATED
 from optkit.termination.run import Action, Outcome, Remedy
@@ -37,6 +37,7 @@ _FIRST_LENGTH, _LEAST_SHARE = 2.0, 0.05
 # curvature as this share of that slope.
 _LEAST = 1e-4
 _NEAR = 30.0  # difference steps: over these a slope keeps six digits
+_FADING = 0.8  # a slope that a very short step leaves less of than this is about to vanish
 _INTERVAL = 6  # iterations between looks at whether the scales still fit
 HEAVIEST = 1e11  # times the slope of f: under a heavier penalty f is lost in rounding
 
@@ -158,6 +159,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         self.sides = self.linear.first_sides(self.point, self.earlier.get("sides"))
         self._predicted = self._change = math.inf
         self._carried_to: Array | None = None
+        self._widened, self._first_row_scale = False, self.row_scale
         self.reset()
         self.warm = self.hessian.resume(self.earlier)
 
@@ -191,7 +193,8 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def _move_to(self, iterate: Iterate) -> None:
         self._look_at(iterate)
-        super().adopt(iterate.point, iterate.violations[self.problem.n :] * self.units.rows)
+        violations = iterate.violations[self.problem.n :] * self.units.rows
+        super().adopt(iterate.point, None if self._widened else violations)
         self._change = math.inf
 
     def _look_at(self, iterate: Iterate) -> None:
@@ -232,7 +235,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def merit_noise(self) -> float:
         """The error in a value of f plus the penalised violations."""
-        noise = self.problem.precision.noise(self.point.f)
+        noise = max(self.problem.precision.noise(self.point.f), self._resolution())
         return noise + dot(np.abs(self.v), row_rounding(self.point)) if len(self.v) else noise
 
     def solve(self, limits: Limits) -> Solution | None:
@@ -293,8 +296,21 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def noise(self) -> float:
         if self._noise != self._noise:
-            self._noise = super().noise()
+            self._noise = max(super().noise(), self._resolution())
         return self._noise
+
+    def _resolution(self) -> float:
+        """The error that the caller ascribes to f by choosing the steps of its differences.
+
+        Forward differences vanish half a step from the minimum, where f is higher by h'Bh/8.
+        """
+        differences = self.problem.objective.differences
+        if differences is None or differences.absolute is None or self.fresh or self.warm:
+            return 0.0
+        return dot(self.H.diagonal(), (differences.absolute / self.units.x) ** 2) / 8 / RESOLVED
+
+    def relative_violation(self) -> float:
+        return self.beyond_rounding(self.now.violations[self.problem.n :] * self.units.rows)
 
     def requested_test(self) -> Comparison | None:
         if (ftol := self.options.ftol) is None:
@@ -316,9 +332,31 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
             return False
         if move.to.point.x is not self._carried_to:
             self.hessian.update(old, move.to.point, self.v)
+        before = self.now
         self._move_to(move.to)
+        if before.distance / 10 < move.to.distance and self.options.safeguards:
+            self._widen_flat_rows(before)
         self.fresh, self._change = False, abs(old.f - self.point.f) if move.full else math.inf
         return True
+
+    def _widen_flat_rows(self, before: Iterate) -> None:
+        """Move to the iterate the limit of a row that is all but met, and whose slope vanishes.
+
+        Such a row, a sum of squares for instance, has no multiplier at the solution. Each step
+        only halves the distance, and rounding ends that long before f has all its digits.
+        """
+        allowed = min(TOLERATED, self.options.ftol or math.inf) / 3
+        if not max_norm(self.violations) < allowed:
+            return
+        n, c, now = self.problem.n, self.point.c, self.now
+        slopes, earlier = (np.abs(at.normals[n:]).max(axis=1) for at in (now, before))
+        met = (self.violations < allowed * self._first_row_scale) & (now.violations[n:] > 0)
+        if np.count_nonzero(flat := met & (slopes < _FADING * earlier)):
+            lower, upper = self.linear.lower[n:], self.linear.upper[n:]
+            lower[flat], upper[flat] = np.minimum(lower, c)[flat], np.maximum(upper, c)[flat]
+            self.sides = np.append(self.sides[:n], np.where(flat, np.sign(self.v), self.sides[n:]))
+            self._widened = True
+            self._look_at(Iterate(self.point, self.units))
 
     def _review_scales(self) -> None:
         """Begin afresh if x has outgrown the metric, or else follow rows that have changed."""

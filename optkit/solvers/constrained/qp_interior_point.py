@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from optkit.core.options import CommonOptions, nonnegative, option
 from optkit.core.registry import register
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import dot
+from optkit.linalg.vectors import dot, is_finite
 from optkit.problem.point import Point
 from optkit.solvers.constrained.qp import ACCEPTABLE, QPSolver
 from optkit.steps.barrier.primal_dual import Limits
@@ -50,11 +50,15 @@ class QPInteriorPoint(QPSolver):
         self.iteration: PredictorCorrector | None = None
         self.monitor = Monitor(self.point, self.fun, _PATIENCE)
         self._feasible_point: Point | None = None
+        guess = np.append(self.earlier.get("z", []), self.earlier.get("v", []))
+        self._guess = guess if len(guess) == len(self.limits.lower) and is_finite(guess) else None
         self._best = math.inf, self.point, self.v, self.z
 
     def step(self) -> None:
         if self.iteration is None:
             self.iteration = PredictorCorrector(self.Q, self.q, self.point.J, self.limits)
+            if self._guess is not None:
+                self.iteration.move_toward(self.point.x, self._guess)
         elif not self.iteration.advance():
             self._diagnose(give_up=True)
             return
@@ -100,6 +104,11 @@ class QPInteriorPoint(QPSolver):
             _, self.point, self.v, self.z = self._best
             if self.accepts(error, stalled=True):
                 return
+        if self._guess is not None:  # it may be to blame
+            self._guess = self.iteration = None
+            self.monitor = Monitor(self.point, self.fun, _PATIENCE)
+            self._best = math.inf, self.point, self.v, self.z
+            return
         if self._feasible_point is None:
             least = self._least_infeasible()
             if worst_violation(least) is not None:

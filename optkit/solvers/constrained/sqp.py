@@ -177,7 +177,7 @@ class MeritSearch(Strategy):
     ) -> Move | None:
         """The move by t times an accepted step, if that is worth an evaluation and proves lower."""
         problem, worthwhile = at.problem, (_REFINED if at.nit else _REFINED_FIRST) / at.freedom
-        if problem.objective.differences is None or (1 - 1 / t) ** 2 <= worthwhile:
+        if problem.objective.differences is None or not t or (1 - 1 / t) ** 2 <= worthwhile:
             return None
         if not (at.options.safeguards and -rise > LOOSE * problem.precision.noise(at.point.f)):
             return None

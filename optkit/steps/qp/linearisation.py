@@ -31,7 +31,7 @@ class Linearisation:
         self.box, self.bounded = box, problem.box is not None
         self.lower = np.concatenate((box.lower, rows.lower))
         self.upper = np.concatenate((box.upper, rows.upper))
-        self.movable = box.lower != box.upper
+        self.movable = ~box.fixed
         self.hard = np.full(len(self.lower), np.inf)
 
     def slack(self, sizes: Array, scales: Array) -> Array:

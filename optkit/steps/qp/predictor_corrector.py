@@ -88,6 +88,19 @@ class PredictorCorrector:
             z *= np.minimum(far / gap, 1.0)
         return PrimalDual(w, gap * u, step.v, z * self.cost / u)
 
+    def move_toward(self, x: Array, multipliers: Array) -> None:
+        """Go most of the way to a guess of the solution (Skajaa, Andersen and Ye, 2013).
+
+        What is left of the first state keeps the gaps and the multipliers positive.
+        """
+        limits = self.limits
+        w = np.minimum(np.maximum(np.concatenate((x, self.A @ x)), limits.lower), limits.upper)
+        z = np.maximum(-limits.sign * multipliers[limits.at], 0.0)
+        pairs = zip(self.state, (w, limits.gaps(w), multipliers[self.n :], z), strict=True)
+        self._take(
+            PrimalDual(*(guess + (1 - _FRACTION) * (first - guess) for first, guess in pairs))
+        )
+
     def _take(self, state: PrimalDual) -> None:
         limits, n = self.limits, self.n
         self.state, self.x = state, state.w[:n]

@@ -165,3 +165,20 @@ def test_q_that_rounding_made_indefinite_is_solved_with_a_warning(method, best_g
 def test_convexifying_q_does_not_hide_a_ray(method):
     with pytest.warns(OptimizeWarning, match="indefinite"):
         assert portfolio(method, SINGULAR_COVARIANCE.round(6), 0.02, None).reason == "unbounded"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_warm_start_saves_iterations_and_a_stale_one_keeps_the_answer(seed):
+    rng = np.random.default_rng(seed)
+    root, A, q = rng.normal(size=(20, 30)), rng.normal(size=(15, 30)), 5 * rng.normal(size=30)
+
+    def solve(q, x0, earlier=None):
+        call = {"bounds": [(-1, 1)], "constraints": LinearConstraint(A, -1, 1)}
+        call |= {"method": "qp-interior-point", "options": {"warm_start": earlier}}
+        return minimize(Quadratic(root.T @ root, q), x0, **call)
+
+    first = solve(q, np.zeros(30))
+    for other, related in ((q + 0.05 * rng.normal(size=30), True), (-1e4 * q, False)):
+        cold, warm = solve(other, first.x), solve(other, first.x, first)
+        assert warm.success and warm.fun == pytest.approx(cold.fun, rel=1e-7)
+        assert warm.nit < cold.nit or not related

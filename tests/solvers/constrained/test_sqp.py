@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import scipy.optimize
-from every_method import each
+from every_method import Counted, each
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -232,3 +232,115 @@ def test_the_first_step_stays_in_the_valley_of_a_large_start():
 
     cap = {"type": "ineq", "fun": lambda x: 58 - x[0]}
     assert minimize(waves, [30.94], constraints=cap).x[0] == pytest.approx(30.7637, abs=1e-3)
+
+
+def _portfolio(seed, n=10):
+    rng = np.random.default_rng(seed)
+    returns = rng.normal(size=(5 * n, n)) + rng.normal(size=(5 * n, 1))
+    covariance = np.cov(returns.T)
+    return {"fun": lambda w: w @ covariance @ w, "x0": np.full(n, 1 / n), "bounds": [(0, 1)]}
+
+
+@each(ALL)
+def test_a_linear_row_is_differenced_once(name):
+    row = Counted(INVESTED["fun"])
+    result = minimize(**_portfolio(0), method=name, constraints=INVESTED | {"fun": row})
+    exact = minimize(**_portfolio(0), method=name, constraints=LinearConstraint(np.ones(10), 1, 1))
+    assert result.success and result.fun == pytest.approx(exact.fun, rel=1e-8)
+    values = result.nfev - 10 * result.njev
+    assert result.njev > 3 and len(row.points) <= 10 + values
+
+
+@each(ALL)
+def test_a_row_that_is_linear_only_along_the_steps_is_found_out(name):
+    # y rests on its bound until the row, seen from where x has gone, pays it to leave.
+    def fun(x):
+        return (x[0] - 3) ** 2 + x[1] + x[1] ** 2
+
+    row = ineq(lambda x: 2 - x[0] + x[0] * x[1])
+    call = {"bounds": [(None, None), (0, None)], "constraints": row}
+    result = minimize(fun, [0, 0], method=name, **call)
+    reference = scipy.optimize.minimize(fun, [2.5, 0.2], tol=1e-12, **call)
+    assert result.success and result.x[1] > 0.1
+    assert_allclose(result.x, reference.x, atol=1e-4)
+
+
+def test_a_linear_programme_takes_a_few_gradients():
+    gradients = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        A, price = rng.uniform(0.05, 1, (5, 9)), rng.uniform(0.5, 9, 9)
+        b = A @ rng.uniform(0.05, 0.4, 9)
+        call = {"bounds": [(0, 1)], "constraints": ineq(lambda x, A=A, b=b: A @ x - b)}
+        result = minimize(price.dot, np.full(9, 0.1), **call)
+        best = scipy.optimize.linprog(price, -A, -b, bounds=(0, 1)).fun
+        assert result.success and result.fun == pytest.approx(best, rel=1e-7)
+        gradients.append(result.njev)
+    assert np.median(gradients) <= 3
+
+
+@pytest.mark.parametrize("kind", ["eq", "ineq"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_row_whose_gradient_vanishes_at_the_answer(kind, seed):
+    aim = np.random.default_rng(seed).normal(size=4)
+    both = {"type": kind, "fun": lambda x: -((x[0] - 1) ** 2) - (x[1] - x[2]) ** 2}
+    result = minimize(lambda x: np.sum((x - aim) ** 2), np.zeros(4), constraints=both)
+    assert result.success and result.constr_violation < 1e-6
+    assert_allclose(result.x, [1, aim[1:3].mean(), aim[1:3].mean(), aim[3]], atol=2e-3)
+    assert result.nfev < 400
+
+
+def test_a_step_in_the_last_digits_of_x_is_lengthened():
+    call = {"fun": scipy.optimize.rosen, "x0": [0.5, 0.7], "constraints": ineq(lambda x: 1 - x @ x)}
+    tiny, plain = minimize(**call, options={"eps": 1e-15}), minimize(**call)
+    assert tiny.success and tiny.nfev < 2 * plain.nfev
+    assert_allclose(tiny.x, plain.x, atol=1e-5)
+
+
+def test_a_coarse_step_on_a_rounded_output_ends_within_it():
+    calls = []
+    for centre, weights in np.random.default_rng(0).uniform(1, 5, (7, 2, 3)):
+
+        def printed(x, centre=centre, weights=weights):
+            return round(10 + weights @ (x - centre) ** 2, 6)
+
+        result = minimize(printed, np.ones(3), method="SLSQP", options={"eps": 1e-3})
+        assert result.success
+        assert_allclose(result.x, centre, atol=2e-3)
+        calls.append(result.nfev)
+    assert np.median(calls) < 50
+
+
+@each(ALL)
+def test_warm_starts_spare_a_loop_many_calls(name):
+    call = _portfolio(1) | {"method": name, "constraints": INVESTED}
+    warm, risk, calls = minimize(**call), call["fun"], np.zeros(2)
+    for returns in np.random.default_rng(0).normal(0, 0.05, (8, 10)):
+        call |= {"fun": lambda w, returns=returns: risk(w) - returns @ w, "x0": warm.x}
+        cold, warm = minimize(**call), minimize(**call, options={"warm_start": warm})
+        assert warm.success and warm.fun == pytest.approx(cold.fun, rel=1e-7)
+        calls += cold.nfev, warm.nfev
+    assert calls[1] < 0.75 * calls[0]
+
+
+@each(ALL)
+@pytest.mark.parametrize("ftol", [None, 1e-9])
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
+def test_a_misleading_warm_start_changes_no_answer(name, ftol, factor):
+    other = _portfolio(2)
+    tilted = {"type": "eq", "fun": lambda w: w @ np.linspace(0.5, 2, 10) - 1}
+    stale = other | {"fun": lambda w: factor * other["fun"](w), "constraints": tilted}
+    options = {"warm_start": minimize(**stale, method=name), "ftol": ftol}
+    call = _portfolio(3) | {"method": name, "constraints": INVESTED}
+    warm = minimize(**call, options=options)
+    assert warm.success and warm.fun == pytest.approx(minimize(**call).fun, abs=1e-7)
+
+
+def test_the_active_set_method_takes_the_working_set_of_a_warm_start():
+    rng = np.random.default_rng(0)
+    bowl = Quadratic(np.eye(6), 3 * rng.normal(size=6))
+    call = {"fun": bowl, "x0": np.zeros(6), "method": "qp-active-set", "bounds": [(-1, 1)]}
+    first = minimize(**call)
+    solver = make_solver(**call, options={"warm_start": first})
+    assert first.active_set.any() and np.array_equal(solver.result().active_set, first.active_set)
+    assert_allclose(solver.run().x, first.x)
