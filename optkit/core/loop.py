@@ -185,8 +185,7 @@ class Loop:
                 return
         if self.verdict is None:
             self._iterate(solver, type(solver).step, not solver.movable)
-            # A gradient that the method does without, as FISTA does, is left until the end.
-            if self.verdict or solver.point.has_gradient or "jac" not in solver.supports:
+            if self.verdict or not _does_without(solver):
                 with suppress(SolverStopped):  # a limit may forbid it
                     self.reporter.complete(solver)
             self._conclude(solver)
@@ -201,7 +200,7 @@ class Loop:
             result = self.enter(solver, self._run, solver)
         finally:
             self._stop_unheard = False
-            solver.problem.release()
+            solver.problem.release(keep_point=self._is_suspended())
             if self.progress:
                 self.progress.close()
         if solver.options.disp:
@@ -216,11 +215,20 @@ class Loop:
         while self.verdict is None:
             self._iterate(solver, step, True)
         self._conclude(solver)
+        if (
+            self._is_suspended()
+            and _skips_gradient(solver)
+            and solver.problem.objective.differences
+        ):
+            return self.result(solver)  # differences now would change the rest of the run
         return self.reporter.result(solver, self.verdict)
 
     def _conclude(self, solver: Solver) -> None:
-        """Once for each verdict, make the last calls that the limits allow."""
-        if self.verdict is not None and self.verdict is not self._concluded:
+        """Once for each verdict, make the last calls that the limits allow.
+
+        A callback's stop needs none: it follows a step, and the run may go on along the same path.
+        """
+        if self.verdict and self.verdict is not self._concluded and not self._is_suspended():
             self._concluded = self.verdict
             known(lambda: self.reporter.conclude(solver), None)
 
@@ -282,6 +290,19 @@ class Loop:
             if math.isfinite(solver.point.f) or not hasattr(error, "optkit_result"):
                 error.optkit_result = self.reporter.result(solver, verdict)  # type: ignore[attr-defined]
         budget.closed = False
+
+
+def _does_without(solver: Solver) -> bool:
+    """Whether a result holds what the method does not use, which is then left until the end.
+
+    That is FISTA's gradient at its iterates, or the values of constraints that it cannot handle.
+    """
+    idle_rows = solver.problem.constrained and "constraints" not in solver.supports
+    return idle_rows or _skips_gradient(solver)
+
+
+def _skips_gradient(solver: Solver) -> bool:
+    return "jac" in solver.supports and not solver.point.has_gradient
 
 
 def _without_start(options: Any) -> Any:

@@ -271,9 +271,10 @@ class Problem:
         self._key = b""
         return self.precision.measure(values_along, point.f, wide)
 
-    def release(self) -> None:
+    def release(self, keep_point: bool = False) -> None:
         """Drop the cached point and end any worker processes. The problem stays usable."""
-        self._key, self._last, self.objective.latest = b"", None, None
+        if not keep_point:
+            self._key, self._last, self.objective.latest = b"", None, None
         if self.objective.workers is not None:
             self.objective.workers.close()
 

@@ -238,9 +238,11 @@ class ProximalSolver(CompositeSolver):
         shortest = 0.0 if self.before is None else _LEAST_SHARE * t
         noise = 2 * problem.precision.noise(origin.f)
         for _ in range(100):
+            if not t > shortest:
+                break
             x = self.forward_backward(origin, t)
             d = x - origin.x
-            if t < shortest or not (bound := dot(d, d / self.metric) / (2 * t)) > 0:
+            if not (bound := dot(d, d / self.metric) / (2 * t)) > 0:
                 return None
             trial = problem.at(x)
             curvature = trial.f - origin.f - dot(origin.g, d)

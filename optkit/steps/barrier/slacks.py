@@ -130,6 +130,8 @@ class BarrierProblem:
         """Evaluate the constraints some way along a step."""
         n, box = self.n, self.problem.box
         w = state.w + length * step.w
+        if not is_finite(w):
+            return Trial(w[:n], w, state.gap, state.v * math.nan, math.inf)
         x = w[:n].copy() if box is None else box.project(w[:n])
         gap = self.limits.gaps_near(w, state.gap + length * step.gap)
         c = self.problem.constraints.values(x)
@@ -148,8 +150,7 @@ class BarrierProblem:
     def _measured(self, x: Array, w: Array, gap: Array, c: Array) -> Trial:
         residual = c - w[self.n :]
         theta = dot(np.abs(residual), self.weights)
-        usable = math.isfinite(theta) and is_finite(x)
-        usable = usable and (not self._any_kept or self.problem.constraints.keeps(x))
+        usable = theta < math.inf and (not self._any_kept or self.problem.constraints.keeps(x))
         return Trial(x, w, gap, residual, theta if usable else math.inf)
 
     def barrier(self, gap: Array) -> float:
