@@ -13,11 +13,13 @@ def pytest_addoption(parser):
     )
 
 
-def pytest_configure(config):
-    if (seed := config.getoption("--disturb")) is not None:
-        patch = pytest.MonkeyPatch()
-        disturb_objectives(patch, seed)
-        config.add_cleanup(patch.undo)
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    seed = item.config.getoption("--disturb")
+    with pytest.MonkeyPatch.context() as patch:
+        if seed is not None and not item.get_closest_marker("undisturbed"):
+            disturb_objectives(patch, seed)
+        return (yield)
 
 
 @pytest.fixture

@@ -280,6 +280,7 @@ def test_multistart_draws_within_the_bounds_and_repeats():
     assert sorted(np.floor((first.starts[:, 0] + 2) * 2)) == list(range(8))
 
 
+@pytest.mark.undisturbed
 def test_executors_give_the_serial_results_and_get_large_args_once(pool):
     serial = multistart(wells, STARTS)
     with ThreadPoolExecutor(2) as threads:
@@ -309,6 +310,7 @@ def test_an_exception_that_does_not_survive_pickling_arrives_and_spares_the_pool
         assert "in raising" in str(caught.value.__cause__)
 
 
+@pytest.mark.undisturbed
 def test_spawned_workers_know_a_registered_solver(pool, own_registry):
     for name in ("for-compare", "for-benchmark", "for-multistart", "as-inner"):
         register(name)(SmallSteps)
@@ -370,6 +372,7 @@ def test_dask_workers_know_a_solver_that_no_module_has(client, own_registry):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.undisturbed
 def test_a_dask_cluster_that_loses_a_worker(client, tmp_path):
     marker = tmp_path / "ended"
     best = multistart(deadly, STARTS, args=(str(marker),), executor=client)

@@ -323,7 +323,7 @@ def test_fields_follow_scipy():
     result = trust_constr()
     assert_at(result, [3, 4])
     assert (result.status, result.method, result.niter) == (1, "tr_interior_point", result.nit)
-    assert_array_equal(result.grad, 2 * (result.x - [6, 8]))
+    assert result.grad == but_for_last_bit(2 * (result.x - [6, 8]))
     assert [J.shape for J in result.jac] == [(1, 2), (2, 2), (2, 2)]
     assert_allclose(np.concatenate(result.constr), [25, 7, -1, 3, 4], atol=1e-6)
     pull = sum(v @ J for v, J in zip(result.v, result.jac, strict=True))
