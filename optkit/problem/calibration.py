@@ -1,101 +1,212 @@
-"""Learning the scale of each variable from how f bends along it; |x| is only a first guess."""
+"""Learning the scale of each variable from how f bends along it; |x| is only a first guess.
+
+The guess costs nothing, and a measurement about a gradient, so that is made only for a cause.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from optkit.arrays import EPS, TINY, Array, Mask
 from optkit.linalg.vectors import dot, is_finite, largest, max_norm, scattered, smallest
-from optkit.problem.derivatives.differences import forward_targets
+from optkit.problem.derivatives.differences import forward_targets, parabola, rises
+from optkit.problem.derivatives.gradients import DifferencedGradient
 from optkit.problem.point import Point
-from optkit.problem.scales import ALIKE, OFFSET, typical_sizes
+from optkit.problem.scales import ALIKE, ALIKE_IF_MEASURED, OFFSET, typical_sizes
 
 # A variable is small by accident if f changes by its own size over this many times its guess.
 _ACCIDENT = 10.0
-# A nudge is this share of the guess, and short enough to change f by no more than this share.
-_NUDGE = 1e-2
-_OF_FALL = 1e-6  # an f that has all but vanished would make every variable look like an offset
+# A probe is this share of the guess, and short enough to change f by no more than this share.
+_PROBE = 1e-2
+_ROUNDS = 5  # of ever shorter probes; each can gain two digits or more
+_OF_RANGE = 1e-6  # an f that has all but vanished would make every variable look like an offset
 _VARYING = 1e-3  # of f: no less is taken to vary, as a run may have begun near its end
+LARGE = 1e3  # a variable beyond this may well be an offset, and one below its inverse an accident
 
 
-def learn_scales(point: Point, probe: bool = True) -> None:
-    """Set the problem's scales of x from a point, with an evaluation or two if they are in doubt.
+def learn_scales(point: Point, probe: bool = True) -> Point:
+    """Guess the scales of x and `calibrate` them; returns the point, with what that has taught."""
+    guess_scales(point)
+    return calibrate(point, probe)
 
-    Central differences have measured the curvature along each variable anyway. With a given
-    gradient it is measured only if the guesses are unlike, or far longer than the slope allows.
-    """
-    problem, x, g = point.problem, point.x, point.g
-    scales, differences = problem.scales, problem.objective.differences
-    if not is_finite(g):
+
+def guess_scales(point: Point) -> None:
+    """Set the scales of x from its magnitudes and the slopes."""
+    problem, x = point.problem, point.x
+    scales, box = problem.scales, problem.box
+    if not is_finite(point.g):
         return
     # What the rounding of a step has left of a variable is no size, but zero.
     rounded = x if x is scales.x0 else x * (np.abs(x) > EPS * scales.typical)
-    guess = typical_sizes(rounded, g, point.f)
+    guess = typical_sizes(rounded, point.g, point.f)
+    if box is not None and 0 < np.count_nonzero(fixed := box.fixed) < len(x):
+        guess[fixed] = largest(guess[~fixed])  # its size must not make the others look unlike
     scales.guess(guess)
-    guess = scales.typical
-    curvatures = None
+
+
+def calibrate(point: Point, probe: bool = True, earlier: Mapping[str, Any] | None = None) -> Point:
+    """Correct the guesses by the curvature, if that is at hand or they are in doubt.
+
+    Lengths from an `earlier` run spare the probes, except for offsets: a scale that is too short
+    would weaken the test of convergence, so it must be this run's own.
+    """
+    problem, x = point.problem, point.x
+    scales, differences = problem.scales, problem.objective.differences
     if differences is not None and differences.measured_at is x:
-        curvatures = np.abs(differences.curvatures)
-    elif probe:
-        curvatures = _doubted_curvatures(point, guess)
-    if curvatures is not None:
+        _adopt(point, np.abs(differences.curvatures))
+        return point
+    forward = isinstance(differences, DifferencedGradient) and differences.adaptive
+    forward = forward and differences.forward_at is x
+    doubted: Any = None
+    known = earlier.get("lengths") if earlier else None
+    if earlier and known is not None:
+        doubted = None if earlier["origin"] is None else earlier["origin"] != 0
+    elif probe and is_finite(point.g) and _is_in_doubt(point, forward and not problem.constrained):
+        doubted = np.ones(len(x), bool)
+    if doubted is not None:
+        if problem.box is not None:
+            doubted &= ~problem.box.fixed
+        if forward:
+            point, curvatures = _along_axes(point, doubted)
+        else:
+            curvatures = _by_gradients(point, doubted)
         _adopt(point, curvatures)
-    if problem.box is not None and 0 < np.count_nonzero(fixed := problem.box.fixed) < len(x):
-        # The size of a fixed variable must not make the others look unlike.
-        scales.resize(0 * x, np.where(fixed, largest(scales.safe_steps()[~fixed]), np.nan))
+    if known is not None:
+        lengths = known if scales.lengths is None else np.where(doubted, scales.lengths, known)
+        scales.resize(x, _lengthened(scales.typical, lengths), lengths)
+    return point
 
 
-def _doubted_curvatures(point: Point, guess: Array) -> Array | None:
-    """The curvature along the variables whose guess is in doubt, and NaN along the others."""
+def _is_in_doubt(point: Point, cheap: bool) -> bool:
+    """Whether the guesses are unlike, or far from what the slopes say.
+
+    Where a measurement is `cheap` beside the run, guesses that differ at all are worth one.
+    """
+    guess = point.problem.scales.typical
+    top, bottom, f = largest(guess), smallest(guess), abs(point.f)
+    change = max_norm(point.g * guess)
+    cheap &= point.problem.budget.maxfev > _ACCIDENT * len(guess)
+    if top > (ALIKE_IF_MEASURED if cheap else ALIKE) * bottom or top > LARGE:
+        return True
+    return change > ALIKE * f > 0 or (top * LARGE < 1 and 0 < ALIKE * ALIKE * change < f)
+
+
+def _along_axes(point: Point, doubted: Mask) -> tuple[Point, Array]:
+    """The curvatures, from one more value for each variable beside its forward difference.
+
+    The parabolas through these also give better slopes, which the point that is returned has.
+    """
+    problem, x, f, g = point.problem, point.x, point.f, point.g.copy()
+    differences, guess = problem.objective.differences, problem.scales.typical
+    near, curvatures = np.zeros(len(x)), np.full(len(x), np.nan)
+    near[differences.free] = differences.forward_steps
+    # A large variable may be an offset, and f a table that ends nearby.
+    reach = _PROBE * np.minimum(guess, np.maximum(guess / ALIKE, 1.0))
+    far = np.fmin(reach, np.maximum(_PROBE * abs(f) / np.abs(g), ALIKE * np.abs(near)))
+    pending = np.flatnonzero(doubted & (near != 0))
+
+    def probe(lengths: Array, variables: Any) -> tuple[Array, Array]:
+        targets = forward_targets(x, np.copysign(lengths, near), problem.domain)
+        change = rises(problem.objective.values, x, f, targets, variables.tolist())
+        return (targets - x)[variables], change
+
+    for _ in range(_ROUNDS if len(pending) else 0):
+        (b, rise_b), a = probe(far, pending), near[pending]
+        rise_a = point.g[pending] * a
+        if np.count_nonzero(spoilt := np.abs(b) < 3 * np.abs(a)):
+            a[spoilt], rise_a[spoilt] = probe(far / 2, pending[spoilt])
+        slopes, bends = parabola(a, rise_a, b, rise_b)
+        second, size = np.abs(bends) * b * b, np.maximum(np.abs(slopes * b), abs(f) or math.inf)
+        good = second <= _PROBE * size
+        g[pending[good]], curvatures[pending[good]] = slopes[good], np.abs(bends[good])
+        far[pending] *= _PROBE * np.fmin(np.sqrt(size / second), 1.0)
+        pending = pending[~good & (far[pending] > ALIKE * EPS * np.abs(x[pending]))]
+        if not len(pending):
+            break
+    return (point if problem.constrained else Point(problem, x, f, g)), curvatures
+
+
+def _by_gradients(point: Point, doubted: Mask) -> Array:
+    """The curvatures, from a gradient or two at points where many variables have moved."""
+    guess = point.problem.scales.typical
     top, bottom = largest(guess), smallest(guess)
-    if top > ALIKE * bottom:
-        # The large ones would swamp the small, so each group is nudged alone.
-        large = guess > math.sqrt(top * bottom)
-        return np.where(large, _nudged(point, guess, large), _nudged(point, guess, ~large))
-    change, f = max_norm(point.g * guess), abs(point.f)
-    if (change > ALIKE * f > 0) or top > 1e3 or (top < 1e-3 and 0 < change < 1e-4 * f):
-        return _nudged(point, guess, guess > 0)
-    return None
+    if top <= ALIKE * bottom:
+        return _nudged(point, guess, doubted)
+    # The large ones would swamp the small, so each group is nudged alone.
+    large = guess > math.sqrt(top * bottom)
+    return np.where(
+        large, _nudged(point, guess, doubted & large), _nudged(point, guess, doubted & ~large)
+    )
 
 
 def _nudged(point: Point, guess: Array, group: Mask) -> Array:
     """How fast each slope in a group changes when all its variables move a little."""
     problem, x, g, f = point.problem, point.x, point.g, abs(point.f)
-    if problem.box is not None:
-        group = group & ~problem.box.fixed
     if not group.any():
         return np.full(len(x), np.nan)
     direction = np.where(group, np.copysign(guess * scattered(len(x)), -g), 0.0)
     change = abs(dot(g, direction))
-    share = _NUDGE * (max(f / change, 1e-7) if change > f > 0 else 1.0)
+    share = _PROBE * (max(f / change, 1e-7) if change > f > 0 else 1.0)
     for _ in range(3):
         targets = forward_targets(x, share * direction, problem.domain)
         probe = problem.at(targets)
-        if abs(probe.f - point.f) <= 10 * _NUDGE * max(f, share * change) or not f:
+        if abs(probe.f - point.f) <= 10 * _PROBE * max(f, share * change) or not f:
             break
-        share /= 1e3
+        share /= LARGE
     # If f has hardly done what its slope foretold, that slope was noise.
-    if not _NUDGE * abs(dot(g, targets - x)) <= abs(probe.f - point.f) < math.inf:
+    if not _PROBE * abs(dot(g, targets - x)) <= abs(probe.f - point.f) < math.inf:
         return np.full(len(x), np.nan)
     return np.abs((probe.g - g) / np.where(targets != x, targets - x, np.nan))
 
 
 def _adopt(point: Point, curvatures: Array) -> None:
     """Correct the guesses by the lengths over which each variable changes f by its own size."""
-    scales, x, slopes = point.problem.scales, point.x, np.abs(point.g)
+    scales, slopes = point.problem.scales, np.abs(point.g)
     guess = scales.typical
     # f may be near zero by accident, and is at least as large as what one variable could gain.
     gains = slopes * np.fmin(slopes / (curvatures + TINY), guess)
     size = abs(point.f)
     if scales.f_range:  # the run has shown how much of f is a constant
         size = min(size, max(ALIKE * scales.f_range, _VARYING * size))
-    size = max(size, max_norm(gains * (curvatures == curvatures)), _OF_FALL * scales.f_range)
-    if not TINY < size < math.inf:
-        return
-    lengths = size / (slopes + np.sqrt(size * curvatures))
-    guess = np.where(guess > OFFSET * lengths, lengths, guess)
+    least = _OF_RANGE * min(scales.f_range, ALIKE)  # a steep start says nothing of f here
+    size = max(size, least, max_norm(gains * (curvatures == curvatures)))
+    if TINY < size < math.inf:
+        lengths = size / (slopes + np.sqrt(size * curvatures))
+        guess = np.where(guess > OFFSET * lengths, lengths, guess)
+        scales.resize(point.x, _lengthened(guess, lengths), lengths)
+
+
+def _lengthened(guess: Array, lengths: Array) -> Array:
+    """The guesses, raised for the variables that are small by accident."""
     # A variable that hardly acts here may act strongly nearby, so none grows beyond the others.
-    ordinary = min(max(largest(guess), float(np.nanmin(lengths, initial=math.inf))), 1.0)
-    scales.resize(x, np.fmax(guess, np.minimum(lengths / _ACCIDENT, ordinary)), lengths)
+    ordinary = min(max(largest(guess), float(np.fmin.reduce(lengths))), 1.0)
+    return np.fmax(guess, np.minimum(lengths / _ACCIDENT, ordinary))
+
+
+def curvature_along(point: Point, direction: Array) -> float:
+    """The second derivative of f along a direction, from one short probe; NaN if it shows none.
+
+    The scales take note of how much f varies, which a run that starts near its end never sees.
+    """
+    problem, x = point.problem, point.x
+    scales, precision = problem.scales, problem.precision
+    # A second difference is most exact over the fourth root of the precision.
+    share = precision.relative**0.25
+    t = share / max_norm(direction / scales.x_scale(x))
+    probe = problem.at(forward_targets(x, t * direction, problem.domain))
+    step = probe.x - x
+    if problem.objective.differences is None and math.isfinite(probe.f):
+        second = dot(probe.g - point.g, step)
+    else:
+        second = 2 * (probe.f - point.f - dot(point.g, step))
+        # The error of a forward difference grows along the step.
+        if not second > 3 * precision.noise(point.f) / share:
+            return math.nan
+    if not 0 < second < math.inf:
+        return math.nan
+    scales.note_rise(point.f, min(second / share / share / 2, abs(point.f)))
+    return second / t / t

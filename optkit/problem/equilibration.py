@@ -38,8 +38,7 @@ def learn_constrained_scales(point: Point) -> Point:
         point = _learn_from_limits(point)
         if largest(scales.typical) <= _OFFSET:
             return point
-    learn_scales(point)
-    return _learn_from_limits(point)
+    return _learn_from_limits(learn_scales(point))
 
 
 def _learn_from_limits(point: Point) -> Point:

@@ -12,6 +12,8 @@ from optkit.arrays import EPS, Array
 # Uneven gaps, since rounding errors at even ones can fall on a line.
 _GRID = np.array([1.0, 2.34, 2.7, 4.16, 4.88, 5.95, 6.6, 7.62])
 _SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-4, 1e-3)
+FEATURE = 3e-4  # of f: a misfit above this is no noise, but the shape of f itself
+_SINGLE = float(np.finfo(np.float32).eps)
 
 
 class Precision:
@@ -40,6 +42,11 @@ class Precision:
         # Most noise shrinks with f. If this one does not, the next stall measures it again.
         shrink = abs(f) / self._level if abs(f) < self._level else 1.0
         return max(rounding, self._measured * shrink)
+
+    def note_values(self, first: float, second: float) -> None:
+        """Notice an f that was computed in single precision and cast, from two unlike values."""
+        if 0 < abs(first - second) < math.inf and _is_single(first) and _is_single(second):
+            self.relative = max(self.relative, _SINGLE)
 
     def coarseness(self) -> float:
         """The measured noise relative to the size of f, and at least the machine epsilon."""
@@ -71,7 +78,7 @@ class Precision:
             misfit = _misfit(changes)
             # Repeated values mean that the stretch is below the resolution of f or of its input.
             resolved = len(set(changes.tolist())) > len(_GRID) // 2
-            if found is not None and misfit > 3e-4 * max(abs(f), self.first_value):
+            if found is not None and misfit > FEATURE * max(abs(f), self.first_value):
                 break
             if found is None and (resolved or spacing >= 1e-5):
                 found = misfit
@@ -89,6 +96,10 @@ def last_bit(f: float) -> float:
     fraction, exponent = math.frexp(f)
     digits = int(math.ldexp(fraction, 53))
     return math.ldexp(digits & -digits, exponent - 53)
+
+
+def _is_single(f: float) -> bool:
+    return last_bit(f) > _SINGLE / 2 * abs(f)
 
 
 def _misfit(changes: Array) -> float:

@@ -13,7 +13,7 @@ from optkit.linalg.vectors import largest, max_norm, smallest
 ALIKE = 100.0  # sizes within this factor of each other are taken to share one unit
 # A variable this many times larger than its scale is mostly an offset, as a date is.
 OFFSET = 30.0
-_ALIKE_IF_MEASURED = 3.0  # a guess may be far off by accident, but the curvature is not
+ALIKE_IF_MEASURED = 3.0  # a guess may be far off by accident, but the curvature is not
 # A variable that ends at zero has no size of its own there, so it keeps this share of its first.
 # It keeps no more than 1, as a very distant start looks just the same.
 _KEPT = 0.1
@@ -145,7 +145,7 @@ class Scales:
     def metric(self) -> Array | None:
         """Factors that bring variables of unlike scale to one size, or None if they are alike."""
         sizes = self.safe_steps()
-        top, alike = largest(sizes), ALIKE if self.lengths is None else _ALIKE_IF_MEASURED
+        top, alike = largest(sizes), ALIKE if self.lengths is None else ALIKE_IF_MEASURED
         return None if top <= alike * smallest(sizes) else sizes / top
 
     # The objective

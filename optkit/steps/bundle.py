@@ -71,19 +71,16 @@ class Bundle:
         for point in points:
             self._add(point.x, self._values(point), self._gradients(point.g, point.J))
 
-    def is_on_kink(self, distance: float, or_near: bool = False) -> bool:
-        """Whether a second difference shrinks like its step, unlike a parabola's or a jump's.
-
-        Near a kink it vanishes once the step falls short of that, but so it does where f is x⁴.
-        """
+    def is_on_kink(self, distance: float) -> bool:
+        """Whether a second difference shrinks like its step, unlike a parabola's or a jump's."""
         x, resolution = self.centre.x, self._resolution()
         step = max(distance, 1e4 * resolution) * self.x_scale * scattered(len(x))
         step[np.minimum(x - self.box.lower, self.box.upper - x) < np.abs(step)] = 0.0
         around = [self._values(self.problem.at(x + t * step)) for t in (1, -1, 0.1, -0.1)]
         wide, narrow = np.abs(np.add(around[::2], around[1::2]) - 2 * self.values)
         rounding = resolution * self.slopes + EPS * np.abs(self.values)
-        on = (narrow > 100 * rounding) & (5 * narrow < wide) & (wide < 30 * narrow)
-        if not (kinked := on | (or_near & (wide > 300 * (narrow + 10 * rounding)))).any():
+        kinked = (narrow > 100 * rounding) & (5 * narrow < wide) & (wide < 30 * narrow)
+        if not kinked.any():
             return False
         # Noise does the same one time in ten, but is no smoother away from the centre.
         near, nearer = (self._values(self.problem.at(x + t * step)) for t in (0.987, 0.974))

@@ -61,11 +61,12 @@ def hidden_decrease(run: Run, f_scale: float) -> float:
     if (hidden := run.hidden_by_differences()) is not None:
         return hidden
     S, Y = secant_pairs(run)
-    if not len(S):
-        return math.inf
-    squares = (S * S).sum(axis=1)
-    stiffest = math.sqrt(largest((Y * Y).sum(axis=1) / squares))
-    softest = smallest(np.abs((S * Y).sum(axis=1) / squares))
+    if len(S):
+        squares = (S * S).sum(axis=1)
+        stiffest = math.sqrt(largest((Y * Y).sum(axis=1) / squares))
+        softest = smallest(np.abs((S * Y).sum(axis=1) / squares))
+    else:
+        stiffest = softest = f_scale
     if run.multipliers() is not None:  # constraints hold x where f alone would not
         softest = max(softest, f_scale)
     error = ratio * stiffest / 2 + run.noise() / ratio
@@ -94,7 +95,9 @@ def check_young_model(run: Run, measures: Measures | None) -> Outcome:
     if measures is None or not young or run.exact_model or monitor.newton_at is run.point.x:
         return None
     lower = newton_search(run)
-    if not (isinstance(lower, Point) and run.fun - run.value_at(lower) > run.refuting(measures)):
+    if not (
+        isinstance(lower, Point) and run.fun - run.value_at(lower) > run.refuting(measures.f_scale)
+    ):
         return None
     run.interventions["newton step"] += 1
     return lower

@@ -13,8 +13,8 @@ from optkit.arrays import Floats
 SURPRISE = 10.0
 # A model sees nothing to gain where it takes the curvature for too high, so the slope must be
 # small too: this many times what would gain the allowed decrease on a curvature of f's scale. At
-# the default rtol that is 2e-4 of f's scale, or 3e-6 where the slope is sharp.
-SLOPE, SHARP_SLOPE = 6.0, 0.1
+# the default rtol that is 2e-4 of f's scale, or 3e-5 where the slope is sharp.
+SLOPE, SHARP_SLOPE = 6.0, 1.0
 # Eight digits are what a row with differenced slopes can be met to in one more step.
 FEASIBLE = 1e-8
 # When no step is possible, a point may be this many times further from the tolerances.

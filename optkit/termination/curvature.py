@@ -36,6 +36,7 @@ _PRODUCTS = 8
 _TIED, _BY_CHANCE = 1e-5, 1e-2
 _IDLE = 1e-7  # of the longest move: no more than the error of differences
 _ENOUGH = 1e-2  # of f's scale: a fall after which the method's own steps will do
+_LONG = 20  # calls: a probe and the way back to x add a tenth to such a run
 _MOST_ENTRIES = 10**5  # in the gradients of the active rows, which are made dense
 
 
@@ -93,25 +94,30 @@ def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
     if known or run.dual_residual() is None:
         return None
     symmetric = _is_symmetric(run)
-    if not (symmetric or measures is not None) or (space := _unexplored(run)) is None:
+    # A start that is stationary, and not by symmetry, is an earlier answer.
+    settled = measures is None or run.point.x is run.problem.scales.x0
+    if (settled and not symmetric) or (space := _unexplored(run, symmetric)) is None:
         return None
-    if space.size <= 0 or not (symmetric or len(space.rows) or space.size <= _FEW):
+    if space.size <= 0 or not (symmetric or space.size <= _FEW or _may_hide_valley(run)):
         return None
     probe = Probe(run, measures)
     if space.size <= _FEW * (2 if symmetric else 1):
-        return probe.in_span(space.basis())
+        return probe.in_span(space.basis(), symmetric)
     if symmetric:
         return probe.by_products(space)
     slope = space.project(probe.gradient)
     return probe.in_span(slope[None] / length) if (length := norm(slope)) else None
 
 
+def _may_hide_valley(run: Run) -> bool:
+    """Whether the scales were in doubt, or the run so long that a probe adds little to it."""
+    return run.problem.scales.lengths is not None or run.problem.budget.nfev > _LONG
+
+
 def _is_symmetric(run: Run) -> bool:
     """Whether some free variable has not moved, or two have moved alike."""
     x, scales = run.point.x, run.problem.scales
-    # A start that is stationary is an earlier answer, unless it is symmetric itself.
-    stationary = scales.f_range <= 100 * EPS * abs(run.fun)
-    moves = np.abs(x if stationary else x - scales.x0)
+    moves = np.abs(x if x is scales.x0 else x - scales.x0)
     if (active := run.active_bounds()) is not None:
         moves = moves[~active]
     if not len(moves):
@@ -163,7 +169,7 @@ def _span(rows: Array, share: float) -> Array:
     return (vectors[:, first:] / np.sqrt(squares[first:])).T @ rows
 
 
-def _unexplored(run: Run) -> Complement | None:
+def _unexplored(run: Run, symmetric: bool) -> Complement | None:
     """The unexplored directions along the active limits, unless those are too many to tell."""
     point, problem, v = run.point, run.problem, run.multipliers()
     space = Complement(problem.n, run.active_bounds())
@@ -173,7 +179,10 @@ def _unexplored(run: Run) -> Complement | None:
             return None
         space.exclude(as_dense(point.J[rows]) * problem.scales.x_scale(point.x), 1e-6)
     if space.size > 0:
-        space.exclude(secant_pairs(run)[1], _EXPLORED, run.gradient_noise())
+        steps, changes = secant_pairs(run)
+        if symmetric:  # rounding breaks the symmetry in the last steps, which explores nothing
+            changes = changes[np.abs(steps).max(axis=1, initial=0.0) > _PROBE]
+        space.exclude(changes, _EXPLORED, run.gradient_noise())
     return space
 
 
@@ -187,7 +196,7 @@ class Probe:
         self.value, self.noise = run.value_at(self.point), run.noise()
         self.by_default = measures is not None
         measures = measures or run.measures(0.0, 0 * self.x_scale)
-        self.matters = run.refuting(measures)
+        self.matters = run.refuting(measures.f_scale)
         self.enough = max(self.matters, _ENOUGH * measures.f_scale)
 
     def at(self, step: Array) -> tuple[Point, float]:
@@ -205,7 +214,7 @@ class Probe:
         trial, rise = self.at(step)
         return 2 * (rise - dot(self.gradient, (trial.x - self.point.x) / self.x_scale))
 
-    def in_span(self, basis: Array) -> Point | None:
+    def in_span(self, basis: Array, symmetric: bool = False) -> Point | None:
         """Fit a quadratic in a few directions, and go where it falls or stays level."""
         if not len(steps := _PROBE * basis):
             return None
@@ -225,7 +234,10 @@ class Probe:
             newton /= max(max_norm(newton), 1.0)
             if lower := self._first_lower((newton, newton / 5, newton / 25), "newton step"):
                 return lower
-        return self.follow(steps[~convex])
+        # A level direction that many variables share is an invariance of f, and no plateau.
+        shared = 2 * np.abs(steps).max(axis=1) < _PROBE
+        invariant = shared & (np.abs(curvatures) <= 10 * error) & (not symmetric)
+        return self.follow(steps[~(convex | invariant)])
 
     def by_parabola(self, step: Array) -> Point | None:
         """The minimum of the parabola through the values a step ahead and a step behind."""

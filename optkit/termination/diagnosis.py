@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import norm
+from optkit.linalg.vectors import norm, scattered
 from optkit.problem.derivatives.check import check_point
+from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.point import Point
+from optkit.problem.precision import FEATURE
 from optkit.termination.divergence import unbounded
 from optkit.termination.feasibility import worst_violation
 from optkit.termination.run import Run
 
 _CHECKED = 100  # variables whose derivatives are tested; each costs eight evaluations
 _DIVERGED = 1e12  # times all that f has shown of its size
+_SLIGHT = 1e-2  # of f's scale, in a dozen steps
+# Lines of these lengths, relative to x, are sampled in turn: a smooth f turns once at most on one.
+_STRETCHES, _SAMPLES = (1e-3, 1e-5, 1e-4, 1e-6), np.linspace(0, 1, 9)[1:]
+_SURVEY = 25 * len(_SAMPLES)  # a run may spend one line for each so many calls
 
 
 def limit_climb(run: Run, old: Point, old_value: float) -> None:
@@ -26,6 +34,31 @@ def limit_climb(run: Run, old: Point, old_value: float) -> None:
     if run.fun - value > _DIVERGED * size:
         run.adopt(lowest)
         raise SolverStopped("stalled", "The steps diverged: lower step or raise lipschitz.")
+
+
+def end_if_rough(run: Run, gain: float) -> None:
+    """End a run that creeps through a landscape whose bumps dwarf what it has just gained.
+
+    A curved valley makes a run creep too, so this looks: along a short line f must go up and down.
+    """
+    problem, monitor, x = run.problem, run.monitor, run.point.x
+    due = problem.budget.nfev > (monitor.surveys + 1) * _SURVEY
+    if not due or gain > _SLIGHT * problem.scales.f_scale(run.fun):
+        return
+    stretch = _STRETCHES[monitor.surveys % len(_STRETCHES)]
+    monitor.surveys += 1
+    # Scales that were measured among the bumps are only as long as those are.
+    x_scale = np.maximum(problem.scales.x_scale(x), monitor.first_scales)
+    line = forward_targets(x, stretch * x_scale * scattered(len(x)), problem.domain) - x
+    rises = np.diff([problem.at(x + t * line).f for t in _SAMPLES])
+    turns, height = np.count_nonzero(rises[1:] * rises[:-1] < 0), np.median(np.abs(rises))
+    least = FEATURE * max(abs(run.fun), problem.precision.first_value)
+    if turns > 1 and height > max(least, 10 * run.noise()):  # noise has its own remedy
+        raise SolverStopped(
+            "stalled",
+            f"f is rough: it goes up and down by {height:.2g} within {stretch:g} of the scale"
+            " of x. Smooth it, or keep x away from here by bounds.",
+        )
 
 
 def diagnosis(run: Run) -> SolverStopped:

@@ -110,13 +110,14 @@ class Divergence:
 
     def check_pole(self, point: Point, measures: Measures) -> None:
         """Judge a point that passes it by an error of f which is really a singularity."""
-        size = max(abs(point.f), point.problem.scales.f_range, 1.0)
-        of_x = measures.noise - point.problem.precision.noise(point.f)
+        own, problem = max(abs(point.f), 1.0), point.problem
+        size = max(own, problem.scales.f_range)
+        of_x = measures.noise - problem.precision.noise(point.f)
+        finding = "f changes greatly within the rounding of x"
         if of_x > _POLE * size or max(measures.noise, _POLE**2 * measures.scaled_gradient) > size:
-            raise unbounded(
-                "f changes greatly within the rounding of x, as a likelihood does when a variance"
-                " collapses"
-            )
+            raise unbounded(f"{finding}, as a likelihood does when a variance collapses")
+        if of_x > _POLE * own:
+            raise SolverStopped("stalled", f"{finding}; subtract the offsets from the variables.")
 
 
 def _where(point: Point) -> str:

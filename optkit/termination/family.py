@@ -6,14 +6,21 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar
 
+from optkit.errors import SolverStopped
 from optkit.problem.point import Point
+from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.termination.certificate import CHECKS, Check, check_divergence
-from optkit.termination.criterion import Comparison, Measures, default_test
-from optkit.termination.diagnosis import diagnosis
+from optkit.termination.criterion import LOOSE, Comparison, Measures, default_test
+from optkit.termination.diagnosis import diagnosis, end_if_rough
 from optkit.termination.kinks import examine_kink, meets_kink
 from optkit.termination.monitor import Monitor
-from optkit.termination.recovery import REMEDIES
+from optkit.termination.recovery import REMEDIES, accept_loosely
 from optkit.termination.run import Action, Outcome, Remedy, Run
+
+# The tolerances that judge the last step. After a point was refuted, a short one says nothing.
+_OF_A_STEP = ("ftol", "xtol", "xrtol")
+# Doubt ends after this many refutations in a row that each gained under this share of f's scale.
+_ROUNDS, _LITTLE = 4, 1e-3
 
 
 class Family(Run):
@@ -59,8 +66,10 @@ class Family(Run):
         monitor = self.monitor
         if monitor.record(self.point, self.fun):
             self.review()
-        while monitor.bundle is None:
+        while monitor.bundle is None and self.evidence is None and monitor.pending is None:
             measures, comparison = None, self.requested_test()
+            if comparison and monitor.is_recovering() and comparison.test in _OF_A_STEP:
+                comparison = None
             if comparison is None:
                 if not self.by_default or (measures := self._near_measures()) is None:
                     return
@@ -72,17 +81,30 @@ class Family(Run):
 
     def _near_measures(self) -> Measures | None:
         """The measures, unless scalars alone show that the default test must fail."""
-        predicted, problem, f = self.predicted_decrease(), self.problem, self.fun
+        (predicted, step), problem, f = self.prediction(), self.problem, self.fun
         ceiling = self.options.rtol * problem.scales.largest_f_scale(f)
+        if abs(f) <= ALL_BUT_ZERO:  # the model may yet show f to have vanished
+            ceiling += ALL_BUT_ZERO
         if problem.objective.differences is not None or problem.constrained:
             ceiling += 1e3 * problem.precision.noise(f)
-        return self.measures(predicted, self.model_step()) if predicted <= ceiling else None
+        return self.measures(predicted, step()) if predicted <= ceiling else None
 
     def review(self) -> None:
         """Every so many moves, see whether the run still gains more than its errors."""
         self.problem.scales.largest_f_scale(self.fun)
-        self.monitor.review(self.idle_change(), self.optimality(), self.relative_violation())
+        gain = self.monitor.review(self.idle_change(), self.optimality(), self.relative_violation())
         self.loop.divergence.record(self.point.x, self.fun)
+        if not (self.follows_kinks and self.options.safeguards) or self.monitor.bundle:
+            return
+        end_if_rough(self, gain)
+        # Along a ridge that is all but level, the model goes on promising a little for ever.
+        level = self.by_default and gain <= self.refuting(self.problem.scales.f_scale(self.fun))
+        if (
+            level
+            and not self.first_order
+            and isinstance(comparison := accept_loosely(self), Comparison)
+        ):
+            self._certify(comparison, self._last_measures())
 
     def _certify(self, comparison: Comparison, measures: Measures | None) -> Outcome:
         """Accept the iterate, or return the first objection; `measures` are the default test's."""
@@ -99,10 +121,26 @@ class Family(Run):
                     negligible = self.negligible(self._last_measures())
                     monitor.require_decrease(self.fun, decrease, negligible)
                     return None
+                if not self._is_worth_going_on(outcome):
+                    continue
                 monitor.pending = outcome
             return outcome
         self.evidence = comparison
         return comparison
+
+    def _is_worth_going_on(self, lower: Point) -> bool:
+        """Whether to follow a refutation. Once several in a row have gained little, none is."""
+        f_scale, gain = self.problem.scales.f_scale(self.fun), self.fun - self.value_at(lower)
+        if self.monitor.refute(lower.f, _LITTLE * f_scale) <= _ROUNDS:
+            return True
+        if gain <= LOOSE * self.options.rtol * f_scale:
+            return False
+        self.adopt(lower)
+        raise SolverStopped(
+            "stalled",
+            "Each point that passes for a minimum has a slightly lower one nearby. f may be rough;"
+            " smooth it, or raise rtol.",
+        )
 
     def _recover(self) -> bool:
         """Apply the first remedy that fits, or end the run; True if a step is to be tried again."""
@@ -113,6 +151,8 @@ class Family(Run):
                 outcome = self._certify(outcome, self._last_measures())
             elif isinstance(outcome, Point) and not self.options.safeguards:
                 break
+            elif isinstance(outcome, Point) and not self._is_worth_going_on(outcome):
+                continue
             if isinstance(outcome, Point):
                 self._go_to(outcome)
             if outcome is not None:
@@ -127,6 +167,7 @@ class Family(Run):
     def _go_to(self, point: Point) -> None:
         if self.monitor.refuted is None:
             self.monitor.refuted = self.point.x
-        self.adopt(point)
-        self.monitor.pending = None
-        self.begin_afresh()
+        if not (point is self.monitor.pending and self.absorb(point)):
+            self.adopt(point)
+            self.begin_afresh()
+        self.monitor.pending, self.monitor.refuted_after = None, self.monitor.moves

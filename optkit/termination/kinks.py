@@ -33,7 +33,11 @@ def meets_kink(run: Run) -> bool:
 def examine_kink(run: Run) -> Outcome:
     """On a kink, take a step of the bundle method or accept the iterate by its cuts."""
     monitor, stalled = run.monitor, run.monitor.bundle is None
-    if stalled and _may_begin(run) and (new := _bundle(run)).is_on_kink(_STALLED):
+    if (
+        stalled
+        and _may_begin(run)
+        and any(map((new := _bundle(run)).is_on_kink, (_STALLED, _ENDED)))
+    ):
         _begin(run, new)
     if (bundle := monitor.bundle) is None:
         return None
@@ -51,7 +55,8 @@ def examine_kink(run: Run) -> Outcome:
         what = "On a kink, the decrease that the gradients round x leave"
         return Comparison(what, bundle.error, "the tolerance for kinks", bundle.tolerance, "kink")
     monitor.bundle = None
-    if stalled and not (bundle.misled or run.problem.constrained):
+    # A kink that does not show over a longer step is roughness, which the remedy for noise handles.
+    if stalled and not (bundle.misled or run.problem.constrained) and bundle.is_on_kink(_ENDED):
         # The curvature across a kink is so high that Newton's model would see nothing to gain.
         message = "x is on a kink that can be neither left nor shown to be a minimum; smooth it."
         raise SolverStopped("stalled", message)

@@ -6,6 +6,7 @@ import math
 from collections import deque
 
 from optkit.arrays import Array
+from optkit.linalg.vectors import dot, max_norm
 from optkit.problem.point import Point
 from optkit.steps.bundle import Bundle
 
@@ -16,6 +17,7 @@ _MOST_VARIABLES = 100
 _MOST_POINTS = 30
 # The patience for a first-order method, which gains little in a move and may make f ripple.
 LONG_PATIENCE = 200
+_STRIDE = 3  # moves: one to the lower point, one with no model, and one with a model of that step
 
 
 class Monitor:
@@ -60,8 +62,10 @@ class Monitor:
         self.ceiling = self.reset_at = math.inf
         self.lowest: tuple[float, Point, float] | None = None
         self.calls = self.bundles = 0
+        self.first_scales = problem.scales.typical
+        self.refuted_after, self._refutation, self.surveys = -math.inf, (math.inf, 0), 0
         self.bundle: Bundle | None = None
-        self._value, self._patience, self._moves = value, patience, 0
+        self._value, self._patience, self.moves = value, patience, 0
         self._mark = value, math.inf, math.inf
 
     def record(self, point: Point, value: float) -> bool:
@@ -70,10 +74,35 @@ class Monitor:
         if point.x is recent[-1].x:
             recent[-1] = point
             return False
+        if self.moves < 2:
+            self._learn_from(recent[-1], point)
         recent.append(point)
         self.last_decrease, self._value = abs(self._value - value), value
-        self._moves += 1
-        return not self._moves % self._patience
+        self.moves += 1
+        return not self.moves % self._patience
+
+    def _learn_from(self, old: Point, new: Point) -> None:
+        """Let the first steps show how f bends, and in what precision it was computed."""
+        scales, precision = new.problem.scales, new.problem.precision
+        if self.moves:
+            if new.problem.objective.differences is None:
+                precision.note_values(old.f, new.f)
+        elif old.has_gradient and math.isfinite(new.f):
+            step, self.first_scales = new.x - old.x, scales.typical
+            bend = abs(new.f - old.f - dot(old.g, step))
+            length = max_norm(step / scales.typical)
+            if length > precision.relative**0.25:
+                scales.note_rise(new.f, min(bend / length / length, abs(new.f)))
+
+    def refute(self, value: float, little: float) -> int:
+        """Take note of a lower value found by a probe; how many in a row have gained little."""
+        last, rounds = self._refutation
+        self._refutation = value, rounds + 1 if last - value <= little else 0
+        return self._refutation[1]
+
+    def is_recovering(self) -> bool:
+        """Whether the method has yet to find its stride after a point was refuted."""
+        return self.moves <= self.refuted_after + _STRIDE
 
     def require_decrease(self, value: float, decrease: float, negligible: float) -> None:
         """Take note of a point that is lower than the iterate, which stays where it is."""
@@ -85,13 +114,14 @@ class Monitor:
         while len(self.recent) > 1:
             self.recent.popleft()
 
-    def review(self, negligible: float, optimality: float, violation: float) -> None:
-        """The run has stalled unless f or a residual has changed enough since last time."""
+    def review(self, negligible: float, optimality: float, violation: float) -> float:
+        """The change of f since last time. The run has stalled unless that or a residual shows."""
         value, least_optimality, least_violation = self._mark
-        if abs(value - self._value) > negligible:
+        if (change := abs(value - self._value)) > negligible:
             self._mark = self._value, optimality, violation
         elif optimality < least_optimality / 2 or violation < least_violation / 2:
             residuals = min(optimality, least_optimality), min(violation, least_violation)
             self._mark = self._value, *residuals
         else:
             self.stalled, self._mark = True, (self._value, least_optimality, least_violation)
+        return change

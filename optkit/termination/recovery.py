@@ -78,6 +78,8 @@ def newton_search(run: Run) -> Outcome:
     run.monitor.newton_at = point.x
     step = newton_step(point, run.active_bounds(), problem.scales.x_scale(point.x))
     measures = run.measures(step.gain, step.p, stalled=True)._replace(scaled_gradient=0.0)
+    if not step.interior:  # an indefinite Hessian cannot show that only the rounding of x is left
+        measures = measures._replace(noise=problem.precision.noise(point.f))
     if comparison := default_test(measures, run.options.rtol):
         return comparison
     direction = step.p

@@ -88,8 +88,16 @@ class Run(ABC):
         It is the same point with better derivatives, or a lower one that is followed by `reset`.
         """
 
+    def prediction(self) -> tuple[float, Callable[[], Array]]:
+        """The decrease that the test judges, and a way to the step that goes with it."""
+        return self.predicted_decrease(), self.model_step
+
     def rescale(self) -> None:
         """Learn the scales again at the iterate; a `reset` follows."""
+
+    def absorb(self, point: Point) -> bool:
+        """Move to a lower point that a probe has found, and keep the model; False if it cannot."""
+        return False
 
     def begin_afresh(self) -> None:
         """Go on from the iterate with new scales and no model."""
@@ -194,9 +202,9 @@ class Run(ABC):
         vanished = min(_FAIR_RATE * abs(f), EPS * scales.f_range)
         return noise + self.options.rtol * scales.f_scale(f) + vanished
 
-    def refuting(self, measures: Measures) -> float:
+    def refuting(self, f_scale: float) -> float:
         """A decrease so large that a point which leaves it is refuted."""
-        return allowed_decrease(_REFUTING * measures.f_scale, 10 * self.noise(), self.options.rtol)
+        return allowed_decrease(_REFUTING * f_scale, 10 * self.noise(), self.options.rtol)
 
     def negligible(self, measures: Measures) -> float:
         """A decrease that is no reason to go on."""

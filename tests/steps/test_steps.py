@@ -75,12 +75,13 @@ def curvature_pairs(rng, n, count):
 
 
 @pytest.mark.parametrize("rule", [BFGSInverse, DFPInverse])
+@pytest.mark.parametrize("shortfall", [1.0, np.inf])
 @given(seeds)
-def test_update_satisfies_the_secant_equation(rule, seed):
+def test_update_satisfies_the_secant_equation(rule, shortfall, seed):
     H = rule(5)
     H.reset(np.ones(5))
     for s, y in curvature_pairs(np.random.default_rng(seed), 5, 7):
-        H.update(s, s @ y, H.times(y), y @ H.times(y))
+        H.update(s, y, s @ y, shortfall)
         assert_allclose(H.full() @ y, s, atol=1e-9)
         assert np.linalg.eigvalsh(H.full()).min() > 0
 

@@ -33,7 +33,7 @@ def test_it_returns_the_comparison_that_it_made():
         {"predicted_decrease": math.inf},
         {"predicted_decrease": math.nan},
         {"last_decrease": 1e-4},
-        {"scaled_gradient": 1e-5},
+        {"scaled_gradient": 1e-4},
         {"scaled_gradient": math.nan},
         {"violation": 1e-7},
         {"f_scale": 1e-2},

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from optkit.arrays import EPS, TINY, Array
-from optkit.linalg.vectors import is_finite, max_norm
-from optkit.problem.bounds import Box
+from optkit.linalg.vectors import is_finite, largest, max_norm, smallest
 from optkit.problem.derivatives.differences import (
     Differences,
     Evaluate,
@@ -22,28 +21,26 @@ from optkit.problem.derivatives.differences import (
     rises,
 )
 from optkit.problem.precision import Precision, last_bit
-from optkit.problem.scales import ALL_BUT_ZERO
+from optkit.problem.scales import ALIKE, ALL_BUT_ZERO, first_sizes
 
 _FORWARD_SIGNAL = 50  # a forward difference below this many times the noise is too coarse
-_FORWARD_ERROR = 1e-5  # if its error, over the scale of x, is also this share of the fall of f
+_VARYING = 3e-3  # unless f varies by this share of itself: then its slope has simply vanished
 _CENTRAL_SIGNAL = 300  # central steps grow until the second difference is this far above it
 # A small f whose last bit is this far above its rounding is a difference of larger terms.
 _CANCELLED = 1e4
 _CALIBRATION_ROUNDS = 8
 _FAR_OFF = 20  # a step within this factor of the best costs too little accuracy to be repeated
 _FINEST = 100 * EPS  # of |x|: a shorter step would be mostly rounding
-# The first steps are this share of x: long enough for the curvature to show through any noise
-# below 1e-6 of f, and short enough for six digits of the slope.
+# A first step is at most this share of its variable, as f may not be defined far from the start.
 _FIRST = 1e-3
-# A step is too long if its second difference is this share of f: at the start, and later.
-_CURVED_AT_FIRST, _CURVED = 1e-2, 1e-7
+_CURVED = 1e-6  # a step that changes f by this share is long enough to be curved
 # Within this many steps of where the curvature was measured, a forward difference less its bias
 # errs about as little as a central one.
 _NEAR = 10
 
 
 class DifferencedGradient(Differences):
-    """Central differences at the start, then forward ones while they are good enough.
+    """The three rungs of the ladder: forward, central, and central with steps that suit noise.
 
     A central pair also measures the curvature along its variable. That sets the variable's scale
     and its next central step, and nearby it takes the bias off forward differences, which then
@@ -51,13 +48,16 @@ class DifferencedGradient(Differences):
 
     Attributes
     ----------
-    measures_start : bool
-        Whether the first gradient is central.
+    forward_steps, forward_at : ndarray or None
+        The steps of the last forward gradient in the free variables, and its x.
     """
+
+    forward_steps: Any = None
+    forward_at: Array | None = None
 
     def __init__(self, setting: Setting, precision: Precision) -> None:
         super().__init__(setting)
-        self.precision, self.measures_start = precision, self.adaptive
+        self.precision = precision
         self.always_central = self.scheme == "3-point" or not self.adaptive
 
     def __call__(self, evaluate: Evaluate, x: Array, f: float) -> Array:
@@ -66,7 +66,7 @@ class DifferencedGradient(Differences):
         if self.scheme == "cs":
             steps = self._steps(x, 1e-20)
             slopes = complex_rises(evaluate, x, steps, self._groups) / steps[self.free]
-        elif self.scheme == "2-point" and not (self.measures_start and self.measured_at is None):
+        elif self.scheme == "2-point":
             slopes = self._forward(evaluate, x, f)
         elif self.always_central or not self._is_near_measurement(x):
             slopes = self._central(evaluate, x, f)
@@ -94,16 +94,44 @@ class DifferencedGradient(Differences):
         return change, targets if len(change) == len(x) else targets[self.free]
 
     def _forward(self, evaluate: Evaluate, x: Array, f: float) -> Array:
-        ratio = math.sqrt(self.precision.relative)
-        change, steps = self._one_sided(evaluate, x, f, self._steps(x, ratio))
-        noise = self.precision.noise(f)
-        # Near the end all changes are small; that matters only if f is mostly a constant.
-        blurred = max_norm(change) <= _FORWARD_SIGNAL * noise
-        if self.adaptive and blurred and noise > _FORWARD_ERROR * ratio * abs(f - self.scales.f0):
-            if self.measured_at is not None:  # a start may simply be stationary
+        ratio, noise = math.sqrt(self.precision.relative), self.precision.noise(f)
+        if self.adaptive and (self.forward_at is None or x is self.scales.x0):
+            change, steps = self._first(evaluate, x, f, ratio)
+        else:
+            change, steps = self._one_sided(evaluate, x, f, self._steps(x, ratio))
+            # Near the end all changes are small; that matters only if f is mostly a constant.
+            blurred = max_norm(change) <= _FORWARD_SIGNAL * noise
+            varies = max(self.scales.f_range, abs(f - self.scales.f0)) > _VARYING * abs(f)
+            if self.adaptive and blurred and not varies:
                 self.refine()
-            return self._central(evaluate, x, f)
+                return self._central(evaluate, x, f)
+        self.forward_steps, self.forward_at = steps, x
         return change / steps
+
+    def _first(self, evaluate: Evaluate, x: Array, f: float, ratio: float) -> tuple[Array, Array]:
+        """Forward differences at a start, where each variable's scale may be |x| or 1.
+
+        The steps suit the larger. One is taken again if f shows that it was far off: a small
+        variable may be in small units, or small by accident, and a large one may be an offset.
+        """
+        sizes = first_sizes(x)
+        longest = ratio * np.maximum(sizes, 1.0)
+        tried = np.minimum(longest, _FIRST * sizes)
+        change, steps = self._one_sided(evaluate, x, f, tried)
+        if smallest(sizes) > 1 / ALIKE and largest(sizes) < ALIKE:
+            return change, steps
+        shortest = np.maximum(ratio * np.minimum(sizes, sizes**0.25), _FINEST * sizes)[self.free]
+        tried, amounts = tried[self.free], np.abs(change)
+        better = np.where(amounts <= _CURVED * abs(f), tried, shortest)
+        blurred = amounts <= _FORWARD_SIGNAL * self.precision.noise(f)
+        better = np.where(blurred, longest[self.free], better)
+        if np.count_nonzero(again := (better > ALIKE * tried) | (ALIKE * better < tried)):
+            variables, lengths = self.free[again], np.zeros(len(x))
+            lengths[variables] = np.copysign(better, steps)[again]
+            targets = forward_targets(x, lengths, allowed_box(x, lengths, self.box, self.allows))
+            change[again] = rises(evaluate, x, f, targets, variables.tolist())
+            steps[again] = (targets - x)[variables]
+        return change, steps
 
     def _is_near_measurement(self, x: Array) -> bool:
         if self.central_steps is None or self.measured_at is None or self.measured_at is x:
@@ -129,17 +157,12 @@ class DifferencedGradient(Differences):
 
     def _central(self, evaluate: Evaluate, x: Array, f: float) -> Array:
         """Central differences, repeated for the variables whose step proves far off."""
-        first, box = self.scheme == "2-point", self.box
-        if first:
-            self.central_steps = self._steps(x, _FIRST)
-            if box is None and not x.all():  # zero may be the edge of the domain
-                box = Box(np.where(x == 0, 0.0, -np.inf), np.full(len(x), np.inf))
-        elif self.central_steps is None or not self.adaptive:
+        if self.central_steps is None or not self.adaptive:
             self.central_steps = np.abs(self._steps(x, self.precision.relative ** (1 / 3)))
         steps = np.maximum(self.central_steps, _FINEST * np.abs(x))
         slopes, curvatures, pending = np.full(len(x), np.nan), np.zeros(len(x)), self.free
         for _ in range(_CALIBRATION_ROUNDS):
-            slope, curvature = self._pair(evaluate, x, f, steps, box, pending)
+            slope, curvature = self._pair(evaluate, x, f, steps, pending)
             if finite := is_finite(curvature):
                 slopes[pending], curvatures[pending] = slope, curvature
             else:
@@ -148,12 +171,9 @@ class DifferencedGradient(Differences):
             if not self.adaptive:
                 break
             used = steps[pending]
-            revise = self._first_steps if first else self._best_steps
-            better = revise(x, f, pending, used, slope, curvature)
+            better = self._best_steps(x, f, pending, used, slope, curvature)
             if not finite:
                 better = np.where(np.isfinite(curvature), better, used / 100)
-            elif better is used:
-                break
             steps[pending] = better
             # A second difference that is all noise asks for only about ten times the step.
             longer = (4 if self.precision.is_noisy() else _FAR_OFF) * used
@@ -163,10 +183,10 @@ class DifferencedGradient(Differences):
         return slopes[self.free]
 
     def _pair(
-        self, evaluate: Evaluate, x: Array, f: float, steps: Array, box: Box | None, variables: Any
+        self, evaluate: Evaluate, x: Array, f: float, steps: Array, variables: Any
     ) -> tuple[Array, Array]:
         """Slopes and curvatures; where one side is not finite, the other's slope and NaN."""
-        ahead, behind = central_targets(x, steps, allowed_box(x, steps, box, self.allows))
+        ahead, behind = central_targets(x, steps, allowed_box(x, steps, self.box, self.allows))
         groups = variables.tolist()
         rise_a, rise_b = rises(evaluate, x, f, ahead, groups), rises(evaluate, x, f, behind, groups)
         a, b = (ahead - x)[variables], (behind - x)[variables]
@@ -175,21 +195,6 @@ class DifferencedGradient(Differences):
             one_sided = np.where(np.isfinite(rise_a), rise_a / a, rise_b / b)
             slope = np.where(np.isfinite(slope), slope, one_sided)
         return slope, curvature
-
-    def _first_steps(
-        self, x: Array, f: float, variables: Any, used: Array, slope: Array, curvature: Array
-    ) -> Array:
-        """Other steps only where f curves too much for a parabola, or has not changed at all."""
-        second, change = np.abs(curvature) * used * used, np.abs(slope) * used
-        curved = second > _CURVED_AT_FIRST * np.maximum(change, abs(f) or math.inf)
-        unseen = second + change <= _CENTRAL_SIGNAL * self.precision.noise(f)
-        if not (np.count_nonzero(curved) or np.count_nonzero(unseen)):
-            return used
-        shorter = np.maximum(
-            _FIRST * used * np.sqrt(abs(f) / second), _FINEST * np.abs(x[variables])
-        )
-        longer = np.maximum(used, np.minimum(np.maximum(1e3 * used, np.sqrt(1e-6 * used)), _FIRST))
-        return np.where(curved, np.minimum(shorter, used), np.where(unseen, longer, used))
 
     def _best_steps(
         self, x: Array, f: float, variables: Any, used: Array, slope: Array, curvature: Array
@@ -222,5 +227,5 @@ class DifferencedGradient(Differences):
         longest = 0.05 * np.maximum(np.maximum(size, typical), 1.0)
         best = np.clip(best, shortest, longest)
         # A shorter step gains nothing where f is as good as straight.
-        straight = (best < used) & (curvature * used**2 <= _CURVED * abs(f))
+        straight = (best < used) & (curvature * used**2 <= _CURVED / 10 * abs(f))
         return np.where(straight, used, best)

@@ -256,7 +256,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         problem.scales.note_rise(self.fun, self.problem.scales.f_range)
         enough = 0.0 if self.is_exact() else self.accuracy * self._slope() / largest(self.metric)
         # A subproblem that falls further than the heaviest weight could make up for has no minimum.
-        self._floor = self.point.f - HEAVIEST * (self.slope + abs(self.point.f))
+        self._floor = self.point.f - HEAVIEST * max(self.slope + abs(self.point.f), 1.0)
         options = {"rtol": _INNER_SHARE * self.options.rtol, "safeguards": self.options.safeguards}
         try:
             inner = inner_solver(name, problem, options | {"maxiter": 1000 + min(problem.n, 2000)})

@@ -75,7 +75,7 @@ class CompositeSolver(Family, Solver):
     def start(self) -> None:
         super().start()
         point, scales, options = self.point, self.problem.scales, self.options
-        learn_scales(point)
+        self.point = point = learn_scales(point)
         # A step that the caller sets is in the caller's variables.
         self.may_rescale = options.safeguards and options.given.isdisjoint(("lipschitz", "step"))
         self.metric: Array | float = 1.0

@@ -3,21 +3,34 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from optkit.arrays import Array, Mask
 from optkit.core.options import nonnegative, option
 from optkit.core.solver import Solver
-from optkit.linalg.vectors import largest, max_norm, norm
-from optkit.problem.calibration import learn_scales
+from optkit.linalg.vectors import dot, largest, max_norm, norm
+from optkit.problem.calibration import calibrate, curvature_along, guess_scales
 from optkit.problem.point import Point
-from optkit.termination.criterion import Comparison, within
+from optkit.problem.scales import ALL_BUT_ZERO
+from optkit.termination.criterion import Comparison, default_test, within
 from optkit.termination.diagnosis import limit_climb
 from optkit.termination.family import Family
 
 _IF_ACTIVE = np.array([1.0, 0.0])  # indexing this is the quickest way from a short mask to floats
+
+# A start may be the answer if its slope, over the size of x, is below this share of f or dwarfs it.
+_LEVEL = 1e-3
+
+
+class Cauchy(NamedTuple):
+    """The step to the minimum along the gradient at x, by a probe of the curvature."""
+
+    x: Array
+    step: Array
+    gain: float
 
 
 class SmoothSolver(Family, Solver):
@@ -52,6 +65,7 @@ class SmoothSolver(Family, Solver):
         self.gain = math.inf
         self.free: Any = None
         self.metric: Array | None = None
+        self.cauchy: Cauchy | None = None
         self.look_at(self.point)
         self.rescale()
 
@@ -104,11 +118,46 @@ class SmoothSolver(Family, Solver):
         return True
 
     def rescale(self) -> None:
-        learn_scales(self.point)
+        point, scales = self.point, self.problem.scales
+        guess_scales(point)
+        starting = point.x is scales.x0 and self.cauchy is None and self.options.safeguards
+        if not (starting and self._has_arrived()):
+            calibrated = calibrate(point, earlier=self.earlier if starting else None)
+            if calibrated is not point:
+                self.look_at(calibrated)
+                self.cauchy = None
+                if starting:
+                    self._has_arrived()
         allowed = self.options.safeguards and self.scaling_allowed()
-        self.metric = self.problem.scales.metric() if allowed else None
+        self.metric = scales.metric() if allowed else None
         if self.metric is not None:
             self.interventions["rescaling"] += 1
+
+    def _has_arrived(self) -> bool:
+        """Whether a start is the answer, by a probe along its gradient if it looks level."""
+        point, scales = self.point, self.problem.scales
+        sizes, size = scales.typical, abs(point.f)
+        slope = max_norm(self.g * sizes)
+        level = slope < _LEVEL * size or (size <= min(ALL_BUT_ZERO, _LEVEL * slope) and slope < 1)
+        if not level or SmoothSolver.requested_test(self):
+            return False
+        direction = -self.g * sizes * sizes
+        if not slope:  # forward differences may have been too short to show any
+            direction = sizes * (1.0 if self.free is None else self.free)
+            if not (self.problem.forward_error(point.x) and max_norm(direction)):
+                return False
+        if not (curvature := curvature_along(point, direction)) > 0:
+            return False
+        slope = dot(self.g, direction)
+        step, gain = direction * (-slope / curvature), slope * slope / curvature / 2
+        self.cauchy = Cauchy(point.x, step, gain)
+        return bool(default_test(self.measures(gain, step), self.options.rtol))
+
+    def prediction(self) -> tuple[float, Callable[[], Array]]:
+        cauchy = self.cauchy
+        if cauchy is not None and cauchy.x is self.point.x and not self.exact_model:
+            return cauchy.gain, cauchy.step.copy
+        return super().prediction()
 
     def extent(self) -> float:
         """The length of a step that changes every variable by its own scale, in x / metric."""
@@ -125,7 +174,10 @@ class SmoothSolver(Family, Solver):
             length = 0.1 * size
         else:  # SciPy's first step; a large variable may have to stay positive
             length = 1.01 * max(size / 100, 1.0)
-        return length / slope if slope else 1.0
+        factor = length / slope if slope else 1.0
+        if self.cauchy is not None and self.cauchy.x is self.point.x and self.cauchy.gain:
+            factor = min(factor, 2 * self.cauchy.gain / slope / slope)
+        return factor
 
     def steepest_descent(self) -> Array:
         """The negative gradient, in the variables x / metric."""

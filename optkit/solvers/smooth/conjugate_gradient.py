@@ -14,7 +14,14 @@ from optkit.linalg.cg import ConjugateGradients
 from optkit.linalg.vectors import dot, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
-from optkit.solvers.smooth.descent import NORM, RESTART, Descent, LineSearchSolver, curvature_along
+from optkit.solvers.smooth.descent import (
+    CUSTOMARY_GTOL,
+    NORM,
+    RESTART,
+    Descent,
+    LineSearchSolver,
+    curvature_along,
+)
 from optkit.steps.line_search.lines import Ray
 from optkit.steps.line_search.searches import GROWTH
 from optkit.termination.criterion import Measures
@@ -35,6 +42,14 @@ class PolakRibiereDescent(Descent):
         # The last direction, with the steepest descent and the gradient that it was made from.
         self.last: tuple[Array, Array, Array] | None = None
         self.curvature, self.informed = 0.0, False
+
+    def __init__(self, at: SmoothSolver) -> None:
+        super().__init__(at)
+        self.curvature = at.earlier.get("curvature", 0.0)
+        self.informed = self.curvature > 0
+
+    def learnt(self, at: SmoothSolver) -> dict[str, Any]:
+        return {"curvature": self.curvature}
 
     def beta(self, square: float, overlap: float, old_square: float) -> float:
         """The share of the last direction, from g'g, g'g_old and g_old'g_old."""
@@ -103,6 +118,7 @@ class PolakRibiere(LineSearchSolver):
     """Nonlinear conjugate gradients by the Polak-Ribière+ rule, with restarts."""
 
     descent_class = PolakRibiereDescent
+    customary_gtol = CUSTOMARY_GTOL
     least_maxiter = 5000
 
     class Options(LineSearchSolver.Options):

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.linalg.blas import ddot
 
 from optkit.arrays import Array
 from optkit.core.options import (
@@ -23,12 +22,14 @@ from optkit.core.options import (
     worded,
 )
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import SHORT, dot, is_finite, max_norm, norm
+from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.steps.line_search.lines import Ray, line_through
 from optkit.steps.line_search.searches import GROWTH, SEARCHES, Rule, by_values, strong_wolfe
+from optkit.termination.criterion import LOOSE
 
+CUSTOMARY_GTOL = 1e-5  # SciPy's default
 NORM = option(np.inf, "Order of the gradient norm that `gtol` limits.", number)
 RESTART = option(
     True,
@@ -86,6 +87,10 @@ class Descent(ABC):
         """The result's fields that show the memory."""
         return {}
 
+    def learnt(self, at: SmoothSolver) -> dict[str, Any]:
+        """The memory for a warm start. This follows `fields`."""
+        return {}
+
 
 def curvature_along(at: SmoothSolver, s: Array, old: Point) -> float:
     """The mean curvature along the last step, in x / metric; never negative."""
@@ -101,10 +106,13 @@ class LineSearchSolver(SmoothSolver):
     Attributes
     ----------
     max_step : float
-        The longest first trial, in x / metric: a few times the longest step so far.
+        The longest first trial, in x / metric: a few times the longest step so far, but no more
+        than one that went uphill.
     """
 
     descent_class: ClassVar[type[Descent]]
+    # The slope that callers of the name expect a success to leave, where the gradient is given.
+    customary_gtol: ClassVar[float] = math.inf
 
     class Options(SmoothSolver.Options):
         line_search: str = option("strong-wolfe", "How far to go.", one_of(*SEARCHES))
@@ -136,8 +144,9 @@ class LineSearchSolver(SmoothSolver):
         return self.descent_class.well_scaled or "step" not in self.options.given
 
     def start(self) -> None:
-        super().start()
         options = self.options
+        self._norm = getattr(options, "norm", math.inf)
+        super().start()
         self.descent: Any = self.descent_class(self)
         self.search = SEARCHES[options.line_search]
         self.by_differences = (
@@ -159,7 +168,6 @@ class LineSearchSolver(SmoothSolver):
             if options.shrink and "maxls" not in options.given:  # it ends once x cannot move
                 self.rule = self.rule._replace(trials=sys.maxsize)
         self.max_step = math.inf
-        self._norm = getattr(options, "norm", math.inf)
         self._direction: Array | None = None
 
     def reset(self) -> None:
@@ -172,6 +180,17 @@ class LineSearchSolver(SmoothSolver):
         super().adopt(point)
         self._direction = None
 
+    def absorb(self, point: Point) -> bool:
+        # A step that met upward curvature corrects the model, as any of its own would.
+        old, old_free, s = self.point, self.free, point.x - self.point.x
+        if not dot(point.g - old.g, s) > 0:
+            return False
+        self.planned_direction()
+        self.adopt(point)
+        self.max_step = math.inf
+        self.descent.update(self, s, old, old_free)
+        return True
+
     def gradient_norm(self) -> float:
         if self._norm != math.inf:
             return float(np.linalg.norm(self.g, self._norm))
@@ -179,6 +198,15 @@ class LineSearchSolver(SmoothSolver):
 
     def fields(self) -> dict[str, Any]:
         return self.descent.fields(self)
+
+    def learnt(self) -> dict[str, Any]:
+        return self.descent.learnt(self)
+
+    def wants_digits(self) -> bool:
+        if self.problem.objective.differences is not None or "rtol" in self.options.given:
+            return False
+        # In large units of f, that would take every digit that there is.
+        return self.customary_gtol < self.optimality() and self.gain > self.noise() / LOOSE
 
     def planned_direction(self) -> Array:
         """The descent's direction, computed once for each point."""
@@ -199,67 +227,63 @@ class LineSearchSolver(SmoothSolver):
         return direction * (self.descent.first_trial(self, direction, slope) if slope < 0 else 0.0)
 
     def advance(self) -> bool:
-        old, old_free, problem, s = self.point, self.free, self.problem, self._direction
-        if s is None:
-            s = self._direction = self.descent.direction(self)
-        new, opening, metric = None, self.fixed_step, self.metric
-        length = norm(s if metric is None else s / metric)
+        old, old_free, metric = self.point, self.free, self.metric
+        s = self.planned_direction()
+        length, uphill = norm(s if metric is None else s / metric), math.inf
+        new = None
         if self.tries_full_step and length <= self.max_step:
-            # The step 1 mostly meets the strong Wolfe conditions, and then needs no search.
-            x = old.x + s
-            if problem.box is not None:
-                x = problem.box.project(x)
-                s = x - old.x
-            inner = ddot if len(s) <= SHORT else dot
-            slope, (c1, c2, _) = inner(self.g, s), self.rule
-            if -math.inf < slope < 0:
-                new = problem.at(x)
-                change = new.f - old.f
-                if not (-math.inf < change < c1 * slope and abs(inner(new.g, s)) <= -c2 * slope):
-                    new, opening = None, self._second_trial(change, slope)
-                    del x, s  # the search has vectors enough of its own
+            new, s = self._full_step(s)
         if new is None:
-            new = self._search(self._direction, opening, length)
-            if new is None:
+            del s  # the search has vectors enough of its own
+            if (line := self._search(length)) is None:
                 return False
-            s = new.x - old.x
+            new, s, uphill = line.kept, line.kept.x - old.x, line.uphill * length
             length = norm(s if metric is None else s / metric)
-        if not length * GROWTH < self.max_step < math.inf and self.options.safeguards:
-            self.max_step = GROWTH * length
+            del line
+        if self.options.safeguards:
+            if not length * GROWTH < self.max_step < math.inf:
+                self.max_step = GROWTH * length
+            if uphill < self.max_step:
+                self.max_step = max(uphill, length)
         self._direction = None
         self.move_to(new)
         self.descent.update(self, s, old, old_free)
         return True
 
-    def _second_trial(self, change: float, slope: float) -> float | None:
-        """Where to go after the step 1 went uphill, if the model can say better than a parabola.
+    def _full_step(self, s: Array) -> tuple[Point | None, Array]:
+        """The step 1 within the bounds, which mostly meets the Wolfe conditions with no search."""
+        old, problem, (c1, c2, _) = self.point, self.problem, self.rule
+        x = old.x + s
+        if problem.box is not None:
+            x = problem.box.project(x)
+            s = x - old.x
+        if not -math.inf < (slope := dot(self.g, s)) < 0:
+            return None, s
+        new = problem.at(x)
+        met = -math.inf < new.f - old.f < c1 * slope and abs(dot(new.g, s)) <= -c2 * slope
+        return new if met else None, s
 
-        In units of the slope the model is -t + t²/2. The rise beyond that is more likely a higher
-        power than a wrong curvature, so it is taken for c·t³.
-        """
-        c = 0.5 - change / slope
-        if not (self.nit and 0.5 < c < 1e3 and change > self.problem.precision.noise(self.point.f)):
-            return None
-        return (math.sqrt(1 + 12 * c) - 1) / (6 * c)
-
-    def _search(self, direction: Any, opening: float | None, length: float) -> Point | None:
-        box = self.problem.box
+    def _search(self, length: float) -> Ray | None:
+        box, direction = self.problem.box, self.planned_direction()
         if box is not None:
             direction = np.where(box.blocks(self.point.x, direction), 0.0, direction)
+            self._direction = direction
         line = line_through(self.point, direction, dot(self.g, direction))
         if not -math.inf < line.slope0 < 0:
             return None
         line.longest = self.max_step / length if self.max_step < math.inf else 0.0
+        if self.by_default and self.descent.informed and self.options.safeguards:
+            line.negligible = self.options.rtol * self.problem.scales.f_scale(self.fun) / LOOSE
         if self.by_differences and box is None:
             line.limit = self.problem.scales.room_above_zero(self.point.x, direction)
-        t = opening or self.descent.opening(self, line)
+        t = self.fixed_step or self.descent.opening(self, line)
         if (longest := min(line.longest or t, line.limit)) < t and self.fixed_step is None:
             t = longest
             self.interventions["step limit"] += 1
         if self.search(line, t, self.rule):
             # Differenced slopes cannot overrule the values that they were made from.
             idle = self.search is by_values and self.by_default and line.kept.f >= self.point.f
-            return line.kept if not idle and is_finite(line.kept.g) else None
+            return line if not idle and is_finite(line.kept.g) else None
         if "maxls" in self.options.given and not line.spent and self.monitor.reset_at == self.fun:
             message = f"A fresh search found no step in maxls = {self.rule.trials} trials."
             raise SolverStopped("stalled", message)

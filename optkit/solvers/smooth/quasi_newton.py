@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from optkit.arrays import Array, as_dense, as_matrix
+from optkit.arrays import TINY, Array, as_dense, as_matrix
 from optkit.core.options import nonnegative, one_of, option
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
-from optkit.solvers.smooth.descent import NORM, Descent, LineSearchSolver
+from optkit.solvers.smooth.descent import CUSTOMARY_GTOL, NORM, Descent, LineSearchSolver
 from optkit.steps.hessian.inverse import BFGSInverse, DFPInverse, InverseHessian
+from optkit.steps.hessian.limited_memory import Pair, make_conjugate
 from optkit.termination.criterion import Comparison, within
 
-# The update soon shrinks an H that is too large, but enlarges one that is too small only slowly.
-# So H is scaled up if it falls short by these factors: at first, and after 3n updates (Oren and
-# Luenberger, 1974; Al-Baali, 1998).
+# H is enlarged if it falls short by these factors: at first, and after 3n updates.
 _SHORTFALL_AT_FIRST, _SHORTFALL_LATER = 1.05, 10.0
 
 
@@ -33,9 +34,13 @@ class BFGSDescent(Descent):
         options, n = at.options, at.problem.n
         self.H, self.step_norm = self.update_rule(n), np.inf
         self.self_scaling = options.hess_inv0 is None and options.initial_hessian == "self-scaling"
+        self.conjugates = self.self_scaling and self.update_rule is BFGSInverse
         if options.hess_inv0 is not None:
             self.H.reset(_positive_definite(options.hess_inv0, n))
             self.informed = True
+        elif (earlier := inverse_from(at.earlier)) is not None:
+            self.H.reset(earlier)
+            self.informed, self.updates = True, 3 * n
         elif options.initial_hessian == "identity":
             self.H.reset(np.ones(n))
             self.informed = True
@@ -45,6 +50,7 @@ class BFGSDescent(Descent):
 
     def reset(self) -> None:
         self.informed, self.updates = False, 0
+        self.last: Pair | None = None
 
     def direction(self, at: SmoothSolver) -> Array:
         if self.informed:
@@ -56,24 +62,24 @@ class BFGSDescent(Descent):
         if at.options.xrtol:
             self.step_norm = norm(s)
         sy = dot(s, y)
-        if not sy > 0:  # no update could keep H positive definite
+        if not sy > TINY:  # no update could keep H positive definite
             return
         if not self.informed:
             squares = np.ones(len(s)) if at.metric is None else at.metric**2
-            self.H.reset(sy / dot(y, squares * y) * squares)
+            self.H.reset(sy / (dot(y, squares * y) + TINY) * squares)
             self.informed = True
-        Hy = self.H.times(y)
-        yHy = dot(y, Hy)
+        elif self.last is not None and self.conjugates:
+            sy = make_conjugate(s, y, sy, self.last)[0]
         shortfall = _SHORTFALL_AT_FIRST if self.updates < 3 * len(s) else _SHORTFALL_LATER
-        if self.self_scaling and sy > shortfall * yHy > 0:
-            self.H.factor *= sy / yHy
-            Hy *= sy / yHy
-            yHy = sy
-        self.H.update(s, sy, Hy, yHy)
-        self.updates += 1
+        self.H.update(s, y, sy, shortfall if self.self_scaling else math.inf)
+        self.updates, self.last = self.updates + 1, (s, y, sy)
 
     def fields(self, at: SmoothSolver) -> dict[str, Any]:
-        return {"hess_inv": np.eye(at.problem.n) if self.H.matrix is None else self.H.full()}
+        self.reported = None if self.H.matrix is None else self.H.full()
+        return {"hess_inv": np.eye(at.problem.n) if self.reported is None else self.reported}
+
+    def learnt(self, at: SmoothSolver) -> dict[str, Any]:
+        return {"hess_inv": self.reported}
 
 
 class DFPDescent(BFGSDescent):
@@ -96,6 +102,7 @@ class BFGS(LineSearchSolver):
     descent_class = BFGSDescent
     large_scale_method = "L-BFGS-B"
     requested_test = _requested_test
+    customary_gtol = CUSTOMARY_GTOL
 
     class Options(LineSearchSolver.Options):
         norm: float = NORM
@@ -125,6 +132,13 @@ class DFP(LineSearchSolver):
 
     class Options(BFGS.Options):
         c2 = 0.1  # DFP corrects a poor H slowly unless its searches are accurate
+
+
+def inverse_from(earlier: Mapping[str, Any]) -> Array | None:
+    """The inverse Hessian that an earlier run has left, if any."""
+    if earlier.get("hess") is not None and earlier.get("hess_inv") is None:
+        return _definite_inverse(earlier["hess"], np.zeros(0))
+    return earlier.get("hess_inv")
 
 
 def _definite_inverse(hessian: Array, g: Array) -> Array:

@@ -8,12 +8,14 @@ import numpy as np
 from scipy.linalg.blas import dsymv, dsyr2
 
 from optkit.arrays import Array
-from optkit.linalg.vectors import add_scaled
+from optkit.linalg.vectors import add_scaled, dot
 
 # From this order on SciPy's BLAS starts threads, which would fight those of the caller's function.
 _THREADED_ORDER = 100
 # The other row of each pair. With 64 pairs a matrix product runs at its full speed.
 _PARTNER = np.arange(128) ^ 1
+# An H that is far too small is enlarged by at most this many times its shortfall at once.
+_BOLDEST = 10.0
 
 
 class _Deferred:
@@ -45,7 +47,9 @@ class _Deferred:
             half.flat[:: len(half) + 1] += factor / 2 * self.base
         else:
             half += factor / 2 * self.base
-        return half + half.T
+        for i, row in enumerate(half):  # in place, as the sum would take a second matrix
+            half[i:, i] = row[i:] = row[i:] + half[i:, i]
+        return half
 
 
 class InverseHessian:
@@ -90,23 +94,54 @@ class InverseHessian:
         else:
             self.matrix.add(weight / self.factor, u, v)
 
-    def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
-        """Make Hy = s, given s'y > 0 and the present y'Hy and Hy, which may be overwritten."""
+    def update(self, s: Array, y: Array, sy: float, shortfall: float) -> None:
+        """Make Hy = s, given s'y > 0, after enlarging an H that is `shortfall` times too small.
+
+        The update soon shrinks an H that is too large, but enlarges one that is too small only
+        slowly (Oren and Luenberger, 1974; Al-Baali, 1998).
+        """
         raise NotImplementedError
 
 
 class BFGSInverse(InverseHessian):
-    """H + (1 + y'Hy/s'y)·ss'/s'y - (s·y'H + Hy·s')/s'y, written as one rank-two update."""
+    """V'HV + ss'/s'y with V = I - ys'/s'y, kept as what is left of the start and what was learnt.
 
-    def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
-        add_scaled(Hy, -(1 + yHy / sy) / 2, s)
-        self.add(-1 / sy, s, Hy)
+    Only the first part is ever enlarged, as in limited-memory BFGS. Enlarging the second would
+    spoil the curvature that has been measured, from which callers read standard errors.
+    """
+
+    def reset(self, start: Array) -> None:
+        super().reset(np.zeros(len(start)))
+        self.start = InverseHessian(len(start))
+        self.start.reset(start)
+
+    def times(self, v: Array, sign: float = 1.0) -> Array:
+        return InverseHessian.times(self, v, sign) + self.start.times(v, sign)
+
+    def full(self) -> Array:
+        full = super().full()
+        full += self.start.full()
+        return full
+
+    def update(self, s: Array, y: Array, sy: float, shortfall: float) -> None:
+        start = self.start
+        Ay, By = start.times(y), InverseHessian.times(self, y)
+        yAy, yBy = dot(y, Ay), dot(y, By)
+        add_scaled(Ay, -yAy / sy / 2, s)
+        start.add(-1 / sy, s, Ay)
+        add_scaled(By, -(1 + yBy / sy) / 2, s)
+        self.add(-1 / sy, s, By)
+        if yAy > 0 and sy > shortfall * (yHy := yAy + abs(yBy)):
+            start.factor *= 1 + (sy - yHy) * min(1 / yAy, _BOLDEST / yHy)
 
 
 class DFPInverse(InverseHessian):
     """H + ss'/s'y - Hy·y'H/y'Hy."""
 
-    def update(self, s: Array, sy: float, Hy: Array, yHy: float) -> None:
-        if yHy > 0:
-            self.add(0.5 / sy, s, s)
+    def update(self, s: Array, y: Array, sy: float, shortfall: float) -> None:
+        Hy = self.times(y)
+        if (yHy := dot(y, Hy)) > 0:
             self.add(-0.5 / yHy, Hy, Hy)
+            if sy > shortfall * yHy:
+                self.factor *= sy / yHy
+            self.add(0.5 / sy, s, s)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from math import inf
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg.blas import dgemv, dger
 
 from optkit.arrays import Array
 from optkit.linalg.vectors import add_scaled, kernels
+
+Pair: TypeAlias = tuple[Array, Array, float]  # s, y and s'y
 
 # Up to this m·n a pass over the pairs costs less than the calls that would spare it. Above it,
 # OpenBLAS would also start threads for a rank-one update.
@@ -22,6 +24,21 @@ def limited_memory(n: int, m: int | None = None) -> LimitedMemory:
     # While the pairs fit in cache, more of them cost next to nothing and save evaluations.
     m = m or min(max(_IN_CACHE // n, 8), 20)
     return (ProductForm if m * n <= _IN_CACHE else CompactForm)(n, m)
+
+
+def make_conjugate(s: Array, y: Array, sy: float, last: Pair) -> tuple[float, float]:
+    """Where f looks quadratic, make a pair conjugate to the last, as an exact search would.
+
+    That saves a tenth of the evaluations (Vlček and Lukšan, 2013). The pair is changed in place;
+    this returns its new s'y, and how many times the last y was taken from it.
+    """
+    (last_s, last_y, last_sy), (dot, axpy) = last, kernels(n := len(s))
+    a, b = dot(s, last_y) / last_sy, dot(last_s, y) / last_sy
+    if not (0 < a * b * last_sy < 0.99 * sy and (a - b) * (a - b) * last_sy < 1e-3 * sy):
+        return sy, 0.0
+    axpy(last_s, s, n, -a)
+    axpy(last_y, y, n, -b)
+    return sy - a * b * last_sy, b
 
 
 class LimitedMemory(ABC):
@@ -45,12 +62,13 @@ class LimitedMemory(ABC):
     S: Array
     Y: Array
     conjugates = True
+    _arrays: tuple[str, ...]  # the attributes that change in place
 
     def __init__(self, n: int, m: int) -> None:
         self.n, self.m, self.D = n, m, np.zeros(m)
         self.gamma, self.pairs, self._next = 1.0, 0, 0
-        self._last: tuple[Array, Array, float] | None = None
-        self._dot, self._axpy = kernels(n)
+        self._last: Pair | None = None
+        self._dot = kernels(n)[0]
 
     @abstractmethod
     def _make_views(self) -> None:
@@ -65,12 +83,19 @@ class LimitedMemory(ABC):
         """Account for the pair at place k, from whose y the last one was taken `beta` times."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_dot": None, "_axpy": None}
+        return vars(self) | {"_dot": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._dot, self._axpy = kernels(self.n)
+        self._dot = kernels(self.n)[0]
         self._make_views()  # a pickle turns them into copies
+
+    def copy(self) -> LimitedMemory:
+        """The same pairs in arrays of their own."""
+        twin = object.__new__(type(self))
+        state = {name: a.copy() for name, a in vars(self).items() if name in self._arrays}
+        twin.__setstate__(vars(self) | state)
+        return twin
 
     def clear(self) -> None:
         """Forget all pairs."""
@@ -86,14 +111,7 @@ class LimitedMemory(ABC):
         if not (0 < yy < inf and (gamma := sy / yy) > 0):
             return
         if self._last is not None and self.conjugates:
-            # Where f looks quadratic the pair is made conjugate to the last, as an exact search
-            # would make it. That saves a tenth of the evaluations (Vlček and Lukšan, 2013).
-            last_s, last_y, last_sy = self._last
-            a, b = dot(s, last_y) / last_sy, dot(last_s, y) / last_sy
-            if 0 < a * b * last_sy < 0.99 * sy and (a - b) * (a - b) * last_sy < 1e-3 * sy:
-                self._axpy(last_s, s, self.n, -a)
-                self._axpy(last_y, y, self.n, -b)
-                sy, beta = sy - a * b * last_sy, b
+            sy, beta = make_conjugate(s, y, sy, self._last)
         self.S[k], self.Y[k], self.D[k], self.gamma = s, y, sy, gamma
         if k == self.pairs:
             self.pairs += 1
@@ -115,6 +133,8 @@ class LimitedMemory(ABC):
 
 class ProductForm(LimitedMemory):
     """Keeps V = R⁻¹S' itself: six passes over m vectors an iteration, and hardly another call."""
+
+    _arrays = ("D", "S", "Y", "V")
 
     def __init__(self, n: int, m: int) -> None:
         super().__init__(n, m)
@@ -149,6 +169,8 @@ class ProductForm(LimitedMemory):
 
 class CompactForm(LimitedMemory):
     """Keeps R⁻¹ and Y'Y: four passes over m vectors an iteration, which write nothing."""
+
+    _arrays = ("D", "ring", "R_inverse", "YY", "_with_g", "_with_y")
 
     def __init__(self, n: int, m: int) -> None:
         super().__init__(n, m)

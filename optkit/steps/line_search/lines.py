@@ -24,12 +24,16 @@ class Ray:
     ----------
     kept : Point
         Where the search ended, at the step `length`.
+    uphill : float
+        The shortest trial at which f was higher than at the origin.
+    negligible : float
+        A gain that is not worth shortening the step for.
     spent : bool
         Whether the step was shortened until it could no longer change anything.
     """
 
-    length = longest = 0.0
-    limit = math.inf
+    length = longest = negligible = 0.0
+    limit = uphill = math.inf
     spent = False
 
     def __init__(self, origin: Point, direction: Array, slope: float) -> None:
@@ -48,6 +52,8 @@ class Ray:
         self._trial = trial = origin.problem.at(self._place(t))
         self._t = t
         change = trial.f - origin.f
+        if not change <= self.noise:
+            self.uphill = min(self.uphill, t)
         return change if math.isfinite(change) else math.inf
 
     def _place(self, t: float) -> Array:
@@ -61,6 +67,9 @@ class Ray:
 
     def shorten(self, t: float, failed: float) -> float:
         problem, x = self.origin.problem, self.origin.x
+        if -t * self.slope0 < self.negligible:
+            self.spent = True
+            return 0.0
         if (error := problem.forward_error(x)) and problem.objective.differences is not None:
             # Forward differences cannot speak for a step that is hardly longer than their own.
             length = t * max_norm(self.direction / problem.scales.x_scale(x))

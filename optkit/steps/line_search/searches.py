@@ -15,6 +15,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 GROWTH = 4.0
 # A search by values ends within this factor of the parabola's minimum, with 5/6 of its decrease.
 _NEAR_ENOUGH = 1.4
+# A value that rises this many times as far as the best has fallen fits no polynomial.
+_WALL = 100.0
 
 
 class Line(Protocol):
@@ -141,6 +143,8 @@ def by_values(line: Line, t: float, rule: Rule) -> bool:
                 break
             continue
         aim = min(_minimiser_from_values(slope0, best, best_value, other, other_value), line.limit)
+        if other_value > -_WALL * best_value:
+            aim = math.sqrt(best * other)
         if aim / _NEAR_ENOUGH <= best <= _NEAR_ENOUGH * aim:
             break
         t = min(aim, max(GROWTH * best, line.longest), (best + high) / 2)
@@ -193,7 +197,7 @@ def _interpolate(a: float, fa: float, da: float, b: float, fb: float, db: float)
     fall = -da * width
     share = fall / (2 * (fb - fa + fall)) if fb - fa + fall > 0 else 0.5
     # A parabola through a very high value may point far too close to a.
-    return a + min(max(share, 0.1 if a else 0.02), 0.7) * width
+    return a + min(max(share, 0.1 if a else 2e-3), 0.7) * width
 
 
 def _decrease(line: Line, t: float) -> float:

@@ -50,14 +50,12 @@ def test_a_large_inverse_follows_the_textbook_formula(rule, dense_start, rng):
     H = np.diag(rng.uniform(1, 2, n)) + dense_start * 0.01
     inverse = rule(n)
     inverse.reset(H if dense_start else H.diagonal())
-    for k in range(70):
+    for _ in range(70):
         s = rng.normal(size=n)
         y = s * rng.uniform(0.5, 2, n)
-        if k == 20:
-            inverse.factor, H = 3 * inverse.factor, 3 * H
         Hy = H @ y
         assert_allclose(inverse.times(y), Hy, atol=1e-10)
-        inverse.update(s, s @ y, Hy.copy(), y @ Hy)
+        inverse.update(s, y, s @ y, np.inf)
         V = np.eye(n) - np.outer(y, s) / (s @ y)
         H = V.T @ H @ V if rule is BFGSInverse else H - np.outer(Hy, Hy) / (y @ Hy)
         H += np.outer(s, s) / (s @ y)
