@@ -25,6 +25,7 @@ _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
 class Block:
     """Rows lower <= c(x) <= upper, with the counts of calls that they have cost."""
 
+    rows: slice  # its place among all rows
     has_hessian = True
     jac: Any = None
     hess: Any = None

@@ -16,7 +16,7 @@ from optkit.linalg.vectors import dot, is_finite, largest, max_norm, scattered, 
 from optkit.problem.derivatives.differences import forward_targets, parabola, rises
 from optkit.problem.derivatives.gradients import DifferencedGradient
 from optkit.problem.point import Point
-from optkit.problem.scales import ALIKE, ALIKE_IF_MEASURED, OFFSET, typical_sizes
+from optkit.problem.scales import ALIKE, ALIKE_IF_MEASURED, ALL_BUT_ZERO, OFFSET, typical_sizes
 
 # A variable is small by accident if f changes by its own size over this many times its guess.
 _ACCIDENT = 10.0
@@ -28,10 +28,12 @@ _VARYING = 1e-3  # of f: no less is taken to vary, as a run may have begun near 
 LARGE = 1e3  # a variable beyond this may well be an offset, and one below its inverse an accident
 
 
-def learn_scales(point: Point, probe: bool = True) -> Point:
+def learn_scales(
+    point: Point, probe: bool = True, earlier: Mapping[str, Any] | None = None
+) -> Point:
     """Guess the scales of x and `calibrate` them; returns the point, with what that has taught."""
     guess_scales(point)
-    return calibrate(point, probe)
+    return calibrate(point, probe, earlier)
 
 
 def guess_scales(point: Point) -> None:
@@ -185,6 +187,15 @@ def _lengthened(guess: Array, lengths: Array) -> Array:
     # A variable that hardly acts here may act strongly nearby, so none grows beyond the others.
     ordinary = min(max(largest(guess), float(np.fmin.reduce(lengths))), 1.0)
     return np.fmax(guess, np.minimum(lengths / _ACCIDENT, ordinary))
+
+
+def is_level(f: float, slope: float) -> bool:
+    """Whether a point may be a minimum, by f and its slope over the size of x.
+
+    That slope is then far below f, or f has vanished and the slope with it.
+    """
+    size = abs(f)
+    return LARGE * slope < size or (size <= min(ALL_BUT_ZERO, slope / LARGE) and slope < 1)
 
 
 def curvature_along(point: Point, direction: Array) -> float:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from itertools import accumulate, pairwise
-from operator import is_not
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from optkit.arrays import Array, Matrix, as_dense
+from optkit.linalg.vectors import is_finite
 from optkit.problem.blocks import Block, LinearBlock
-from optkit.problem.derivatives.linearity import KeptJacobian
+from optkit.problem.derivatives.linearity import LinearRows
 from optkit.problem.derivatives.stencil import Stencil
 from optkit.problem.objective import Objective
 
@@ -33,8 +32,6 @@ class Constraints:
     sparse : bool or None
         Whether `jacobian` is CSR. Unless set, the first Jacobian decides: any sparse block
         makes all of them sparse.
-    kept : dict
-        By their place in `blocks`, the differenced Jacobians of those that may be linear.
     """
 
     def __init__(self, blocks: list[Block], n: int, objective: Objective) -> None:
@@ -45,17 +42,17 @@ class Constraints:
         self.lower, self.upper = np.empty(m), np.empty(m)
         self.linear, self.keep_feasible = np.zeros(m, bool), np.zeros(m, bool)
         for block, rows in zip(blocks, self.slices, strict=True):
-            self.lower[rows], self.upper[rows] = block.lower, block.upper
+            block.rows, self.lower[rows], self.upper[rows] = rows, block.lower, block.upper
             self.linear[rows] = isinstance(block, LinearBlock)
             self.keep_feasible[rows] = block.keep_feasible
         self.equality = self.lower == self.upper
         self.keep_feasible &= ~self.equality
         self.all_linear = all(isinstance(block, LinearBlock) for block in blocks)
-        self.differenced = any(block.differences for block in blocks)
+        self._differenced: list[Any] = [block for block in blocks if block.differences]
+        self.differenced = bool(self._differenced)
         self.sparse: bool | None = None
-        self._constant_jacobian: Matrix = None
-        self._parts: list[Matrix] = []
-        self.kept: dict[int, KeptJacobian] = {}
+        self._last: Matrix = None
+        self._kept = LinearRows([])
 
     def values(self, x: Array) -> Array:
         """c(x), not to be written to. Asking twice at one x calls the caller's functions once."""
@@ -71,63 +68,57 @@ class Constraints:
 
     def jacobian(self, x: Array, values: Array) -> Matrix:
         """The Jacobian at x, where c(x) is `values`. It may be shared: do not write to it."""
-        if self._constant_jacobian is not None:
-            return self._constant_jacobian
-        jacobian = self._completed(self._given_parts(x, values), x, values)
-        if self.all_linear:
-            self._constant_jacobian = jacobian
-        return jacobian
+        if self.all_linear and self._last is not None:
+            return self._last
+        return self._completed(self._known_parts(x, values), x, values)
 
     def with_gradient(self, x: Array, f: float, values: Array) -> tuple[Array, Matrix]:
         """The differenced gradient of f, and the Jacobian from the same probes."""
-        objective, parts = self.objective, self._given_parts(x, values)
-        blocks: Any = self.blocks
+        objective, parts = self.objective, self._known_parts(x, values)
+        of_f = objective.differences
         following = [
-            k
-            for k, part in enumerate(parts)
-            if part is None and blocks[k].differences.can_follow(objective.differences)
+            b for b in self._differenced if b not in parts and b.differences.can_follow(of_f)
         ]
-        stencil = Stencil(x, [blocks[k].probe for k in following])
-        objective.follow = stencil.follow if following else None
+        if not following:
+            return objective.gradient(x, f), self._completed(parts, x, values)
+        stencil = Stencil(x, values, following)
+        objective.follow = stencil.follow
         try:
             g = objective.gradient(x, f)
         finally:
             objective.follow = None
-        for place, k in enumerate(following):
-            J = blocks[k].differences.on_stencil(stencil, place, values[self.slices[k]])
-            parts[k] = None if J is None else self._noted(k, x, values, J)
+        J = stencil.jacobian(of_f.free.tolist(), of_f.scheme == "3-point")
+        if J is not None and is_finite(J.ravel("K")):
+            parts |= {block: J[block.rows] for block in following}
         return g, self._completed(parts, x, values)
 
-    def _given_parts(self, x: Array, values: Array) -> list[Matrix]:
-        """Each block's Jacobian, or None if it takes differences, which move the caller's model."""
-        parts = []
-        for block, rows in zip(self.blocks, self.slices, strict=True):
+    def _known_parts(self, x: Array, values: Array) -> dict[Block, Matrix]:
+        """The Jacobians that take no differences, which would move the caller's model.
+
+        None stands for rows that are as in the last Jacobian.
+        """
+        parts = {}
+        for block in self.blocks:
             if block.jac:
                 self.objective.visit(x)
-            parts.append(None if block.differences else block.jacobian(x, values[rows]))
-        for k, kept in list(self.kept.items()):
-            own = values[self.slices[k]]
-            if kept.x is None and kept.J is not None:
-                probe = kept.probe(x)
-                serves = kept.is_confirmed(x, own, probe, self.blocks[k].values(probe))
-            elif not (serves := kept.serves(x, own)) and kept.linear is False:
-                del self.kept[k]
-            parts[k] = kept.J if serves else None
+            if not block.differences:
+                parts[block] = block.jacobian(x, values[block.rows])
+        if self._kept.blocks:
+            parts |= dict.fromkeys(self._kept.known_at(x, values))
         return parts
 
-    def _noted(self, k: int, x: Array, values: Array, J: Matrix) -> Matrix:
-        if k in self.kept:
-            self.kept[k].keep(x, values[self.slices[k]], J)
-        return J
-
-    def _completed(self, parts: list[Matrix], x: Array, values: Array) -> Matrix:
-        for k, part in enumerate(parts):
-            if part is None:
-                J = self.blocks[k].jacobian(x, values[self.slices[k]])
-                parts[k] = self._noted(k, x, values, J)
-        if len(parts) != len(self._parts) or any(map(is_not, parts, self._parts)) or not parts:
-            self._parts, self._stacked = parts, self._stack(parts)
-        return self._stacked
+    def _completed(self, parts: dict[Block, Matrix], x: Array, values: Array) -> Matrix:
+        kept, blocks = self._kept, self.blocks
+        same = self._last is not None and len(parts) == len(blocks)
+        if not (same and all(parts[b] is None or isinstance(b, LinearBlock) for b in blocks)):
+            for block in blocks:
+                if block not in parts:
+                    parts[block] = block.jacobian(x, values[block.rows])
+                elif parts[block] is None:
+                    parts[block] = kept.J[block.rows]
+            self._last = self._stack([parts[block] for block in blocks])
+        kept.keep(x, values, self._last)
+        return self._last
 
     def _stack(self, parts: list[Matrix]) -> Matrix:
         if self.sparse is None:
@@ -141,39 +132,31 @@ class Constraints:
         parts = [part if sp.issparse(part) else sp.csr_array(part) for part in parts]
         return parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr")
 
-    def spare_linear_rows(self, earlier: Mapping[int, Matrix]) -> None:
-        """Difference no block again while it proves linear; `earlier` is from `linear_jacobians`.
+    def spare_linear_rows(self, earlier: Matrix) -> None:
+        """Difference no block again while it proves linear; `earlier` is a `linear_jacobian`.
 
         A method that asks for this must call `confirm_linear_rows` before it claims a success.
         """
-        for k, block in enumerate(self.blocks):
-            if block.differences and block.differences.scheme == "2-point":
-                fits = k in earlier and earlier[k].shape == (block.size, self.n)
-                self.kept[k] = KeptJacobian(block.differences, earlier[k] if fits else None)
+        forward = [b for b in self._differenced if b.size and b.differences.scheme == "2-point"]
+        fits = isinstance(earlier, np.ndarray) and earlier.shape == (self.m, self.n)
+        self._kept = LinearRows(forward, earlier if fits else None)
 
-    def linear_jacobians(self) -> dict[int, Matrix]:
-        """The Jacobians of the differenced blocks that have proved linear."""
-        return {k: kept.J for k, kept in self.kept.items() if kept.linear}
+    def linear_jacobian(self) -> Matrix:
+        """The last Jacobian, if some of its differenced rows may be linear; else None."""
+        return self._kept.J if self._kept.blocks else None
 
     def confirm_linear_rows(self, x: Array, values: Array, v: Array) -> bool:
-        """Test at x the kept Jacobians that have multipliers, and drop those that fail."""
-        doubted = [
-            (k, kept)
-            for k, kept in self.kept.items()
-            if kept.x is not x and np.count_nonzero(v[self.slices[k]])
-        ]
-        if not doubted:
+        """Test at x the kept slopes that have multipliers; False if any has failed."""
+        kept, objective = self._kept, self.objective
+        doubted = [block for block in kept.blocks if np.count_nonzero(v[block.rows])]
+        if not (kept.reused and doubted):
             return True
-        probe, before = doubted[0][1].probe(x), len(self.kept)
-        if self.objective.differences is not None:  # they have been differenced in step with f
-            self.objective.values([probe.copy()], 1)
-            self.objective.differenced_at(x)
-        for k, kept in doubted:
-            if not kept.is_confirmed(
-                x, values[self.slices[k]], probe, self.blocks[k].values(probe)
-            ):
-                del self.kept[k]
-        return len(self.kept) == before
+        # Where f is differenced too, the rows may count on being called after it.
+        confirmed = kept.confirm(x, values, doubted, objective.differences and objective.values)
+        if objective.differences:
+            objective.differenced_at(x)
+        kept.blocks = [block for block in kept.blocks if block in confirmed or block not in doubted]
+        return len(confirmed) == len(doubted)
 
     @property
     def has_hessians(self) -> bool:
@@ -182,21 +165,19 @@ class Constraints:
 
     def hessians(self, x: Array, v: Array) -> list[Matrix]:
         """The v-weighted Hessian of each nonlinear block that has one."""
-        pairs = zip(self.blocks, self.slices, strict=True)
-        terms = [block.hessian(x, v[rows]) for block, rows in pairs if block.has_hessian]
+        terms = [block.hessian(x, v[block.rows]) for block in self.blocks if block.has_hessian]
         return [term for term in terms if term is not None]
 
     def jacobian_errors(self) -> Array:
         """The relative error of each row's gradient; zero unless it is differenced."""
         errors = np.zeros(self.m)
-        for block, rows in zip(self.blocks, self.slices, strict=True):
-            if block.differences:
-                errors[rows] = block.differences.error()
+        for block in self._differenced:
+            errors[block.rows] = block.differences.error()
         return errors
 
     def refine(self) -> bool:
         """Turn forward differences central; False if there were none."""
-        self.kept = {}
+        self._kept.blocks = []
         return sum(block.refine() for block in self.blocks) > 0
 
     def violations(self, values: Array) -> Array:
@@ -209,8 +190,8 @@ class Constraints:
 
     def keeps(self, x: Array) -> bool:
         """Whether x violates no row that is marked `keep_feasible`."""
-        for block, rows in zip(self.blocks, self.slices, strict=True):
-            if np.count_nonzero(kept := self.keep_feasible[rows]):
+        for block in self.blocks:
+            if np.count_nonzero(kept := self.keep_feasible[block.rows]):
                 c = block.values(x)
                 if not ((block.lower <= c) & (c <= block.upper))[kept].all():
                     return False
@@ -227,7 +208,5 @@ class Constraints:
 
     def name(self, row: int) -> str:
         """How a message refers to a row, such as "row 2 of constraints[0]"."""
-        block, rows = next(
-            pair for pair in zip(self.blocks, self.slices, strict=True) if row < pair[1].stop
-        )
-        return block.name if block.size == 1 else f"row {row - rows.start} of {block.name}"
+        block = next(block for block in self.blocks if row < block.rows.stop)
+        return block.name if block.size == 1 else f"row {row - block.rows.start} of {block.name}"

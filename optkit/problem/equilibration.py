@@ -29,7 +29,7 @@ def is_ordinary(sizes: Array) -> bool:
     return 1 / ALIKE < top < _OFFSET and top <= ALIKE * smallest(sizes)
 
 
-def learn_constrained_scales(point: Point) -> Point:
+def learn_constrained_scales(point: Point, probe: bool = True, earlier: Any = None) -> Point:
     """Set the problem's scales of x; returns the point, with a Jacobian that suits them."""
     scales = point.problem.scales
     if point.problem.constrained and largest(scales.typical) > _OFFSET:
@@ -38,7 +38,7 @@ def learn_constrained_scales(point: Point) -> Point:
         point = _learn_from_limits(point)
         if largest(scales.typical) <= _OFFSET:
             return point
-    return _learn_from_limits(learn_scales(point))
+    return _learn_from_limits(learn_scales(point, probe, earlier))
 
 
 def _learn_from_limits(point: Point) -> Point:

@@ -21,7 +21,6 @@ from optkit.problem.derivatives.differences import (
     parabola,
     rises,
 )
-from optkit.problem.derivatives.stencil import Stencil
 
 _POWERS = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1.25}  # of the precision, for the step
 _ACCURACY = {"2-point": 1 / 2, "3-point": 2 / 3, "cs": 1.0}  # and for the error
@@ -89,11 +88,6 @@ class DifferencedJacobian(Differences):
         same_steps = self.absolute is other.absolute and self.relative is other.relative
         plain = self.pattern is None and self.precision == EPS and other.allows is None
         return plain and same_steps and self.scheme == other.scheme != "cs"
-
-    def on_stencil(self, stencil: Stencil, k: int, values: Array) -> Array | None:
-        """The Jacobian of the k-th function on a stencil, if its probes suffice."""
-        columns = stencil.jacobian(k, values, self._groups, self.scheme == "3-point")
-        return None if columns is None else self._assemble(columns, len(stencil.x))
 
     def error(self) -> float:
         """The relative error of the Jacobian."""

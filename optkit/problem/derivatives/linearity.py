@@ -1,66 +1,75 @@
-"""Keeping a differenced Jacobian for as long as the function's values show that it is linear."""
+"""Keeping the differenced slopes of constraints for as long as their values show them linear."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from optkit.arrays import Array, Matrix
+from optkit.arrays import EPS, Array, Matrix
 from optkit.linalg.vectors import largest, scattered
 from optkit.problem.derivatives.differences import forward_targets
-from optkit.problem.derivatives.jacobians import DifferencedJacobian
 
-# A value may be off by this many roundings of its visible terms, since others may have cancelled.
-_ROUNDINGS = 30.0
 SLOPE_ERROR = 1e-5  # relative: the most that differences of a linear function should be off
+# A value may be off by this share of its visible terms, since others may have cancelled.
+_ROUNDING = 30 * EPS
 
 
-class KeptJacobian:
-    """The last Jacobian that forward differences gave for one function.
+class LinearRows:
+    """The last Jacobian, and the differenced blocks whose values it has foretold at every step.
 
     Values confirm it only along the steps that are taken: x·y looks linear while y stays where it
-    is. So before anything rests on it, `is_confirmed` tries a direction that moves all variables.
+    is. So before anything rests on it, `confirm` tries a direction that moves all variables.
 
     Attributes
     ----------
+    blocks : list of Block
+        Those that may be linear.
     J : matrix or None
-    x : ndarray or None
-        Where it was last measured; None if it comes from an earlier run.
-    linear : bool or None
-        Whether the values have agreed with it; None before they could.
+        The Jacobian of all rows at `x`, which is None while it is an earlier run's.
+    reused : bool
+        Whether the slopes of the blocks were measured elsewhere than at x.
     """
 
-    def __init__(self, differences: DifferencedJacobian, J: Matrix = None) -> None:
-        self.differences, self.J = differences, J
+    def __init__(self, blocks: list[Any], J: Matrix = None) -> None:
+        self.blocks, self.J, self.reused = blocks, J, False
         self.x: Any = None
-        self.linear: bool | None = None
 
     def keep(self, x: Array, values: Array, J: Matrix) -> None:
-        """Take a Jacobian that has just been measured."""
+        """Take the Jacobian at a point."""
         self.x, self.values, self.J = x, values, J
 
-    def serves(self, x: Array, values: Array) -> bool:
-        """Whether it has foretold the values at another point."""
-        if self.x is None or x is self.x:
-            return False
-        self.linear = self._foretells(x, values, SLOPE_ERROR, 1.0)
-        return self.linear
+    def known_at(self, x: Array, values: Array) -> list[Any]:
+        """The blocks whose rows of J still hold at a point."""
+        if self.J is None or (x is self.x and not self.reused):
+            return []
+        if self.x is None:  # a block that has changed since that run may be linear all the same
+            return self.confirm(x, values, self.blocks)
+        self.blocks, self.reused = self._foretold(x, values, self.blocks, SLOPE_ERROR, 1.0), True
+        return self.blocks
 
-    def probe(self, x: Array) -> Array:
-        """A point a difference step from x, in a direction that no structure shares."""
-        steps = self.differences.forward_steps(x) * scattered(len(x))
-        return forward_targets(x, steps, self.differences.box)
+    def confirm(
+        self, x: Array, values: Array, blocks: list[Any], first: Callable[..., Any] | None = None
+    ) -> list[Any]:
+        """Those of some blocks that J foretells at a probe near x, where `first` is called."""
+        differences, there = blocks[0].differences, values.copy()
+        steps = differences.forward_steps(x) * scattered(len(x))
+        probe = forward_targets(x, steps, differences.box)
+        if first is not None:
+            first([probe.copy()], 1)
+        for block in blocks:
+            there[block.rows] = block.values(probe)
+        self.x, self.values = x, values
+        return self._foretold(probe, there, blocks, 0.0, math.sqrt(len(x)))
 
-    def is_confirmed(self, x: Array, values: Array, probe: Array, there: Array) -> bool:
-        """Whether it foretells the values `there` at a probe; then it counts as measured at x."""
-        self.keep(x, values, self.J)
-        self.linear = self._foretells(probe, there, 0.0, math.sqrt(len(x))) or None
-        return bool(self.linear)
-
-    def _foretells(self, x: Array, values: Array, error: float, roundings: float) -> bool:
-        s, rounding = x - self.x, roundings * _ROUNDINGS * self.differences.precision
-        allowed = abs(self.J).dot(error * np.abs(s) + rounding * np.abs(x))
-        miss = np.abs(values - self.values - self.J.dot(s)) - rounding * np.abs(values)
-        return largest(miss - allowed) <= 0
+    def _foretold(
+        self, x: Array, values: Array, blocks: list[Any], error: float, roundings: float
+    ) -> list[Any]:
+        s, rounding = x - self.x, roundings * _ROUNDING
+        excess = np.abs(values - self.values - self.J.dot(s)) - rounding * np.abs(values)
+        excess -= abs(self.J).dot(error * np.abs(s) + rounding * np.abs(x))
+        if largest(excess) <= 0:
+            return blocks
+        return [block for block in blocks if largest(excess[block.rows]) <= 0]

@@ -154,14 +154,6 @@ class ConstrainedFamily(Family):
     remedies: ClassVar[Sequence[Remedy]] = (*REMEDIES, move_aside, fall_back)
     follows_kinks = True
 
-    def first_point(self) -> Point:
-        problem = self.problem
-        differences, typical = problem.objective.differences, problem.scales.typical
-        # Under constraints the curvature of f says little, and is measured only for an odd start.
-        if problem.constrained and differences is not None and is_ordinary(typical):
-            differences.measures_start = False
-        return problem.at(problem.x0)
-
     def start(self) -> None:
         super().start()
         self.v, self.z = np.zeros(self.problem.constraints.m), np.zeros(self.problem.n)
@@ -188,8 +180,17 @@ class ConstrainedFamily(Family):
             self.least, self._least_violation = self.point, worst
 
     def rescale(self) -> None:
-        self.point = learn_constrained_scales(self.point)
+        earlier = None if self.nit else self.options.warm_start
+        self.point = learn_constrained_scales(self.point, self.may_probe(), earlier)
         self.row_scale = self.measure_rows()
+
+    def may_probe(self) -> bool:
+        """Whether to measure the curvature of f, if that could correct the scales.
+
+        Under constraints it says little, and so is measured only for an odd start or a restart.
+        """
+        problem = self.problem
+        return bool(self.nit) or not (problem.constrained and is_ordinary(problem.scales.typical))
 
     def measure_rows(self) -> Array:
         """The size that each row has at the iterate."""

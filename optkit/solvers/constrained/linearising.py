@@ -12,7 +12,8 @@ import numpy as np
 from optkit.arrays import Array, as_dense
 from optkit.core.kkt import row_rounding
 from optkit.core.options import nonnegative, option
-from optkit.linalg.vectors import dot, is_finite, largest, max_norm, smallest
+from optkit.linalg.vectors import dot, is_finite, largest, max_norm, norm, smallest
+from optkit.problem.calibration import curvature_along, is_level
 from optkit.problem.point import Point
 from optkit.solvers.constrained.base import ConstrainedFamily, ConstrainedSolver
 from optkit.steps.hessian.convexify import convexified, negative_curvature_along
@@ -20,7 +21,7 @@ from optkit.steps.hessian.lagrangian import LagrangianHessian
 from optkit.steps.qp.active_set import Limits, Solution
 from optkit.steps.qp.iterate import Iterate, Units
 from optkit.steps.qp.linearisation import Linearisation
-from optkit.steps.qp.working_set import solve_qp
+from optkit.steps.qp.working_set import CANCELLING, solve_qp
 from optkit.steps.scaling import ACCIDENTAL, FAR, is_outgrown
 from optkit.termination.certificate import Check
 from optkit.termination.criterion import RESOLVED, Comparison, Measures, within
@@ -119,6 +120,10 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         The last working set.
     fresh : bool
         Whether no step has been taken since the last `reset`.
+    warm : bool
+        Whether the Hessian's estimate goes back to an earlier run.
+    first_step : float
+        How far a first step should go, in natural units.
     """
 
     supports: ClassVar[frozenset[str]] = ConstrainedSolver.supports | {"hess", "hessp"}
@@ -131,6 +136,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     )
     remedies: ClassVar[Sequence[Remedy]] = (drop_singular_model, *ConstrainedFamily.remedies)
     strategy_class: ClassVar[type[Strategy]]
+    slope: float
 
     class Options(ConstrainedSolver.Options):
         ftol: float | None = option(
@@ -147,7 +153,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         return self.options.ftol or 0.0
 
     def first_point(self) -> Point:
-        self.problem.constraints.spare_linear_rows(self.earlier.get("linear_rows", {}))
+        self.problem.constraints.spare_linear_rows(self.earlier.get("linear_rows"))
         return super().first_point()
 
     def start(self) -> None:
@@ -159,12 +165,23 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         self.sides = self.linear.first_sides(self.point, self.earlier.get("sides"))
         self._predicted = self._change = math.inf
         self._carried_to: Array | None = None
-        self._widened, self._first_row_scale = False, self.row_scale
+        self._first_row_scale = self.row_scale
         self.reset()
-        self.warm = self.hessian.resume(self.earlier)
+        if self.earlier:
+            # No estimate may be so stiff that its first step could not correct it.
+            stiffest = max(self.slope, abs(self.fun), self._curvature) / _LEAST
+            self.warm = self.hessian.resume(self.earlier, stiffest)
+
+    def may_probe(self) -> bool:
+        # The lengths over which an f near zero changes by its own size say nothing.
+        return super().may_probe() and not self._starts_level()
+
+    def _starts_level(self) -> bool:
+        typical = self.problem.scales.typical
+        return not self.nit and is_level(self.fun, max_norm(self.point.g * typical))
 
     def learnt(self) -> dict[str, Any]:
-        own = {"sides": self.sides, "linear_rows": self.problem.constraints.linear_jacobians()}
+        own = {"sides": self.sides, "linear_rows": self.problem.constraints.linear_jacobian()}
         return super().learnt() | self.hessian.learnt() | own
 
     def rescale(self) -> None:
@@ -183,7 +200,15 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def reset(self) -> None:
         share = max(min(_FIRST_STEP, _FIRST_LENGTH / largest(self.metric)), _LEAST_SHARE)
-        self.hessian.restart(self.metric, self._slope_of(self.point.g * self.metric) / share)
+        g = self.point.g * self.metric * self.linear.movable
+        self._curvature, self.first_step = self._slope_of(g) / share, share
+        if self.hessian.definite and self.options.safeguards and self._starts_level() and norm(g):
+            # A slope so slight gives no hint of the curvature, nor of the multipliers to come.
+            measured = curvature_along(self.point, -g * self.metric / norm(g))
+            if measured > self._curvature:
+                self._curvature = measured
+                self.slope = max(self.slope, measured * min(self.now.distance, 1.0))
+        self.hessian.restart(self.metric, self._curvature)
         self.strategy = self.strategy_class(self)
         self.fresh, self.warm = True, False
         self.replan()
@@ -194,7 +219,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     def _move_to(self, iterate: Iterate) -> None:
         self._look_at(iterate)
         violations = iterate.violations[self.problem.n :] * self.units.rows
-        super().adopt(iterate.point, None if self._widened else violations)
+        super().adopt(iterate.point, None if self.linear.widened else violations)
         self._change = math.inf
 
     def _look_at(self, iterate: Iterate) -> None:
@@ -305,7 +330,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         Forward differences vanish half a step from the minimum, where f is higher by h'Bh/8.
         """
         differences = self.problem.objective.differences
-        if differences is None or differences.absolute is None or self.fresh or self.warm:
+        if differences is None or differences.absolute is None or self.fresh:
             return 0.0
         return dot(self.H.diagonal(), (differences.absolute / self.units.x) ** 2) / 8 / RESOLVED
 
@@ -335,27 +360,31 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         before = self.now
         self._move_to(move.to)
         if before.distance / 10 < move.to.distance and self.options.safeguards:
-            self._widen_flat_rows(before)
+            self._widen_degenerate_rows(before)
         self.fresh, self._change = False, abs(old.f - self.point.f) if move.full else math.inf
         return True
 
-    def _widen_flat_rows(self, before: Iterate) -> None:
-        """Move to the iterate the limit of a row that is all but met, and whose slope vanishes.
+    def _widen_degenerate_rows(self, before: Iterate) -> None:
+        """Move past the iterate the limit of a row that is all but met and has no multiplier.
 
-        Such a row, a sum of squares for instance, has no multiplier at the solution. Each step
-        only halves the distance, and rounding ends that long before f has all its digits.
+        Its slope vanishes, as that of a sum of squares does, or it forms a cusp with others. Each
+        step only halves the distance, and rounding ends that long before f has all its digits.
         """
         allowed = min(TOLERATED, self.options.ftol or math.inf) / 3
         if not max_norm(self.violations) < allowed:
             return
-        n, c, now = self.problem.n, self.point.c, self.now
+        n, now, rows = self.problem.n, self.now, self.units.rows
         slopes, earlier = (np.abs(at.normals[n:]).max(axis=1) for at in (now, before))
-        met = (self.violations < allowed * self._first_row_scale) & (now.violations[n:] > 0)
-        if np.count_nonzero(flat := met & (slopes < _FADING * earlier)):
-            lower, upper = self.linear.lower[n:], self.linear.upper[n:]
-            lower[flat], upper[flat] = np.minimum(lower, c)[flat], np.maximum(upper, c)[flat]
-            self.sides = np.append(self.sides[:n], np.where(flat, np.sign(self.v), self.sides[n:]))
-            self._widened = True
+        degenerate = (slopes < _FADING * earlier) | (
+            np.abs(self.v) * rows > CANCELLING * self.slope
+        )
+        met = (now.violations[n:] > 0) & (self.violations < allowed * self._first_row_scale)
+        if np.count_nonzero(chosen := met & degenerate):
+            room = np.maximum(now.violations, FAR * self.units.slack)[n:] * rows
+            self.linear.widen(np.where(chosen, np.minimum(room, allowed), 0.0))
+            self.sides = np.append(
+                self.sides[:n], np.where(chosen, np.sign(self.v), self.sides[n:])
+            )
             self._look_at(Iterate(self.point, self.units))
 
     def _review_scales(self) -> None:

@@ -92,6 +92,8 @@ class MeritSearch(Strategy):
         length = max_norm(plan.d)
         if not (length > EPS / 2 and (slope < 0 or slope < at.merit_noise())):
             return None
+        if at.warm and at.fresh and at.options.safeguards:  # the estimate may be far too soft
+            self.max_step = GROWTH * at.first_step
         if at.hessian.flat and np.count_nonzero(plan.sides) >= len(plan.d):
             self.max_step = max(self.max_step, length)  # a linear programme's step to a vertex
         if (t := self._limited(at, plan.d, min(1.0, self.max_step / length))) < 1:

@@ -12,17 +12,13 @@ from optkit.arrays import Array, Mask
 from optkit.core.options import nonnegative, option
 from optkit.core.solver import Solver
 from optkit.linalg.vectors import dot, largest, max_norm, norm
-from optkit.problem.calibration import calibrate, curvature_along, guess_scales
+from optkit.problem.calibration import calibrate, curvature_along, guess_scales, is_level
 from optkit.problem.point import Point
-from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.termination.criterion import Comparison, default_test, within
 from optkit.termination.diagnosis import limit_climb
 from optkit.termination.family import Family
 
 _IF_ACTIVE = np.array([1.0, 0.0])  # indexing this is the quickest way from a short mask to floats
-
-# A start may be the answer if its slope, over the size of x, is below this share of f or dwarfs it.
-_LEVEL = 1e-3
 
 
 class Cauchy(NamedTuple):
@@ -136,10 +132,9 @@ class SmoothSolver(Family, Solver):
     def _has_arrived(self) -> bool:
         """Whether a start is the answer, by a probe along its gradient if it looks level."""
         point, scales = self.point, self.problem.scales
-        sizes, size = scales.typical, abs(point.f)
+        sizes = scales.typical
         slope = max_norm(self.g * sizes)
-        level = slope < _LEVEL * size or (size <= min(ALL_BUT_ZERO, _LEVEL * slope) and slope < 1)
-        if not level or SmoothSolver.requested_test(self):
+        if not is_level(point.f, slope) or SmoothSolver.requested_test(self):
             return False
         direction = -self.g * sizes * sizes
         if not slope:  # forward differences may have been too short to show any

@@ -87,7 +87,7 @@ class LagrangianHessian:
         estimate = self._estimate
         return {"hess": estimate.B} if isinstance(estimate, _BFGS) and not estimate.fresh else {}
 
-    def resume(self, earlier: Mapping[str, Any]) -> bool:
+    def resume(self, earlier: Mapping[str, Any], stiffest: float = math.inf) -> bool:
         """After `restart`, put an earlier run's estimate in place of the guess; True if it can."""
         if not isinstance(self._estimate, _BFGS):
             return False
@@ -97,6 +97,8 @@ class LagrangianHessian:
         if "hess" not in earlier:
             root = forward(R, np.eye(len(R)))
             B = root.T.dot(root)
+        if (excess := max_norm(B.diagonal() * self._x_scale**2) / stiffest) > 1:
+            B = B / excess
         self._estimate.B = self._estimate.B0 = B
         self._estimate.fresh = False
         return True

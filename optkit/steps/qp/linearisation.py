@@ -32,7 +32,14 @@ class Linearisation:
         self.lower = np.concatenate((box.lower, rows.lower))
         self.upper = np.concatenate((box.upper, rows.upper))
         self.movable = ~box.fixed
+        self.widened = False
         self.hard = np.full(len(self.lower), np.inf)
+
+    def widen(self, room: Array) -> None:
+        """Move both limits of each row outward."""
+        self.lower[self.n :] -= room
+        self.upper[self.n :] += room
+        self.widened = True
 
     def slack(self, sizes: Array, scales: Array) -> Array:
         """The violations that are not worth a step, for values of these sizes and scales."""

@@ -16,7 +16,7 @@ from optkit.steps.qp.active_set import DualActiveSet, Limits, Solution
 _GUESSES = 12  # block pivoting that has not ended by then is most likely in a cycle
 _INEXACT = 1e3  # times its slack: the most that rounding may leave of a limit in the working set
 # Multipliers this far above the slope that they balance mostly cancel: their rows are dependent.
-_CANCELLING = 1e6
+CANCELLING = 1e6
 _MANY = 12  # with more bounds in the working set it pays to take their variables out
 
 
@@ -90,7 +90,7 @@ def _is_sound(Hd: Array, g: Array, d: Array, multipliers: Array, caps: Array) ->
     """Whether a KKT point is the minimum, with multipliers that mean something and are allowed."""
     if not 0 <= dot(d, Hd) < np.inf:
         return False
-    if (size := max_norm(multipliers)) > _CANCELLING * (max_norm(g) + max_norm(Hd)):
+    if (size := max_norm(multipliers)) > CANCELLING * (max_norm(g) + max_norm(Hd)):
         return False
     return size <= smallest(caps) or smallest(caps - np.abs(multipliers)) >= 0
 

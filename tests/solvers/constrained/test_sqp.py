@@ -344,3 +344,65 @@ def test_the_active_set_method_takes_the_working_set_of_a_warm_start():
     solver = make_solver(**call, options={"warm_start": first})
     assert first.active_set.any() and np.array_equal(solver.result().active_set, first.active_set)
     assert_allclose(solver.run().x, first.x)
+
+
+@pytest.mark.parametrize("jac", [None, lambda x: 2 * (x - [2, 0])])
+def test_a_cusp_ends_near_its_tip(jac):
+    cusp = NonlinearConstraint(lambda x: (1 - x[0]) ** 3 - x[1], 0, np.inf)
+    call = {"jac": jac, "bounds": [(0, None)], "constraints": cusp}
+    result = minimize(lambda x: np.sum((x - [2, 0]) ** 2), [0, 0], **call)
+    assert result.success and result.nfev < 200
+    assert_allclose(result.x, [1, 0], atol=5e-3)
+
+
+def test_surplus_variables_from_a_stationary_start():
+    basis = np.vander([0.2, 0.6, 1.0], 14, increasing=True)
+    total = {"type": "eq", "fun": lambda c: (basis @ c).sum() - 6}
+    result = minimize(lambda c: np.sum((basis @ c) ** 2), np.zeros(14), constraints=total)
+    assert result.success and result.fun == pytest.approx(12, abs=1e-6)
+    assert result.nfev < 160
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_start_at_a_free_minimum_costs_about_one_gradient(seed):
+    rng = np.random.default_rng(seed)
+    X, y = rng.normal(size=(80, 8)), rng.normal(size=80)
+    call = {"fun": lambda b: np.sum((X @ b - y) ** 2), "x0": np.linalg.lstsq(X, y)[0]}
+    for jac, most in ((None, 4 * 9), (lambda b: 2 * X.T @ (X @ b - y), 4)):
+        result = minimize(**call, jac=jac, method="SLSQP")
+        assert result.success and result.nfev <= most
+
+
+def test_a_gradient_in_single_precision_ends_promptly():
+    calls = []
+    for rng in map(np.random.default_rng, range(5)):
+        X = rng.normal(size=(200, 10)).astype(np.float32)
+        y = (X @ rng.normal(size=10) + rng.normal(size=200)).astype(np.float32)
+
+        def loss(w, X=X, y=y):
+            r = X @ w.astype(np.float32) - y
+            return float(np.mean(r * r)), (X.T @ r / 100).astype(float)
+
+        result = minimize(loss, np.zeros(10), jac=True, method="SLSQP")
+        assert result.success
+        assert_allclose(result.x, np.linalg.lstsq(X.astype(float), y)[0], atol=5e-3)
+        calls.append(result.nfev)
+    assert np.median(calls) < 40
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [
+        (NonlinearConstraint(lambda x: x, [2, 1], [2, np.inf]), "Equality and inequality"),
+        (
+            NonlinearConstraint(lambda x: x, [-np.inf, 1], np.inf),
+            "At least one constraint is unbounded",
+        ),
+        (NonlinearConstraint(np.sum, 0, 9, keep_feasible=True), "Constraint options `finite_diff"),
+        (LinearConstraint([1, 1], 0, 9, keep_feasible=True), "Constraint option `keep_feasible`"),
+    ],
+)
+def test_warnings_begin_with_scipy_s_words(row, words):
+    for solve in (minimize, scipy.optimize.minimize):
+        with pytest.warns(scipy.optimize.OptimizeWarning, match=f"^{words}"):
+            solve(lambda x: x @ x, [3, 0], method="SLSQP", constraints=row)
