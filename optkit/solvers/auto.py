@@ -22,6 +22,7 @@ from optkit.problem.squares import SumOfSquares
 from optkit.problem.structured import Quadratic, Structured
 from optkit.solvers.derivative_free.model_based import ModelBased
 from optkit.steps.interpolation.stencil import is_noisy, is_usable
+from optkit.steps.proximal import Nonsmooth
 from optkit.steps.qp.convexity import is_convex
 from optkit.termination.divergence import Divergence
 from optkit.termination.feasibility import violation, worst_violation
@@ -163,7 +164,9 @@ class Auto(Solver):
 
     @property
     def fun(self) -> float:
-        return self.current.fun if self.name else self.point.f
+        if self.name:
+            return self.current.fun
+        return self.point.f + Nonsmooth(self.problem, False)(self.point.x)
 
     def begin_next(self, point: Point) -> None:
         """Start the next method in the queue at a point, or the one for noise if there is any."""

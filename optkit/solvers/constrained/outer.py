@@ -312,7 +312,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         self.inner_evidence = evidence if isinstance(evidence, Comparison) else None
         lingers = not FEASIBLE <= self.distance() <= before / 4
         too_slight = self.is_exact() and lingers and self.distance() < TOLERATED
-        if too_slight and self.options.safeguards and self.relative_violation() > FEASIBLE:
+        matters = self.relative_violation() > min(FEASIBLE, self.options.rtol)
+        if too_slight and matters and self.options.safeguards:
             # The merit function cannot show this violation, so a projection removes it.
             nearer = self.problem.at(onto_rows(point, v != 0, 1 / self.row_scale))
             if nearer.is_usable() and self.distance(nearer) < self.distance():

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from optkit.arrays import Array, Mask
+from optkit.arrays import TINY, Array, Mask
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
@@ -85,7 +85,7 @@ class CompositeSolver(Family, Solver):
         if factors is not None:
             self.metric = factors**2
             self.interventions["rescaling"] += 1
-        self.t = max_norm(scales.typical) / (norm(np.sqrt(self.metric) * point.g) or 1.0)
+        self.t = max_norm(scales.typical) / (norm(np.sqrt(self.metric) * point.g) or 1.0) or TINY
         self._mapped: tuple[Point | None, Array] = None, point.g
 
     def forward_backward(self, point: Point, t: float) -> Array:

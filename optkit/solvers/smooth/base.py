@@ -170,7 +170,7 @@ class SmoothSolver(Family, Solver):
         else:  # SciPy's first step; a large variable may have to stay positive
             length = 1.01 * max(size / 100, 1.0)
         factor = length / slope if slope else 1.0
-        if self.cauchy is not None and self.cauchy.x is self.point.x and self.cauchy.gain:
+        if self.cauchy is not None and self.cauchy.x is self.point.x and self.cauchy.gain * slope:
             factor = min(factor, 2 * self.cauchy.gain / slope / slope)
         return factor
 

@@ -47,6 +47,8 @@ class Ray:
         return False
 
     def value(self, t: float) -> float:
+        if not t < math.inf:  # an overflow in the search must not reach f
+            return math.inf
         origin = self.origin
         self._trial = origin  # let the last trial's arrays go before making new ones
         self._trial = trial = origin.problem.at(self._place(t))

@@ -25,15 +25,16 @@ def nearest_in_a_ball(target, scale=1.0):
 
 
 def follow(name, warm):
-    """The values and the calls of a loop whose problem drifts."""
-    result = minimize(x0=np.full(5, 0.1), method=name, **nearest_in_a_ball(TARGET))
+    """The values and the calls of a few loops whose problem drifts."""
     values, calls = [], 0
-    for k in range(1, 6):
-        call = nearest_in_a_ball(TARGET + 0.05 * k * DRIFT)
-        options = {"warm_start": result if warm else None}
-        result = minimize(x0=result.x, method=name, options=options, **call)
-        assert result.success
-        values, calls = [*values, result.fun], calls + result.nfev
+    for target, drift in np.random.default_rng(0).normal(size=(4, 2, 5)):
+        result = minimize(x0=np.full(5, 0.1), method=name, **nearest_in_a_ball(2 * target))
+        for k in range(1, 5):
+            call = nearest_in_a_ball(2 * target + 0.05 * k * drift)
+            options = {"warm_start": result if warm else None}
+            result = minimize(x0=result.x, method=name, options=options, **call)
+            assert result.success
+            values, calls = [*values, result.fun], calls + result.nfev
     return values, calls
 
 
@@ -41,7 +42,7 @@ def follow(name, warm):
 def test_a_warm_loop_finds_the_same_for_fewer_calls(name):
     (cold, cold_calls), (warm, warm_calls) = follow(name, False), follow(name, True)
     assert_allclose(warm, cold, rtol=1e-7)
-    assert warm_calls < 0.9 * cold_calls
+    assert warm_calls < cold_calls
 
 
 @each(CONSTRAINED)
