@@ -56,13 +56,16 @@ def couple(
     """
     steps, slopes, curvatures = along
     rows, columns = _pairs(len(steps), 1)
-    block, both = max(_BLOCK // steps.shape[1], 1), list[float]()
+    block = max(_BLOCK // steps.shape[1], 1)
+    both: list[float] = []
     for k in range(0, len(rows), block):
         both += rises(steps.take(rows[k : k + block], 0) + steps.take(columns[k : k + block], 0))
-    H, single = np.diag(curvatures), (slopes + curvatures / 2).tolist()
+    H, single = np.zeros((len(steps),) * 2), (slopes + curvatures / 2).tolist()
+    H.ravel()[:: len(H) + 1] = curvatures
     for i, j, rise in zip(rows.tolist(), columns.tolist(), both, strict=True):
         H[i, j] = rise - single[i] - single[j] if rise < math.inf else 0.0
-    return _diagonalised(steps * units[:, None], slopes * units, H * units * units[:, None])
+    column = units[:, None]
+    return _diagonalised(steps * column, slopes * units, H * units * column)
 
 
 def fit_quadratic(steps: Array, rises: Array) -> LocalQuadratic | None:

@@ -69,6 +69,8 @@ class DirectSolver(Family, Solver):
     allowance: ClassVar[int]
     # Whether the method can slide along the edge of the region where f is finite.
     follows_walls: ClassVar[bool] = False
+    # Whether polls follow a curved valley faster than the method does.
+    polls_in_valleys: ClassVar[bool] = False
     # The decrease that overrules a tolerance of the caller's, as a multiple of that tolerance.
     overruled_by: ClassVar[float]
 
@@ -183,6 +185,10 @@ class DirectSolver(Family, Solver):
         axes[np.arange(len(free)), free] = x_scale[free]
         return axes
 
+    def spanning(self, poll: Poll) -> Array:
+        """A poll's axes, or short ones in all directions if it has kept to a face of the box."""
+        return poll.axes if len(poll.axes) == len(self.free) else PROBE * self.axes()
+
     def f_scale(self) -> float:
         """The size of f at the best point."""
         return self.problem.scales.f_scale(self.incumbent.lowest)
@@ -223,20 +229,31 @@ class DirectSolver(Family, Solver):
     def _take_newton_step(self, poll: Poll) -> None:
         """Poll, and hand back to the method unless that has gained what a smooth f would give."""
         incumbent, before, last_gain = self.incumbent, self.incumbent.best, self._gain
-        change = poll.newton_step(max(_OF_GAIN * last_gain, self._signal()))
+        signal = max(_OF_GAIN * last_gain, self._signal())
+        change = poll.newton_step(signal, self.polls_in_valleys)
         self.point, self._gain = incumbent.best, before.f - incumbent.lowest
         predicted, gain = poll.predicted_decrease, self._gain
         self.interventions["newton step"] += gain > 0
+        self.loop.divergence.record(before.x, before.f)
         if change < math.inf:
-            self._model = poll
-            if not self.nit:  # the curvature is an earlier run's, which vouches for nothing
+            self._model, scales = poll, self.problem.scales
+            # The curvature gives f a size, however little it has fallen.
+            length = max_norm((poll.axes / scales.x_scale(before.x)).ravel())
+            scales.note_rise(self.fun, poll.signal / (length * length + TINY))
+            if not self.nit:  # it has changed from an earlier run's, which vouches for nothing
                 return
             self._estimate_left(poll, change, last_gain, incumbent.best.x - before.x)
             if self.concludes(poll):
                 return
+            if len(poll.axes) < len(self.free):  # only a poll at rest tries the ways off a face
+                self.resting, self.left = self.by_default and self.left <= self.allowed(), math.inf
+                if self.resting:
+                    self.poll = None
+                    return
         # As in a trust region, a fair share of the prediction earns another step. That also takes
         # polls along a curved valley; but on a kink they gain little more than their probes do.
-        if gain > _FAIR * predicted > 0 and (change < math.inf or _FAIR * gain > poll.signal):
+        in_valley = self.polls_in_valleys and _FAIR * gain > poll.signal
+        if gain > _FAIR * predicted > 0 and (change < math.inf or in_valley):
             return
         self.poll, self.failed_polls = None, self.failed_polls + 1
         self.extend_limits()
@@ -246,7 +263,7 @@ class DirectSolver(Family, Solver):
             arrived = self._model is poll and default_test(measures, self.options.rtol, loose=True)
             self.resting = self.by_default and bool(arrived)
             if not self.resting:
-                self.resume(poll.axes, self.relative(moved))
+                self.resume(self.spanning(poll), self.relative(moved))
 
     def _estimate_left(self, poll: Poll, change: float, last_gain: float, step: Array) -> None:
         """Newton's step errs as much as the Hessian changes along it.
@@ -255,17 +272,12 @@ class DirectSolver(Family, Solver):
         probes add an error of their own.
         """
         predicted, signal = poll.predicted_decrease, poll.signal
-        drift, error = (
-            change * (predicted + signal) / 2,
-            min(abs(self._gain - predicted), predicted),
-        )
+        drift = change * (predicted + signal) / 2
+        error = min(abs(self._gain - predicted), predicted)
         self.left = max(
             drift * (drift / max(last_gain, signal)), error * (error / (predicted + TINY))
         )
         self._step = step * math.sqrt(self.left / (predicted + TINY))
-        # The curvature gives f a size, however little it has fallen.
-        length = max_norm((poll.axes / self.problem.scales.x_scale(self.point.x)).ravel())
-        self.problem.scales.note_rise(self.fun, signal / (length * length + TINY))
 
     # Polls of a point at rest
 

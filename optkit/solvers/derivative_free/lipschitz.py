@@ -19,7 +19,7 @@ from optkit.termination.criterion import within
 
 _DEFAULT_GRID = 1e6  # points in the finest grid, when no gap is asked for
 _DEFAULT_SIDE = 20  # and the fewest on a side: any coarser, and the gap would say next to nothing
-_BATCH = 512  # evaluations between two looks at the clock
+_BATCH = 512  # evaluations in one go, unless the clock must be watched
 _ROUNDING = 100.0  # times the noise of the largest value: what sums of a few values may err by
 _SLACK = 1e-6  # the share by which the caller's constant may itself have been rounded down
 # Branch and bound's default gap, in rtol times its first one. That one is far above f's scale, and
@@ -57,7 +57,8 @@ class CertifiedSolver(Solver):
         first = 0
         while first < len(points):
             left = problem.budget.maxfev - problem.budget.nfev
-            batch = points[first : first + int(max(1, min(_BATCH, left)))]
+            most = _BATCH if problem.budget.maxtime == math.inf else 2 * problem.n
+            batch = points[first : first + int(max(1, min(most, left)))]
             found = problem.objective.values((x.copy() for x in batch), len(batch))
             self._take_note(batch, found)
             values[first : first + len(batch)] = found

@@ -14,6 +14,8 @@ from optkit.errors import SolverStopped
 from optkit.linalg.vectors import norm
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
+from optkit.problem.scales import OFFSET
+from optkit.problem.structured import Structured
 from optkit.steps.direct_search.first_steps import first_steps
 from optkit.steps.interpolation.iteration import Iteration
 from optkit.steps.interpolation.local import LocalModel
@@ -189,9 +191,11 @@ class ModelBased(Family, Solver):
     def _complete(self, stencil: Stencil) -> None:
         """Evaluate what a stencil lacks: in one go if there are workers or vectors to be used."""
         problem, options = self.problem, self.options
+        # After a structured objective's batch, the rows would need f again at each point.
+        serial = problem.constrained and isinstance(problem.fun, Structured)
         while missing := stencil.missing():
             batch, left = [], problem.budget.maxfev - problem.budget.nfev
-            if (options.workers or options.vectorized) and len(missing) < left:
+            if (options.workers or options.vectorized) and not serial and len(missing) < left:
                 batch = problem.objective.values(map(np.copy, missing), len(missing)).tolist()
             for k, x in enumerate(missing):
                 stencil.add(point := Point(problem, x, batch[k]) if batch else self.evaluate(x))
@@ -233,7 +237,7 @@ class ModelBased(Family, Solver):
         former = self.iteration.model if stencil.per_axis > self.kind.per_axis else None
         model = LocalModel(self.kind, stencil, self.scaling.x_scale, self.feasibility_tolerance())
         if not self.nit and (guess := self.earlier.get("hess")) is not None:
-            model.set.reset(guess[np.ix_(self.free, self.free)] * np.outer(*[model.x_scale] * 2))
+            model.recall(guess[np.ix_(self.free, self.free)])
         self.iteration, self.stencil, self._balancings = Iteration(model, self._radius), None, 0
         if self._feasible is None and self._holds(stencil.centre, model.violations[0]):
             self._feasible = stencil.centre
@@ -334,6 +338,11 @@ class ModelBased(Family, Solver):
         noisy = iteration.rough and iteration.noise
         if noisy or not (self.by_default and self._feasible and predicted < math.inf):
             return None
+        # The bundle's steps go by the problem's scales, which know of no offset yet.
+        x, sizes = self.point.x, np.full(self.problem.n, np.inf)
+        sizes[self.free] = self.scaling.x_scale
+        if self.adapts:
+            self.problem.scales.resize(x, np.where(OFFSET * sizes < np.abs(x), sizes, np.nan))
         differentiable = self.options.safeguards and self.point.has_derivatives()
         if differentiable and (outcome := examine_kink(self)):
             return outcome
@@ -373,14 +382,16 @@ class ModelBased(Family, Solver):
         )
 
     def check_roughness(self, measures: Measures | None) -> Outcome:
-        """Restart if x may be in a dip of the noise."""
-        return self.restart() if measures is not None and self.iteration.rough else None
+        """Restart if x may be in a dip of the noise, or on one step of a staircase."""
+        iteration = self.iteration
+        level = self.fun < self.problem.scales.f0 and not np.ptp(iteration.model.values[:, 0])
+        return self.restart() if measures is not None and (iteration.rough or level) else None
 
     checks = (check_roughness, check_divergence)
     remedies = (follow_kink, restart, give_up_on_rows, accept)
 
     def reset(self) -> None:
-        self._begin(self.point, self.scaling.radius, 2)
+        self._begin(self.point, 1.0 if self.adapts else self.scaling.radius, 2)
 
     def adopt(self, point: Point) -> None:
         self.point, self._feasible = point, self._feasible and point

@@ -50,7 +50,7 @@ class NelderMead(DirectSolver):
 
     tolerances = ("xatol", "fatol")
     allowance = 200
-    follows_walls = True
+    follows_walls = polls_in_valleys = True
     overruled_by = 10.0
     large_scale_method = "L-BFGS-B"
 
@@ -106,7 +106,8 @@ class NelderMead(DirectSolver):
         others = forward_targets(x, edges, box)
         self.vertices = np.concatenate([x[None], others])
         self.order, self.values = [0], [self.incumbent.lowest]
-        self._overdue, self._sound = self._next_deadline(), False
+        self._overdue = self._next_deadline()
+        self._sound: bool | None = None  # whether its test needs no poll, once that is known
         self._moves = [_weights(len(others), t) for t in self.coefficients]
 
     def iterate(self) -> None:
@@ -145,18 +146,18 @@ class NelderMead(DirectSolver):
         incumbent, recent, best = self.incumbent, self._recent, self.incumbent.best
         if not recent or len(recent) != recent.maxlen:
             return False
-        steps = (np.array([point.x for point in recent]) - best.x).take(self.free, 1)
-        rises = np.array([point.f for point in recent]) - best.f
-        if (model := fit_quadratic(steps, rises)) is None:
+        steps = np.array([point.x for point in recent]) - best.x
+        rises, moving = np.array([point.f for point in recent]) - best.f, steps.any(axis=0)
+        if not moving.any() or (model := fit_quadratic(steps[:, moving], rises)) is None:
             return False
-        axes, softest = np.zeros((len(self.free), len(best.x))), CLEAR * model.curvatures.item(-1)
-        axes[:, self.free] = model.axes
+        axes, softest = np.zeros((len(model.axes), len(best.x))), CLEAR * model.curvatures.item(-1)
+        axes[:, moving] = model.axes
         model = model._replace(axes=axes)
         step, _ = model.newton(max(softest, norm(model.slopes) / _NEAR))
-        if not incumbent.allows(best.x + 2 * step):  # polls cannot end on a bound
+        if not incumbent.allows(best.x + 2 * step):  # near a bound the simplex does better
             return False
         step *= min(self.problem.scales.room_above_zero(best.x, step), 1.0)
-        if not incumbent.value(best.x + step) < self.values[-1]:
+        if not incumbent.value(best.x + step) < self.values[-1] < math.inf:
             return False
         self.begin_polling(model.unit_axes(softest), self.values[-1] - incumbent.lowest)
         return True
@@ -176,11 +177,10 @@ class NelderMead(DirectSolver):
         if self.by_default or not (near or self.left <= self.incumbent.noise):
             return False
         # By the model, these vertices meet both tolerances with a factor of 2 to spare.
-        widths = np.abs(poll.axes).max(axis=1, keepdims=True)
-        self._span(
-            poll.axes * np.minimum(self.xatol / 2 / widths, (self.fatol / poll.signal) ** 0.5)
-        )
-        self.poll, self._next_fit, self._sound = None, math.inf, True
+        axes = self.spanning(poll)
+        widths = np.abs(axes).max(axis=1, keepdims=True)
+        self._span(axes * np.minimum(self.xatol / 2 / widths, (self.fatol / poll.signal) ** 0.5))
+        self.poll, self._next_fit, self._sound = None, math.inf, axes is poll.axes
         return True
 
     def _seek_shortcut(self) -> None:
@@ -260,7 +260,8 @@ class NelderMead(DirectSolver):
             self.resting = customary or bool((width <= 32 * EPS * np.abs(x)).all())
             if customary:
                 self.requested = within("The spread of the values", spread, "fatol", self.fatol)
-                self._sound = self._sound or not _is_flat(edges[:, self.free])
+                if self._sound is None:
+                    self._sound = not _is_flat(edges[:, self.free])
             return
         narrowness = self.relative(width) / self.xtol
         self._widest = max(self.xatol, _NARROW * max_norm(width) / (narrowness + EPS))
@@ -272,7 +273,7 @@ class NelderMead(DirectSolver):
             # One that is far narrower still is pressed against an edge, unless it is as level.
             allowed = _CRUDE * self.allowed() * min(10 * narrowness, 1.0)
             self.requested = within("The spread of the values", spread, "rtol", allowed)
-            self._sound = self._sound or not _is_flat(edges[:, self.free])
+            self._sound = not _is_flat(edges[:, self.free])
 
     def assess(self) -> None:
         # An iteration is too cheap to be watched every time.

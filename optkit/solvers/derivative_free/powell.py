@@ -104,7 +104,7 @@ class Powell(DirectSolver):
     def concludes(self, poll: Poll) -> bool:
         if near := not self.by_default and self.left <= self.options.ftol * abs(self.fun):
             self.poll = None
-            self.restart(poll.axes, FIRST_STEP)  # a sweep will meet ftol
+            self.restart(self.spanning(poll), FIRST_STEP)  # a sweep will meet ftol
         return near
 
     def iterate(self) -> None:
@@ -129,7 +129,7 @@ class Powell(DirectSolver):
         f, first = self.incumbent.lowest, self.incumbent.first
         due = self.by_default and self.nit >= self._next_poll and len(self.directions) <= _FEW
         convex = all(0 < curvature < math.inf for curvature in self._curvatures)
-        return due and convex and not any(on_bound) and f0 - f <= _CLOSING * (first - f)
+        return due and convex and not on_bound and f0 - f <= _CLOSING * (first - f)
 
     def _search(self, i: int) -> float:
         """Minimise along one direction, and return the decrease."""
@@ -154,8 +154,7 @@ class Powell(DirectSolver):
             incumbent.values(box.project(x + multiples * direction))
 
     def _bounds_met(self) -> bytes:
-        x, box = self.incumbent.best.x, self.problem.box
-        return b"" if box is None else ((x == box.lower) | (x == box.upper)).tobytes()
+        return self.incumbent.held().tobytes()
 
     def _has_come_to_rest(self, f0: float) -> bool:
         incumbent, ftol = self.incumbent, self.options.ftol

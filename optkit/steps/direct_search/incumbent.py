@@ -10,7 +10,7 @@ import numpy as np
 from optkit.arrays import EPS, TINY, Array
 from optkit.linalg.vectors import largest, max_norm, smallest
 from optkit.problem.point import Point
-from optkit.steps.line_search.brackets import enclose, narrow
+from optkit.steps.line_search.brackets import GOLDEN, between, enclose, narrow
 
 
 class Incumbent:
@@ -76,6 +76,11 @@ class Incumbent:
         """Whether x is within the bounds."""
         return self.box is None or self.box.contains(x)
 
+    def held(self) -> np.ndarray:
+        """The indices of the variables that sit on a bound."""
+        x, box = self.best.x, self.box
+        return np.flatnonzero(box is not None and (x == box.lower) | (x == box.upper))
+
     def values(self, points: Array) -> list[float]:
         """f at the rows, evaluated in one batch; +inf for NaN, and outside the bounds."""
         box, budget = self.box, self.problem.budget
@@ -133,7 +138,14 @@ class Incumbent:
             return self.value(origin + t * direction)
 
         far = max(far, 2 * abs(step))  # a first step that overshoots shows no asymptote
-        bracket = enclose(phi, start, (step, phi(step)), low, high, self.noise + TINY, far)
+        first = second = step, phi(step)
+        rise, back = start[1] + self.noise, -GOLDEN * step
+        if first[1] > rise and low < back < high:  # a longer step back might cross a ridge
+            second = back, phi(back)
+        if second is not first and second[1] > rise:
+            bracket = between(second, start, first)
+        else:
+            bracket = enclose(phi, start, second, low, high, self.noise + TINY, far)
         rounding = EPS * abs(origin.item(np.abs(direction).argmax())) / length
         atol = max(rtol * rtol * abs(step), rounding, TINY)
         narrow(phi, bracket, max(rtol, 4 * EPS), atol, max(self.noise, self.negligible))

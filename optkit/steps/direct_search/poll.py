@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from optkit.arrays import EPS, TINY, Array
 from optkit.linalg.vectors import is_finite, largest, max_norm, norm, scattered, smallest
@@ -104,27 +105,33 @@ class Poll:
         self.centre = self.incumbent.best
         self.signal = max(signal, 30 * _VISIBLE * self.incumbent.noise)
 
-    def newton_step(self, signal: float) -> float:
+    def newton_step(self, signal: float, in_valleys: bool) -> float:
         """Renew the model along axes that are about conjugate, and take its step.
 
         Returns the relative change of the Hessian, or inf if f is no convex quadratic. On a kink
-        or in noise the curvature depends on the length of the probes, which shows that.
+        or in noise the curvature depends on the length of the probes, which shows that. It
+        also changes much along a curved valley, where a step is taken only if `in_valleys`.
         """
-        axes = self.axes / math.sqrt(self.signal)
+        axes, former = self.axes, self.signal
+        if self.incumbent.box is not None and len(held := self.incumbent.held()):
+            axes = null_space(axes[:, held].T).T.dot(axes)  # conjugate, and along this face
+            axes[:, held] = 0.0
         self._begin(signal)
         signal, self.predicted_decrease = self.signal, 0.0
-        self.axes = axes = axes * math.sqrt(signal)
-        if not norm((axes / self.longest).ravel()) <= 1:  # f is flat along one of them
+        self.axes = axes = axes * (math.sqrt(signal) / math.sqrt(former))
+        if not 0 < norm((axes / self.longest).ravel()) <= 1:  # there is none, or f is flat
             return math.inf
-        up, down = np.reshape(self._rises(np.concatenate([axes, -axes])), (2, -1))
+        rises = np.array(self._rises(np.concatenate([axes, -axes])))
+        up, down = rises[: len(axes)], rises[len(axes) :]
         curvatures = up + down
         least, most = smallest(curvatures) / signal, largest(curvatures) / signal
-        if not (least and CLEAR < most < 1 / CLEAR):
+        smooth = 1 / _SMOOTH < least <= most < _SMOOTH
+        if not (smooth or (in_valleys and least and CLEAR < most < 1 / CLEAR)):
             return math.inf
         self.axes = self._follow(LocalQuadratic(axes, (up - down) / 2, curvatures), True)
-        if not (self.clear and 1 / _SMOOTH < least <= most < _SMOOTH):
-            return math.inf
-        return min(max(1 / least - 1, most - 1, self.coupling), 1.0)
+        change = max(1 / least - 1, most - 1, self.coupling)
+        steady = smooth and self.clear and (in_valleys or change < 1)
+        return min(change, 1.0) if steady else math.inf
 
     def probe(self) -> None:
         """Measure f along each axis."""

@@ -15,8 +15,6 @@ from scipy.linalg.lapack import dgeqp3, dorgqr, dtrtrs
 
 from optkit.arrays import EPS, Array
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm, smallest
-from optkit.steps.qp.active_set import Limits
-from optkit.steps.qp.working_set import solve_qp
 from optkit.steps.trust_region.subproblems import Exact
 
 _NORMAL_SHARE = 0.8  # of the radius, which leaves the tangential step 0.6 of it
@@ -153,7 +151,7 @@ def _on_face(
 
 
 def normal_step(region: Polyhedron, weights: Array, radius: float) -> Array:
-    """The shortest step into a polyhedron, or if that is too long, one of least violation.
+    """A short step of least violation within part of the ball.
 
     The violation is the 2-norm of the rows' weighted violations. The bounds, which hold at 0, stay.
     """
@@ -161,14 +159,8 @@ def normal_step(region: Polyhedron, weights: Array, radius: float) -> Array:
     n, radius = normals.shape[1], _NORMAL_SHARE * radius
     d = np.zeros(n)
     violations = region.violations(d)
-    if not (farthest := max_norm(violations)):
+    if not violations.any():
         return d
-    if farthest <= radius:
-        caps, slack = np.full(len(lower), np.inf), np.full(len(lower), 1e-6 * farthest)
-        guess = np.where(lower == upper, 1.0, np.sign(violations))
-        nearest = solve_qp(np.eye(n), d, Limits(normals[n:], lower, upper, caps, slack), guess)
-        if nearest is not None and nearest.feasible and norm(nearest.d) <= radius:
-            return np.minimum(np.maximum(nearest.d, lower[:n]), upper[:n])
     box, sides = Polyhedron(normals[:n], lower[:n], upper[:n]), np.zeros(n)
     for _ in range(5):  # Gauss-Newton on the violated rows, which seldom change after the first
         violated = (violations != 0) | (lower == upper)

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from optkit.arrays import EPS, Array
-from optkit.linalg.vectors import dot, max_norm, norm, scattered
+from optkit.linalg.vectors import dot, is_finite, max_norm, norm, scattered
 from optkit.problem.point import Point
 from optkit.steps.interpolation.local import LocalModel
 from optkit.steps.interpolation.stencil import values_at
@@ -94,6 +94,9 @@ class Iteration:
         self.radius = radius if radius > 1.5 * self.resolution else self.resolution
 
     def _try(self, evaluate: Evaluate, d: Array, k: int | None = None) -> float:
+        if not is_finite(d):  # the models have overflowed
+            self.model.set.poised = False
+            return math.inf
         point = evaluate(self.model.place(d))
         rise = self.model.include(point, max(self.radius / 10, self.resolution), k)
         if rise == math.inf:

@@ -257,14 +257,9 @@ class LocalModel:
         ways *= radius / (np.sqrt(np.square(ways).sum(axis=1, keepdims=True)) + TINY)
         steps = np.minimum(np.maximum(ways, lower), upper) if bounded else ways
         sizes = np.abs(quadratic_values(steps, g, H))
-        # Of those that are about as good for the set, take the best for the problem.
-        steps = steps[sizes >= 0.8 * largest(sizes)]
-        expected = steps.dot(models.gradients[0])
-        if self.problem.constrained:
-            c = self.values[models.centre, 1:] + steps.dot(self.jacobian().T)
-            violations = self.weights * self.problem.constraints.violations(c)
-            expected += self.penalty * np.linalg.norm(violations, axis=1)
-        return steps[expected.argmin()]
+        # Of those that are about as good for the set, take the best for f.
+        steps = steps[~(sizes < 0.8 * largest(sizes))]
+        return steps[0 if H is None else steps.dot(models.gradients[0]).argmin()]
 
     def include(self, point: Point, radius: float, k: int | None = None) -> float:
         """Put a point in the place of point k, or of the one that the set can best do without.
@@ -299,6 +294,12 @@ class LocalModel:
         if rise < 0:
             models.move_centre(k)
         return rise
+
+    def recall(self, guess: Array) -> None:
+        """Take the couplings from a guess at the Hessian, unless it dwarfs what the set shows."""
+        guess, H = guess * np.outer(self.x_scale, self.x_scale), self.hessian()
+        if H is not None and norm(guess.ravel()) < 10 * norm(H.diagonal()):
+            self.set.reset(guess)
 
     def rescale(self, x_scale: Array) -> None:
         """Change the units of the variables."""

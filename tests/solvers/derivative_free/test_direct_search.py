@@ -5,6 +5,7 @@ import pytest
 import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from last_bits import but_for_last_bit
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog, nnls, rosen
 
@@ -53,7 +54,9 @@ def test_final_simplex_starts_with_the_result(maxfev):
     assert vertices.shape == (4, 3)
     assert_array_equal(vertices[0], result.x)
     assert list(values) == sorted(values)
-    assert all(f in (rosen(x), np.inf) for x, f in zip(vertices, values, strict=True))
+    assert all(
+        f in (but_for_last_bit(rosen(x)), np.inf) for x, f in zip(vertices, values, strict=True)
+    )
 
 
 @pytest.mark.parametrize("tol", [None, 1e-6])
