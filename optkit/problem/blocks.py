@@ -273,7 +273,8 @@ def listed(constraints: Any) -> list[Any]:
 
 def is_kept(given: Any) -> bool:
     """Whether the caller forbids calls of fun where a constraint does not hold."""
-    return not isinstance(given, dict) and bool(np.any(getattr(given, "keep_feasible", False)))
+    keep = getattr(given, "keep_feasible", False)
+    return keep is not False and bool(np.count_nonzero(keep))
 
 
 def read_constraint(index: int, given: Any) -> partial[Any]:

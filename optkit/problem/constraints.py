@@ -137,6 +137,8 @@ class Constraints:
 
         A method that asks for this must call `confirm_linear_rows` before it claims a success.
         """
+        if self.n <= 3:  # then differences cost no more than the confirmation
+            return
         forward = [b for b in self._differenced if b.size and b.differences.scheme == "2-point"]
         fits = isinstance(earlier, np.ndarray) and earlier.shape == (self.m, self.n)
         self._kept = LinearRows(forward, earlier if fits else None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -22,7 +23,7 @@ from optkit.core.options import CommonOptions, number
 from optkit.core.registry import MethodInfo
 from optkit.core.solver import Solver
 from optkit.errors import warn
-from optkit.problem.blocks import Block
+from optkit.problem.blocks import Block, is_kept
 from optkit.problem.constraints import Constraints
 from optkit.problem.problem import Problem
 
@@ -89,7 +90,7 @@ def _plain(name: str, given: Any) -> Any:
     hess = getattr(given, "hess", None)
     steps = [getattr(given, f"finite_diff_{what}", None) for what in ("rel_step", "jac_sparsity")]
     ordinary = (hess is None or isinstance(hess, BFGS)) and all(step is None for step in steps)
-    if ordinary and not np.count_nonzero(given.keep_feasible):
+    if ordinary and not is_kept(given):
         return given
     hint = f"That concerns {name}; trust-constr honours it."
     if isinstance(given, LinearConstraint):
@@ -113,11 +114,10 @@ def _multipliers(rows: Constraints, v: Array) -> Array:
 
     The inequalities of a constraint that also has equalities come after all others.
     """
-    parts, spans = [-v[rows.equality]], rows.slices
-    if len(spans) > 1 and len(parts[0]):
-        spans = sorted(spans, key=lambda span: np.count_nonzero(rows.equality[span]) > 0)
-    for span in spans:
-        own, inequality = v[span], ~rows.equality[span]
-        parts.append(np.maximum(-own, 0.0)[inequality & (rows.lower[span] > -np.inf)])
-        parts.append(np.maximum(own, 0.0)[inequality & (rows.upper[span] < np.inf)])
-    return np.concatenate(parts)
+    values, lower, upper = v.tolist(), rows.lower.tolist(), rows.upper.tolist()
+    laid_out = [-value for value, low, high in zip(values, lower, upper, strict=True) if low == high]
+    spans = [range(span.start, span.stop) for span in rows.slices]
+    for span in sorted(spans, key=lambda span: any(lower[i] == upper[i] for i in span)):
+        laid_out += [max(-values[i], 0.0) for i in span if -math.inf < lower[i] < upper[i]]
+        laid_out += [max(values[i], 0.0) for i in span if lower[i] < upper[i] < math.inf]
+    return np.array(laid_out)

@@ -58,7 +58,7 @@ class Differences:
         self.adaptive = self.absolute is None and self.relative is None
         # A pinned variable cannot be probed; its entries stay zero.
         n = len(setting.x0)
-        self.free = np.arange(n) if self.box is None else np.flatnonzero(~self.box.fixed)
+        self.free = np.arange(n) if self.box is None else (~self.box.fixed).nonzero()[0]
         self._groups: list[Any] = self.free.tolist()
 
     def refine(self) -> bool:

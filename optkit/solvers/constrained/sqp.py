@@ -185,9 +185,11 @@ class MeritSearch(Strategy):
             return None
         if t > 1:
             # Curvature takes a longer step off the rows, by the square of its length.
-            t = min(t, GROWTH, self.max_step / max_norm(step), max(at.now.room(step), 1.0))
-            t, penalty = self._limited(at, step, t), dot(self.penalties, trial.violations)
-            if (1 - 1 / t) ** 2 <= worthwhile or penalty * t * t > (1 - t) * rise / 4:
+            t = min(t, GROWTH, self.max_step / max_norm(step))
+            if dot(self.penalties, trial.violations) * t * t > (1 - t) * rise / 4:
+                return None
+            t = self._limited(at, step, min(t, max(at.now.room(step), 1.0)))
+            if (1 - 1 / t) ** 2 <= worthwhile:
                 return None
         other, lower = self._try(at, t * step)
         return Move(other, False) if lower < rise else None
