@@ -115,7 +115,9 @@ def _multipliers(rows: Constraints, v: Array) -> Array:
     The inequalities of a constraint that also has equalities come after all others.
     """
     values, lower, upper = v.tolist(), rows.lower.tolist(), rows.upper.tolist()
-    laid_out = [-value for value, low, high in zip(values, lower, upper, strict=True) if low == high]
+    laid_out = [
+        -value for value, low, high in zip(values, lower, upper, strict=True) if low == high
+    ]
     spans = [range(span.start, span.stop) for span in rows.slices]
     for span in sorted(spans, key=lambda span: any(lower[i] == upper[i] for i in span)):
         laid_out += [max(-values[i], 0.0) for i in span if -math.inf < lower[i] < upper[i]]

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 from optkit.arrays import TINY, Array, Matrix, as_dense
 from optkit.linalg.cholesky import cholesky, forward
 from optkit.linalg.kkt.system import LowRank
-from optkit.linalg.vectors import add_scaled, dot, is_finite, max_norm, norm
+from optkit.linalg.vectors import dot, is_finite, max_norm, norm
 from optkit.problem.derivatives.linearity import SLOPE_ERROR
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
@@ -27,6 +27,7 @@ _LARGEST_FROM_PRODUCTS = 1000
 _LARGEST_FROM_ROW_PRODUCTS = 30
 _PAIRS = 10
 _DENSE_PAIRS = 30  # by then σ has little say, and rebuilding would cost more than the QP
+_BELOW = np.tri(_DENSE_PAIRS, k=-1)
 # A pair is damped if it lowers the curvature along its step to less than this share. The first one
 # replaces a mere guess, and may lower it much more.
 _DAMPED, _DAMPED_FIRST = 1e-2, 1e-8
@@ -81,6 +82,8 @@ class LagrangianHessian:
             large = self.problem.n > _LARGEST_DENSE_ESTIMATE and not self._dense
             kind = _Limited if large else _SR1 if self._of_objective else _BFGS
             self._estimate = kind(x_scale, start)
+            if isinstance(self._estimate, _BFGS):
+                self._estimate.may_stiffen = not self._dense
 
     def learnt(self) -> dict[str, Any]:
         """The estimate, for a warm start, if it is a dense one of the whole Hessian."""
@@ -181,23 +184,29 @@ def _damped(s: Array, y: Array, Bs: Array) -> Array:
 
 
 class _BFGS:
-    """Damped BFGS updates of σ·B₀, with σ chosen anew after each step.
+    """Damped BFGS updates of σ·B₀, with σ the curvature that the last step has met.
 
     A σ that the first step had fixed would have to be unlearnt in one direction after another. So
-    the pairs are kept, scaled to s'y = 1, and the estimate is rebuilt in the compact form of Byrd,
-    Nocedal and Schnabel (1994). With the pairs as the rows of S and Y, and L the part of SY' below
-    its diagonal,
+    the pairs are kept, scaled to s'y = 1, and for a new σ the estimate is rebuilt in the compact
+    form of Byrd, Nocedal and Schnabel (1994). With the pairs as the rows of S and Y, and L the part
+    of SY' below its diagonal,
 
         B = σB₀ + Y'Y - U'T⁻¹U,    U = σSB₀ + LY,    T = σSB₀S' + LL'.
 
     When there is no room for another pair, the estimate becomes B₀.
+
+    Attributes
+    ----------
+    may_stiffen : bool
+        Whether σ also rises. SQP's search mends a step that is too long, and so does without.
     """
+
+    may_stiffen = True
 
     def __init__(self, x_scale: Array, curvature: float) -> None:
         self.B = self.B0 = np.zeros((len(x_scale), len(x_scale)))
         self.B.ravel()[:: len(x_scale) + 1] = curvature / (x_scale * x_scale)
-        self.S, self.Y, self.SB0 = np.empty((3, _DENSE_PAIRS, len(x_scale)))
-        self.L = np.zeros((_DENSE_PAIRS, _DENSE_PAIRS))
+        self.S, self.Y = np.empty((2, _DENSE_PAIRS, len(x_scale)))
         self.count = self._conjugate_from = 0
         self.fresh, self.sigma = True, 1.0
 
@@ -208,14 +217,20 @@ class _BFGS:
         Bs, least = self.B.dot(s), 0.0
         if not (sy := dot(s, y)) > (_DAMPED_FIRST if self.fresh else _DAMPED) * dot(s, Bs):
             # Such a pair says little of σ, which must not collapse over a few of them.
-            sy, least = dot(s, y := _damped(s, y, Bs)), _KEPT * self.sigma
+            sy, least = dot(s, y := _damped(s, y, Bs)), _KEPT
         if not TINY < sy < math.inf:
             return
+        if self.count == _DENSE_PAIRS:
+            self.B0, self.count, self._conjugate_from, self.sigma = self.B, 0, 0, 1.0
         s, y, sy = self._conjugated(s, y, sy)
-        s, y, self.fresh = s / math.sqrt(sy), y / math.sqrt(sy), False
-        if self.count == _DENSE_PAIRS or not self._rebuild(s, y, least):
-            self.B0, self.count, self._conjugate_from = self.B, 0, 0
-            self._rebuild(s, y, least and _KEPT)
+        self.S[self.count] = s = s / math.sqrt(sy)
+        self.Y[self.count] = y = y / math.sqrt(sy)
+        self.count, self.fresh = self.count + 1, False
+        sigma = max(1 / (dot(s, self.B0.dot(s)) + TINY), least * self.sigma)
+        if self.count == 1:
+            self.B, self.sigma = _updated(sigma * self.B0, s, y), sigma
+        elif not ((sigma < self.sigma or self.may_stiffen) and self._rebuild(sigma)):
+            self.B = _updated(self.B, s, y)
 
     def _conjugated(self, s: Array, y: Array, sy: float) -> tuple[Array, Array, float]:
         """The pair less its parts along the last ones, if one quadratic fits them all.
@@ -232,23 +247,23 @@ class _BFGS:
             self._conjugate_from = k
         return s, y, sy
 
-    def _rebuild(self, s: Array, y: Array, least_sigma: float) -> bool:
-        """Add a pair, unless rounding would spoil the estimate."""
-        k, B0s = self.count + 1, self.B0.dot(s)
-        if not (curvature := dot(s, B0s)) > 0:
-            return False
-        sigma = max(1 / curvature, least_sigma)
-        S, Y, L = self.S[:k], self.Y[:k], self.L[:k, :k]
-        S[-1], Y[-1], self.SB0[k - 1] = s, y, B0s
-        L[-1, :-1] = Y[:-1].dot(s)
-        U = sigma * self.SB0[:k]
+    def _rebuild(self, sigma: float) -> bool:
+        """Apply all pairs to another σ, unless rounding would spoil the estimate."""
+        k, B = self.count, sigma * self.B0
+        S, Y = self.S[:k], self.Y[:k]
+        L, U = S.dot(Y.T) * _BELOW[:k, :k], S.dot(B)
         if (R := cholesky(U.dot(S.T) + L.dot(L.T))) is None:
             return False
         V = forward(R, U + L.dot(Y))
-        B = np.concatenate((Y, V)).T.dot(np.concatenate((Y, -V)))
-        add_scaled(B.ravel(), sigma, self.B0.ravel())
-        self.B, self.count, self.sigma = B, k, sigma
+        self.B, self.sigma = B + Y.T.dot(Y) - V.T.dot(V), sigma
         return True
+
+
+def _updated(B: Array, s: Array, y: Array) -> Array:
+    """The BFGS update of B by a pair with s'y = 1."""
+    if not (sBs := dot(s, Bs := B.dot(s))) > 0:
+        return B
+    return B + np.array((y, Bs)).T.dot(np.array((y, Bs / -sBs)))
 
 
 class _SR1:
