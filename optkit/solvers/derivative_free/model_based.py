@@ -166,7 +166,7 @@ class ModelBased(Family, Solver):
     def _note(self, point: Point) -> None:
         """Make a point the iterate, if it is the lowest feasible one."""
         lowest = self._feasible is None or point.f < self._feasible.f
-        if lowest and is_usable(point) and self._holds(point):
+        if lowest and is_usable(point, self.point) and self._holds(point):
             self.point = self._feasible = point
 
     def _follow(self) -> None:

@@ -266,7 +266,8 @@ class LocalModel:
 
         Returns its merit less the centre's, which is inf for a point that cannot be used.
         """
-        models, d, values = self.set, self.step_to(point, self.centre), values_at(point)
+        models, d = self.set, self.step_to(point, self.centre)
+        values = values_at(point, self.centre)
         if not is_finite(values):
             return math.inf
         centre, violation, modelled = models.centre, self._violation(values), values[self._modelled]

@@ -19,10 +19,11 @@ _NEAR, _FAR = 1e-12, 1e-8  # relative to x: just above its rounding, and a diffe
 _HARMLESS = 1e-8  # relative noise at which central differences still give five digits
 
 
-def values_at(point: Point) -> Array:
+def values_at(point: Point, beside: Point | None = None) -> Array:
     """f and the constraint rows, with inf for a value that is too large to be modelled.
 
-    A row that holds by being that large gets a value that holds.
+    A row that holds by being that large gets a value that holds, unless it is ordinary at a point
+    `beside` this one: then it has failed.
     """
     problem, f = point.problem, point.f if point.f < _HUGE else math.inf
     if not problem.constrained:
@@ -32,13 +33,14 @@ def values_at(point: Point) -> Array:
         rows, c = problem.constraints, values[1:]
         c[np.abs(c) > _HUGE] *= math.inf
         holds = np.isinf(c) & (rows.lower <= c) & (c <= rows.upper)
+        holds &= np.abs((beside or point).c) > _HUGE
         c[holds] = (np.clip(0.0, rows.lower, rows.upper) + np.sign(c))[holds]
     return values
 
 
-def is_usable(point: Point) -> bool:
+def is_usable(point: Point, beside: Point | None = None) -> bool:
     """Whether a point's values can be interpolated."""
-    return math.isfinite(point.f) and is_finite(values_at(point))
+    return math.isfinite(point.f) and is_finite(values_at(point, beside))
 
 
 def is_noisy(point: Point) -> bool:
@@ -106,7 +108,7 @@ class Stencil:
         """The points that are still to be evaluated."""
         while not (missing := [x.copy() for x in self._places if x.tobytes() not in self._found]):
             self.points = [self.centre, *(self._found[x.tobytes()] for x in self._places)]
-            self.values = np.array([values_at(point) for point in self.points])
+            self.values = np.array([values_at(point, self.centre) for point in self.points])
             if is_finite(self.changes().ravel()):
                 break
             self._avoid(~np.isfinite(self.changes()).all(axis=2))
