@@ -252,8 +252,9 @@ class Poll:
         step *= max(PROBE**2 / (scales.relative_step(self.centre.x, step) + TINY), 1.0)
         rises = self._rises(np.outer([1, -1, 0.25, -0.25], step))
         wide, near = sum(rises[:2]), sum(rises[2:])
-        # Over a quarter of the distance a parabola rises by a sixteenth, and a kink by a quarter.
-        return 3 * _VISIBLE * self.incumbent.noise < wide < 8 * near < math.inf
+        # Over a quarter of the distance a parabola rises by a sixteenth, a kink by a quarter, and
+        # several kinks near x by anything between.
+        return 0 < wide < 15 * (near - 3 * self.incumbent.noise) < math.inf
 
     def kink_meets_bounds(self) -> bool:
         """Whether leaving all bounds at once costs much less than the sum of leaving each."""
