@@ -63,7 +63,7 @@ class Powell(DirectSolver):
         self._subspace: Array | None = None
         rows = np.eye(self.problem.n) if given is None else self._read_directions(given)
         self.directions = list(rows)
-        self._on_bound = self._bounds_met()
+        self._on_bound = self.incumbent.held()
         self._curvatures, self._next_poll = [math.nan] * len(self.directions), 0
         self.steps = [1.0] * len(self.directions)
 
@@ -99,7 +99,7 @@ class Powell(DirectSolver):
         self.directions = [*axes, *unused]
         lengths = [self.relative(direction) for direction in self.directions]
         self.steps = [min(1.0, distance / length) if length else 1.0 for length in lengths]
-        self._on_bound = self._bounds_met()
+        self._on_bound = self.incumbent.held()
 
     def concludes(self, poll: Poll) -> bool:
         if near := not self.by_default and self.left <= self.options.ftol * abs(self.fun):
@@ -113,7 +113,7 @@ class Powell(DirectSolver):
         gains = [self._search(i) for i in range(len(self.directions))]
         if self._has_come_to_rest(f0):
             self.resting = True
-        elif (on_bound := self._bounds_met()) != self._on_bound and self.nit and safeguards:
+        elif (on_bound := incumbent.held()) != self._on_bound and self.nit and safeguards:
             # Directions that were conjugate on another face of the box mean nothing on this one.
             self.start_afresh(self.axes(), self.relative(incumbent.best.x - origin.x))
         elif safeguards and self._is_closing_in(f0, on_bound):
@@ -124,7 +124,7 @@ class Powell(DirectSolver):
             self._on_bound = on_bound
             self._renew_direction(origin, f0, gains)
 
-    def _is_closing_in(self, f0: float, on_bound: bytes) -> bool:
+    def _is_closing_in(self, f0: float, on_bound: list[int]) -> bool:
         """Whether the sweep gained little, off the bounds, and f curved upward all the way."""
         f, first = self.incumbent.lowest, self.incumbent.first
         due = self.by_default and self.nit >= self._next_poll and len(self.directions) <= _FEW
@@ -152,9 +152,6 @@ class Powell(DirectSolver):
         if 0 < (high - low) * max_norm(direction) < incumbent.farthest / 2:
             multiples = low + (np.arange(_SCAN)[:, None] + 0.5) / _SCAN * (high - low)
             incumbent.values(box.project(x + multiples * direction))
-
-    def _bounds_met(self) -> bytes:
-        return self.incumbent.held().tobytes()
 
     def _has_come_to_rest(self, f0: float) -> bool:
         incumbent, ftol = self.incumbent, self.options.ftol

@@ -29,14 +29,14 @@ def first_steps(start: Point, evaluate: Callable[[Array], Point]) -> Array:
     x, box = start.x, start.problem.box
     sizes, steps = np.abs(x), np.ones(len(x))
     moving: Mask = sizes > 0 if box is None else (sizes > 0) & ~box.fixed
-    if (small := moving & (sizes < 1 / _ORDINARY)).any():
+    if np.count_nonzero(small := moving & (sizes < 1 / _ORDINARY)):
         size = max_norm(sizes[small])
         length = size * _straight_for(start, evaluate, x * small, sizes / size / ACCIDENTAL)
         if length == size:
             steps[small] = sizes[small]
         elif length < 1 / ACCIDENTAL:
             steps[small] = length
-    if (large := moving & (sizes > _ORDINARY)).any():
+    if np.count_nonzero(large := moving & (sizes > _ORDINARY)):
         first = np.maximum(EPS**0.75 * sizes, 1.0) * large  # a quarter of the digits of x change
         length = _straight_for(start, evaluate, np.copysign(first, x), sizes / 2)
         steps[large] = np.minimum(length * first, sizes / 2)[large]

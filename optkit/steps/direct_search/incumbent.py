@@ -76,10 +76,10 @@ class Incumbent:
         """Whether x is within the bounds."""
         return self.box is None or self.box.contains(x)
 
-    def held(self) -> np.ndarray:
+    def held(self) -> list[int]:
         """The indices of the variables that sit on a bound."""
         x, box = self.best.x, self.box
-        return np.flatnonzero(box is not None and (x == box.lower) | (x == box.upper))
+        return [] if box is None else ((x == box.lower) | (x == box.upper)).nonzero()[0].tolist()
 
     def values(self, points: Array) -> list[float]:
         """f at the rows, evaluated in one batch; +inf for NaN, and outside the bounds."""
@@ -135,7 +135,8 @@ class Incumbent:
             return 0.0
 
         def phi(t: float) -> float:
-            return self.value(origin + t * direction)
+            f = self.visit(origin + t * direction).f
+            return f if f < math.inf else math.inf
 
         far = max(far, 2 * abs(step))  # a first step that overshoots shows no asymptote
         first = second = step, phi(step)

@@ -113,7 +113,7 @@ class Poll:
         also changes much along a curved valley, where a step is taken only if `in_valleys`.
         """
         axes, former = self.axes, self.signal
-        if self.incumbent.box is not None and len(held := self.incumbent.held()):
+        if held := self.incumbent.held():
             axes = null_space(axes[:, held].T).T.dot(axes)  # conjugate, and along this face
             axes[:, held] = 0.0
         self._begin(signal)
