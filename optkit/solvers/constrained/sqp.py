@@ -9,6 +9,7 @@ import numpy as np
 from optkit.arrays import EPS, Array
 from optkit.core.registry import register
 from optkit.linalg.vectors import add_scaled, dot, max_norm, norm
+from optkit.solvers.constrained.base import SHORT_STEP
 from optkit.solvers.constrained.linearising import (
     HEAVIEST,
     LinearisingSolver,
@@ -34,6 +35,8 @@ _SLIGHT = 1e-3
 # An evaluation costs 1/n of a differenced gradient. It is spent on a second look along the line if
 # a step has missed this many times that share of the decrease there. The first is only a guess.
 _REFINED, _REFINED_FIRST = 0.5, 0.1
+# After a short step the parabola's minimum should succeed. So many failures of it blame the slope.
+_MISSES = 3
 # A run this long may be going round in a cycle. Caps and penalties that fall no more rule that out.
 _LONG_RUN = 200
 
@@ -120,7 +123,8 @@ class MeritSearch(Strategy):
         self, at: LinearisingSolver, plan: Solution, slope: float, t: float, length: float
     ) -> Move | None:
         """Backtrack from a multiple of the step until the merit is lower by enough."""
-        while True:
+        misses = 0
+        while misses < _MISSES:
             step, fall = plan.d if t == 1 else t * plan.d, -t * slope
             trial, rise = self._try(at, step)
             if t == 1 and trial.distance and not at.problem.constraints.all_linear:
@@ -131,11 +135,13 @@ class MeritSearch(Strategy):
                 if at.differentiate(move.to):
                     self.max_step = max(self.max_step, GROWTH * t * length)
                     return move
+            misses += t * length < SHORT_STEP and best > 0.1
             t *= min(max(best, 0.1), 0.6) if 0 < best < math.inf else 0.3
             # Over less than their own step, forward differences point nowhere in particular.
             shortest = max(at.problem.forward_error(at.point.x), EPS / 2)
             if not (-t * slope > at.merit_noise() and t * length >= shortest):
-                return None
+                break
+        return None
 
     def _try(self, at: LinearisingSolver, step: Array) -> tuple[Iterate, float]:
         """The point a step away, and the rise of the merit there; inf if it is refused."""

@@ -406,3 +406,20 @@ def test_warnings_begin_with_scipy_s_words(row, words):
     for solve in (minimize, scipy.optimize.minimize):
         with pytest.warns(scipy.optimize.OptimizeWarning, match=f"^{words}"):
             solve(lambda x: x @ x, [3, 0], method="SLSQP", constraints=row)
+
+
+@pytest.mark.parametrize("step", [1e-7, 1e-6, 1e-5])
+@pytest.mark.parametrize("x0", [[-1.2, 1, 0.5], [1, 1, 1]], ids=["far", "at the answer"])
+def test_a_gradient_that_the_caller_differences_is_good_enough(step, x0):
+    def jac(x):
+        return scipy.optimize.approx_fprime(x, scipy.optimize.rosen, step)
+
+    result = minimize(scipy.optimize.rosen, x0, jac=jac, method="SLSQP")
+    assert result.success and result.nfev < 120
+    assert_allclose(result.x, 1, atol=2e3 * step)
+
+
+@pytest.mark.parametrize("wrong", [[1, -1, 1], [-1, -1, -1]])
+def test_a_wrong_gradient_does_not_pass_for_an_inexact_one(wrong):
+    call = {"jac": lambda x: wrong * scipy.optimize.rosen_der(x), "method": "SLSQP"}
+    assert minimize(scipy.optimize.rosen, [-1.2, 1, 0.5], **call).reason == "bad-derivative"
