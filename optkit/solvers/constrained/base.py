@@ -14,9 +14,11 @@ from optkit.core.options import nonnegative, option, positive
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, largest, max_norm, norm, scattered
+from optkit.problem.calibration import is_level
 from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.equilibration import is_ordinary, learn_constrained_scales
 from optkit.problem.point import Point
+from optkit.problem.scales import ALIKE
 from optkit.termination.certificate import CHECKS, Check
 from optkit.termination.criterion import FEASIBLE, Comparison, Measures
 from optkit.termination.diagnosis import diagnosis
@@ -114,7 +116,10 @@ def accept_inexact_gradient(run: ConstrainedFamily) -> Outcome:
     s = probe.x - point.x
     slope, bend = abs(dot(residual, s)), dot(probe.g - point.g, s)
     error = abs(probe.f - point.f - dot(point.g, s) - bend / 2)
-    if not (slope <= 10 * error and max(slope, error) <= bend):
+    # In a narrow valley a large error is slight beside the curvature, but not beside f.
+    size = max(abs(point.f), min(problem.scales.f_range, ALIKE))
+    slight = max(slope, error) <= bend and is_level(size, max(slope, error) / SHORT_STEP)
+    if not (slight and slope <= 10 * error):
         return None
     what, limit = "The slope over a short step", "ten times the error of jac"
     return Comparison(what, slope, limit, 10 * error, "rounding")

@@ -13,7 +13,7 @@ from optkit.arrays import Array, as_dense
 from optkit.core.kkt import row_rounding
 from optkit.core.options import nonnegative, option
 from optkit.linalg.vectors import dot, is_finite, largest, max_norm, norm, smallest
-from optkit.problem.calibration import curvature_along, is_level
+from optkit.problem.calibration import curvature_along, guess_scales, is_level
 from optkit.problem.point import Point
 from optkit.solvers.constrained.base import ConstrainedFamily, ConstrainedSolver
 from optkit.steps.hessian.convexify import convexified, negative_curvature_along
@@ -173,18 +173,26 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
             self.warm = self.hessian.resume(self.earlier, stiffest)
 
     def may_probe(self) -> bool:
-        # The lengths over which an f near zero changes by its own size say nothing.
-        return super().may_probe() and not self._starts_level()
+        # At a minimum, the lengths over which f changes by its own size say nothing.
+        return super().may_probe() and not self._bend
 
-    def _starts_level(self) -> bool:
-        typical = self.problem.scales.typical
-        return not self.nit and is_level(self.fun, max_norm(self.point.g * typical))
+    def _bend_at_level_start(self) -> float:
+        """The curvature of f over the scale of x, where the slope gives no hint of it; or 0."""
+        point, scales = self.point, self.problem.scales
+        if self.nit or not is_level(point.f, max_norm(point.g * scales.typical)):
+            return 0.0
+        guess_scales(point)
+        if not (self.options.safeguards and (size := norm(g := point.g * scales.typical))):
+            return 0.0
+        measured = curvature_along(point, g * scales.typical / -size)
+        return measured if measured > 0 else 0.0
 
     def learnt(self) -> dict[str, Any]:
         own = {"sides": self.sides, "linear_rows": self.problem.constraints.linear_jacobian()}
         return super().learnt() | self.hessian.learnt() | own
 
     def rescale(self) -> None:
+        self._bend = self._bend_at_level_start()
         super().rescale()
         typical, movable = self.problem.scales.typical, self.linear.movable
         alike = ACCIDENTAL if self.options.safeguards else math.inf
@@ -200,14 +208,10 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def reset(self) -> None:
         share = max(min(_FIRST_STEP, _FIRST_LENGTH / largest(self.metric)), _LEAST_SHARE)
-        g = self.point.g * self.metric * self.linear.movable
-        self._curvature, self.first_step = self._slope_of(g) / share, share
-        if self.hessian.definite and self.options.safeguards and self._starts_level() and norm(g):
-            # A slope so slight gives no hint of the curvature, nor of the multipliers to come.
-            measured = curvature_along(self.point, -g * self.metric / norm(g))
-            if measured > self._curvature:
-                self._curvature = measured
-                self.slope = max(self.slope, measured * min(self.now.distance, 1.0))
+        self._curvature = max(self._slope_of(self.point.g * self.metric) / share, self._bend)
+        # Mending the violation will bring a slope, and multipliers to match.
+        self.slope = max(self.slope, self._bend * min(self.now.distance, 1.0))
+        self.first_step, self._bend = share, 0.0
         self.hessian.restart(self.metric, self._curvature)
         self.strategy = self.strategy_class(self)
         self.fresh, self.warm = True, False

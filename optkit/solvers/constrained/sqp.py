@@ -184,8 +184,9 @@ class MeritSearch(Strategy):
         self, at: LinearisingSolver, step: Array, t: float, trial: Iterate, rise: float
     ) -> Move | None:
         """The move by t times an accepted step, if that is worth an evaluation and proves lower."""
-        problem, worthwhile = at.problem, (_REFINED if at.nit else _REFINED_FIRST) / at.freedom
-        if problem.objective.differences is None or not t or (1 - 1 / t) ** 2 <= worthwhile:
+        problem = at.problem
+        worthwhile = math.sqrt((_REFINED if at.nit else _REFINED_FIRST) / at.freedom)
+        if problem.objective.differences is None or not t or abs(1 - 1 / t) <= worthwhile:
             return None
         if not (at.options.safeguards and -rise > LOOSE * problem.precision.noise(at.point.f)):
             return None
@@ -195,7 +196,7 @@ class MeritSearch(Strategy):
             if dot(self.penalties, trial.violations) * t * t > (1 - t) * rise / 4:
                 return None
             t = self._limited(at, step, min(t, max(at.now.room(step), 1.0)))
-            if (1 - 1 / t) ** 2 <= worthwhile:
+            if abs(1 - 1 / t) <= worthwhile:
                 return None
         other, lower = self._try(at, t * step)
         return Move(other, False) if lower < rise else None
