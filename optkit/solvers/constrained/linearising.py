@@ -13,8 +13,9 @@ from optkit.arrays import Array, as_dense
 from optkit.core.kkt import row_rounding
 from optkit.core.options import nonnegative, option
 from optkit.linalg.vectors import dot, is_finite, largest, max_norm, norm, smallest
-from optkit.problem.calibration import curvature_along, guess_scales, is_level
+from optkit.problem.calibration import curvature_along, is_level
 from optkit.problem.point import Point
+from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.solvers.constrained.base import ConstrainedFamily, ConstrainedSolver
 from optkit.steps.hessian.convexify import convexified, negative_curvature_along
 from optkit.steps.hessian.lagrangian import LagrangianHessian
@@ -174,25 +175,25 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def may_probe(self) -> bool:
         # At a minimum, the lengths over which f changes by its own size say nothing.
-        return super().may_probe() and not self._bend
+        return super().may_probe() and self._probed is None
 
-    def _bend_at_level_start(self) -> float:
-        """The curvature of f over the scale of x, where the slope gives no hint of it; or 0."""
-        point, scales = self.point, self.problem.scales
-        if self.nit or not is_level(point.f, max_norm(point.g * scales.typical)):
-            return 0.0
-        guess_scales(point)
-        if not (self.options.safeguards and (size := norm(g := point.g * scales.typical))):
-            return 0.0
-        measured = curvature_along(point, g * scales.typical / -size)
-        return measured if measured > 0 else 0.0
+    def _probe_level_start(self) -> Array | None:
+        """If f is least at the start, a step downhill from it along which its curvature is 1."""
+        point, sizes = self.point, self.problem.scales.typical
+        slope, size = norm(g := point.g * sizes), abs(point.f)
+        # An f in small units, beside an offset, looks like one that has vanished.
+        if self.nit or not (slope and is_level(size, slope)) or ALL_BUT_ZERO**2 < size < slope:
+            return None
+        curvature = curvature_along(point, direction := g * sizes / -slope)
+        arrived = slope <= math.sqrt(self.options.rtol) * curvature
+        return direction / math.sqrt(curvature) if arrived else None
 
     def learnt(self) -> dict[str, Any]:
         own = {"sides": self.sides, "linear_rows": self.problem.constraints.linear_jacobian()}
         return super().learnt() | self.hessian.learnt() | own
 
     def rescale(self) -> None:
-        self._bend = self._bend_at_level_start()
+        self._probed = self._probe_level_start() if self.options.safeguards else None
         super().rescale()
         typical, movable = self.problem.scales.typical, self.linear.movable
         alike = ACCIDENTAL if self.options.safeguards else math.inf
@@ -208,10 +209,11 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def reset(self) -> None:
         share = max(min(_FIRST_STEP, _FIRST_LENGTH / largest(self.metric)), _LEAST_SHARE)
-        self._curvature = max(self._slope_of(self.point.g * self.metric) / share, self._bend)
+        bend = 0.0 if self._probed is None else norm(self._probed / self.metric) ** -2
+        self._curvature = max(self._slope_of(self.point.g * self.metric) / share, bend)
         # Mending the violation will bring a slope, and multipliers to match.
-        self.slope = max(self.slope, self._bend * min(self.now.distance, 1.0))
-        self.first_step, self._bend = share, 0.0
+        self.slope = max(self.slope, bend * min(self.now.distance, 1.0))
+        self.first_step, self._probed = share, None
         self.hessian.restart(self.metric, self._curvature)
         self.strategy = self.strategy_class(self)
         self.fresh, self.warm = True, False
