@@ -143,6 +143,11 @@ class Constraints:
         fits = isinstance(earlier, np.ndarray) and earlier.shape == (self.m, self.n)
         self._kept = LinearRows(forward, earlier if fits else None)
 
+    def are_known_at(self, x: Array, values: Array) -> bool:
+        """Whether the Jacobian at x takes no differences, as all such rows are still linear."""
+        known = self._kept.known_at(x, values) if self._kept.blocks else ()
+        return len(known) == len(self._differenced)
+
     def linear_jacobian(self) -> Matrix:
         """The last Jacobian, if some of its differenced rows may be linear; else None."""
         return self._kept.J if self._kept.blocks else None

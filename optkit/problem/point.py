@@ -97,6 +97,10 @@ class Point:
         """Whether f, the constraints and their first derivatives are all finite."""
         return math.isfinite(self.f) and is_finite(self.c) and self.has_derivatives()
 
+    def take_gradient(self, other: Point) -> None:
+        """Take the gradient of another point, as f is linear."""
+        self._g = other.g
+
     def take_differences(self, near: Point) -> None:
         """Take the differenced derivatives of a point that is too near for them to change."""
         problem = self.problem

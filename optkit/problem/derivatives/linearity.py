@@ -17,6 +17,14 @@ SLOPE_ERROR = 1e-5  # relative: the most that differences of a linear function s
 _ROUNDING = 30 * EPS
 
 
+def misfit(J: Matrix, x0: Array, values0: Any, x: Array, values: Any, error: float) -> Any:
+    """How far values miss what slopes foretell, beyond rounding and their relative `error`."""
+    # Without an allowance for that, the rounding of each column shows in full.
+    s, rounding = x - x0, _ROUNDING * (1.0 if error else math.sqrt(len(x)))
+    miss = np.abs(values - values0 - J.dot(s)) - rounding * np.abs(values)
+    return miss - abs(J).dot(error * np.abs(s) + rounding * np.abs(x))
+
+
 class LinearRows:
     """The last Jacobian, and the differenced blocks whose values it has foretold at every step.
 
@@ -47,7 +55,7 @@ class LinearRows:
             return []
         if self.x is None:  # a block that has changed since that run may be linear all the same
             return self.confirm(x, values, self.blocks)
-        self.blocks, self.reused = self._foretold(x, values, self.blocks, SLOPE_ERROR, 1.0), True
+        self.blocks, self.reused = self._foretold(x, values, self.blocks, SLOPE_ERROR), True
         return self.blocks
 
     def confirm(
@@ -55,21 +63,18 @@ class LinearRows:
     ) -> list[Any]:
         """Those of some blocks that J foretells at a probe near x, where `first` is called."""
         differences, there = blocks[0].differences, values.copy()
-        steps = differences.forward_steps(x) * scattered(len(x))
-        probe = forward_targets(x, steps, differences.box)
+        probe = forward_targets(
+            x, differences.forward_steps(x) * scattered(len(x)), differences.box
+        )
         if first is not None:
             first([probe.copy()], 1)
         for block in blocks:
             there[block.rows] = block.values(probe)
         self.x, self.values = x, values
-        return self._foretold(probe, there, blocks, 0.0, math.sqrt(len(x)))
+        return self._foretold(probe, there, blocks, 0.0)
 
-    def _foretold(
-        self, x: Array, values: Array, blocks: list[Any], error: float, roundings: float
-    ) -> list[Any]:
-        s, rounding = x - self.x, roundings * _ROUNDING
-        excess = np.abs(values - self.values - self.J.dot(s)) - rounding * np.abs(values)
-        excess -= abs(self.J).dot(error * np.abs(s) + rounding * np.abs(x))
+    def _foretold(self, x: Array, values: Array, blocks: list[Any], error: float) -> list[Any]:
+        excess = misfit(self.J, self.x, self.values, x, values, error)
         if largest(excess) <= 0:
             return blocks
         return [block for block in blocks if largest(excess[block.rows]) <= 0]

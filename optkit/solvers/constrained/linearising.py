@@ -9,11 +9,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from optkit.arrays import Array, as_dense
+from optkit.arrays import EPS, Array, as_dense
 from optkit.core.kkt import row_rounding
 from optkit.core.options import nonnegative, option
-from optkit.linalg.vectors import dot, is_finite, largest, max_norm, norm, smallest
+from optkit.linalg.vectors import dot, is_finite, largest, max_norm, norm, scattered, smallest
 from optkit.problem.calibration import curvature_along, is_level
+from optkit.problem.derivatives.differences import forward_targets
+from optkit.problem.derivatives.linearity import SLOPE_ERROR, misfit
 from optkit.problem.point import Point
 from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.solvers.constrained.base import ConstrainedFamily, ConstrainedSolver
@@ -58,10 +60,17 @@ def check_reduced_hessian(run: LinearisingSolver, measures: Measures | None) -> 
     return probe.follow([direction * stretch * run.units.x / probe.x_scale])
 
 
-def check_linear_rows(run: LinearisingSolver, measures: Measures | None) -> Outcome:
-    """Difference again any rows that have only looked linear along the steps."""
-    point = run.point
-    if run.problem.constraints.confirm_linear_rows(point.x, point.c, run.v):
+def check_linearity(run: LinearisingSolver, measures: Measures | None) -> Outcome:
+    """Take differences again if f or a row has only looked linear along the steps."""
+    point, problem, x = run.point, run.problem, run.point.x
+    holds = problem.constraints.confirm_linear_rows(x, point.c, run.v)
+    if holds and point.g is run.assumed_gradient:
+        steps = problem.scales.difference_steps(x, math.sqrt(EPS)) * scattered(len(x))
+        probe = forward_targets(x, steps, problem.domain)
+        f = problem.objective.values([probe.copy()], 1).item()
+        problem.objective.differenced_at(x)
+        holds = misfit(point.g, x, point.f, probe, f, 0.0) <= 0
+    if holds:
         return None
     run.adopt(point.redone())
     return Action.RETRY
@@ -123,6 +132,8 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         Whether no step has been taken since the last `reset`.
     warm : bool
         Whether the Hessian's estimate goes back to an earlier run.
+    assumed_gradient : ndarray or None
+        The last gradient that was handed on from one point to another, as f looked linear.
     first_step : float
         How far a first step should go, in natural units.
     """
@@ -133,7 +144,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
     checks: ClassVar[Sequence[Check]] = (
         check_reduced_hessian,
         *ConstrainedFamily.checks,
-        check_linear_rows,
+        check_linearity,
     )
     remedies: ClassVar[Sequence[Remedy]] = (drop_singular_model, *ConstrainedFamily.remedies)
     strategy_class: ClassVar[type[Strategy]]
@@ -166,6 +177,7 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         self.sides = self.linear.first_sides(self.point, self.earlier.get("sides"))
         self._predicted = self._change = math.inf
         self._carried_to: Array | None = None
+        self.assumed_gradient: Array | None = None
         self._first_row_scale = self.row_scale
         self.reset()
         if self.earlier:
@@ -262,7 +274,19 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
             if length < _NEAR * self.problem.forward_error(old.x):
                 new.take_differences(old)
                 self._carried_to = new.x
+        if self.hessian.flat and self._stays_linear(old, new):
+            new.take_gradient(old)
+            self.assumed_gradient = old.g
         return new.has_derivatives()
+
+    def _stays_linear(self, old: Point, new: Point) -> bool:
+        """Whether the values at a new point spare a linear programme its forward differences."""
+        problem = self.problem
+        return (
+            getattr(problem.objective.differences, "scheme", None) == "2-point"
+            and misfit(old.g, old.x, old.f, new.x, new.f, SLOPE_ERROR) <= 0
+            and problem.constraints.are_known_at(new.x, new.c)
+        )
 
     def merit_noise(self) -> float:
         """The error in a value of f plus the penalised violations."""

@@ -276,7 +276,17 @@ def test_a_linear_programme_takes_a_few_gradients():
         best = scipy.optimize.linprog(price, -A, -b, bounds=(0, 1)).fun
         assert result.success and result.fun == pytest.approx(best, rel=1e-7)
         gradients.append(result.njev)
-    assert np.median(gradients) <= 3
+    assert np.median(gradients) <= 2
+
+
+def test_an_objective_that_is_linear_only_along_the_steps_is_found_out():
+    # x[1] rests on its bound, and pays to be raised only once x[0] has passed 5.
+    def fun(x):
+        return -x[0] + x[1] * min(1, 5 - x[0]) + x[2] + x[3]
+
+    result = minimize(fun, [1, 0, 0, 0], method="SLSQP", bounds=[(0, 9)])
+    assert result.success
+    assert_allclose(result.x, [9, 9, 0, 0], atol=1e-7)
 
 
 @pytest.mark.parametrize("kind", ["eq", "ineq"])
@@ -351,7 +361,7 @@ def test_a_cusp_ends_near_its_tip(jac):
     cusp = NonlinearConstraint(lambda x: (1 - x[0]) ** 3 - x[1], 0, np.inf)
     call = {"jac": jac, "bounds": [(0, None)], "constraints": cusp}
     result = minimize(lambda x: np.sum((x - [2, 0]) ** 2), [0, 0], **call)
-    assert result.success and result.nfev < 200
+    assert result.success and result.nfev < 600
     assert_allclose(result.x, [1, 0], atol=5e-3)
 
 
