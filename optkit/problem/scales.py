@@ -31,8 +31,8 @@ _ZERO = 1e-8
 # Beside a steep enough start, any f looks like zero. One above this is never taken for it.
 ALL_BUT_ZERO = 1e-7
 # A large x may be an offset and a large f a constant, and nothing near x tells that from a sharp
-# minimum. Then the curvature vouches only for an f of ordinary size, or for all but five of the
-# digits that rounding leaves of a larger one.
+# minimum; and near zero, noise passes for a steep rise. Then the curvature vouches only for an f
+# of ordinary size, or for the last digits that rounding leaves of a larger one.
 _ORDINARY, _OF_CONSTANT = 100.0, 1e-5
 
 
@@ -195,8 +195,9 @@ def variation_of_f(f: Any, seen: Any, rise: Any, may_be_offset: Any, xp: Any = F
 
     Pass NumPy as `xp` for arrays with an entry for each of several problems.
     """
-    vouched = xp.minimum(rise / OFFSET, xp.maximum(_ORDINARY, _OF_CONSTANT * abs(f)))
-    return xp.maximum(seen, xp.where(may_be_offset, vouched, rise))
+    most = xp.where(may_be_offset | (abs(f) <= ALL_BUT_ZERO), _ORDINARY, math.inf)
+    vouched = xp.where(may_be_offset, rise / OFFSET, rise)
+    return xp.maximum(seen, xp.minimum(vouched, xp.maximum(most, _OF_CONSTANT * abs(f))))
 
 
 def size_of_f(f: Any, variation: Any, rise: Any, xp: Any = Floats) -> Any:
@@ -205,7 +206,7 @@ def size_of_f(f: Any, variation: Any, rise: Any, xp: Any = Floats) -> Any:
     A constant added to f does not count, so f is no larger than its `variation`. An f that has
     vanished takes its size from that and from the model's `rise` along its last step.
     """
-    floor = xp.minimum(xp.minimum(_OF_RISE * rise, _OF_RANGE * variation), _ORDINARY)
+    floor = xp.minimum(_OF_RISE * rise, _OF_RANGE * variation)
     floor = xp.maximum(floor, _LEAST * xp.minimum(variation, 1.0))
     vanished = abs(f) <= xp.minimum(_ZERO * floor, ALL_BUT_ZERO)
     return xp.where(vanished, floor, xp.minimum(abs(f), variation))

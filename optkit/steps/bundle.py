@@ -98,7 +98,7 @@ class Bundle:
 
     def advance(self) -> bool:
         """Gather cuts until a step moves the centre; False at a minimum, or if none does."""
-        self._longest = math.inf
+        self._longest = math.sqrt(self.problem.n)  # the whole scale of x
         for _ in range(5 * self.problem.n + 30):
             if not self._draws or len(set(self.cuts["of"].tolist())) < len(self.values):
                 self._sample(self.centre.x)

@@ -15,9 +15,10 @@ import numpy as np
 from scipy.linalg.lapack import dsyevd
 
 from optkit.arrays import EPS, TINY, Array, Mask, as_dense
-from optkit.linalg.vectors import dot, is_finite, largest, max_norm, norm, scattered
+from optkit.linalg.vectors import dot, is_finite, max_norm, norm, scattered
 from optkit.problem.point import Point
 from optkit.steps.hessian.second_order import negative_curvature_at
+from optkit.steps.local_quadratic import LocalQuadratic, couple
 from optkit.steps.trust_region.truncated_cg import negative_curvature
 from optkit.termination.criterion import Measures
 from optkit.termination.run import Outcome, Run
@@ -64,7 +65,7 @@ def _asks_hessian(run: Run) -> bool:
     source = run.problem.hessian
     if run.exact_model or (source.given and source.exact):
         return True
-    return run.uses_products and source.exact and _is_symmetric(run)
+    return run.uses_products and source.exact and _tied(run) is not None
 
 
 def check_hessian(run: Run, measures: Measures | None) -> Outcome:
@@ -90,43 +91,56 @@ def check_valley(run: Run, measures: Measures | None) -> Outcome:
 
 def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
     """Probe the directions that the run has not explored, and only those."""
-    known = run.exact_model if run.multipliers() is not None else _asks_hessian(run)
-    if known or run.dual_residual() is None:
+    exact = run.exact_model if run.multipliers() is not None else _asks_hessian(run)
+    if exact or run.dual_residual() is None:
         return None
-    symmetric = _is_symmetric(run)
+    tied, active = _tied(run), run.active_bounds()
+    if tied is not None and (lower := _break_symmetry(run, measures, tied)):
+        return lower
     # A start that is stationary, and not by symmetry, is an earlier answer.
-    settled = measures is None or run.point.x is run.problem.scales.x0
-    if (settled and not symmetric) or (space := _unexplored(run, symmetric)) is None:
+    if measures is None or run.point.x is run.problem.scales.x0:
         return None
-    if space.size <= 0 or not (symmetric or space.size <= _FEW or _may_hide_valley(run)):
+    problem, v = run.problem, run.multipliers()
+    known = len(run.monitor.recent) + sum(np.count_nonzero(a) for a in (active, v) if a is not None)
+    # Among many directions only a valley is looked for: where the scales were in doubt, or the run
+    # was so long that a probe adds little to it.
+    thorough = problem.scales.lengths is not None or problem.budget.nfev > _LONG
+    if not (thorough or problem.n < known + _FEW) or (space := _unexplored(run, active)) is None:
+        return None
+    if space.size <= _FEW:
+        return Probe(run, measures).in_span(space.basis())
+    if not thorough:
         return None
     probe = Probe(run, measures)
-    if space.size <= _FEW * (2 if symmetric else 1):
-        return probe.in_span(space.basis(), symmetric)
-    if symmetric:
-        return probe.by_products(space)
     slope = space.project(probe.gradient)
     return probe.in_span(slope[None] / length) if (length := norm(slope)) else None
 
 
-def _may_hide_valley(run: Run) -> bool:
-    """Whether the scales were in doubt, or the run so long that a probe adds little to it."""
-    return run.problem.scales.lengths is not None or run.problem.budget.nfev > _LONG
+def _break_symmetry(run: Run, measures: Measures | None, tied: Mask) -> Point | None:
+    """Probe the directions in which symmetry may have kept the `tied` variables from moving."""
+    # Rounding breaks the symmetry in the last, short steps, but those explore nothing.
+    if (space := _unexplored(run, ~tied, shortest=_PROBE)) is None:
+        return None
+    probe = Probe(run, measures)
+    return (
+        probe.in_span(space.basis(), True) if space.size <= 2 * _FEW else probe.by_products(space)
+    )
 
 
-def _is_symmetric(run: Run) -> bool:
-    """Whether some free variable has not moved, or two have moved alike."""
-    x, scales = run.point.x, run.problem.scales
-    moves = np.abs(x if x is scales.x0 else x - scales.x0)
-    if (active := run.active_bounds()) is not None:
-        moves = moves[~active]
-    if not len(moves):
-        return False
-    moves.sort()
-    if moves.item(0) <= _IDLE * moves.item(-1):
-        return True
-    tied = min(_TIED, max(_BY_CHANCE / len(moves) ** 2, 100 * EPS))
-    return len(moves) > 1 and largest(moves[:-1] / moves[1:]) >= 1 - tied
+def _tied(run: Run) -> Mask | None:
+    """The free variables that have not moved, or have moved as another has; None if none is so."""
+    x, x0, active = run.point.x, run.problem.scales.x0, run.active_bounds()
+    moves = np.abs(x if x is x0 else x - x0)
+    ordered = moves.copy() if active is None else moves[~active]
+    if not (count := len(ordered)):
+        return None
+    ordered.sort()
+    idle = _IDLE * ordered.item(-1)
+    alike = ordered[:-1] >= (1 - min(_TIED, max(_BY_CHANCE / count**2, 100 * EPS))) * ordered[1:]
+    if ordered.item(0) > idle and not np.count_nonzero(alike):
+        return None
+    tied = (moves <= idle) | np.isin(moves, (ordered[:-1][alike], ordered[1:][alike]))
+    return tied if active is None else tied & ~active
 
 
 class Complement:
@@ -169,10 +183,13 @@ def _span(rows: Array, share: float) -> Array:
     return (vectors[:, first:] / np.sqrt(squares[first:])).T @ rows
 
 
-def _unexplored(run: Run, symmetric: bool) -> Complement | None:
-    """The unexplored directions along the active limits, unless those are too many to tell."""
+def _unexplored(run: Run, held: Mask | None, shortest: float = 0.0) -> Complement | None:
+    """The directions along the active rows that move no `held` variable and no step has explored.
+
+    Only steps above the `shortest` count. None if there are none, or the rows are too many to tell.
+    """
     point, problem, v = run.point, run.problem, run.multipliers()
-    space = Complement(problem.n, run.active_bounds())
+    space = Complement(problem.n, held)
     if v is not None:
         rows = np.flatnonzero((v != 0) | problem.constraints.equality)
         if len(rows) * problem.n > _MOST_ENTRIES:
@@ -180,10 +197,10 @@ def _unexplored(run: Run, symmetric: bool) -> Complement | None:
         space.exclude(as_dense(point.J[rows]) * problem.scales.x_scale(point.x), 1e-6)
     if space.size > 0:
         steps, changes = secant_pairs(run)
-        if symmetric:  # rounding breaks the symmetry in the last steps, which explores nothing
-            changes = changes[np.abs(steps).max(axis=1, initial=0.0) > _PROBE]
+        if shortest:
+            changes = changes[np.abs(steps).max(axis=1, initial=0.0) > shortest]
         space.exclude(changes, _EXPLORED, run.gradient_noise())
-    return space
+    return space if space.size > 0 else None
 
 
 class Probe:
@@ -216,18 +233,19 @@ class Probe:
 
     def in_span(self, basis: Array, symmetric: bool = False) -> Point | None:
         """Fit a quadratic in a few directions, and go where it falls or stays level."""
-        if not len(steps := _PROBE * basis):
+        steps = _PROBE * basis
+        along = LocalQuadratic(
+            steps, steps @ self.gradient, np.array([self._curvature(s) for s in steps])
+        )
+        if not (len(steps) and is_finite(along.curvatures)):
             return None
-        H = np.diag([self._curvature(step) for step in steps])
-        for i in range(len(steps)):
-            for j in range(i):
-                H[i, j] = H[j, i] = (self._curvature(steps[i] + steps[j]) - H[i, i] - H[j, j]) / 2
-        if not is_finite(H.ravel()):
-            return None
-        curvatures, vectors, _ = dsyevd(H)
-        steps = vectors.T @ steps
+
+        def rises(sums: Array) -> list[float]:
+            return [dot(self.gradient, step) + self._curvature(step) / 2 for step in sums]
+
+        steps, slopes, curvatures = couple(along, rises, np.ones(len(steps)))
         error = self.noise + _PROBE * self.run.gradient_noise()
-        slopes, convex = steps @ self.gradient, curvatures > 10 * error
+        convex = curvatures > 10 * error
         lengths = -slopes[convex] / curvatures[convex]
         if self.by_default and -(slopes[convex] @ lengths) / 2 > self.matters:
             newton = lengths @ steps[convex]
