@@ -87,6 +87,8 @@ class Loop:
             problem.precision.first_value = problem.precision.first_value or abs(solver.point.f)
             problem.scales.largest_f_scale(solver.fun)
             self.divergence = Divergence(solver.point.x, solver.point.f, problem.box is not None)
+            if solver.earlier.get("noisy") and "jac" in solver.supports and problem.sharpen():
+                problem.sharpen(solver.point)  # forward differences would show only the noise
             self.verdict = audit_start(solver)
             if self.verdict is None and options.check_derivatives:
                 report = check_point(solver.point)
@@ -112,15 +114,15 @@ class Loop:
     def restart(self, solver: Solver, x: Array) -> None:
         """Begin again at x, or raise and change nothing."""
         problem, budget = solver.problem, solver.problem.budget
-        place = solver.__dict__, solver.point, solver.nit, solver.options
+        place = solver.__dict__, solver.point, solver.nit, solver.options, solver.earlier
         start = problem.x0, vars(problem.scales).copy()
         course = self.verdict, self.ready, self.divergence, budget.maxfev, budget.maxtime
         try:
             solver.__dict__ = solver.__dict__.copy() if solver.movable else {}
-            solver.options = _without_start(solver.options)
+            solver.options, solver.earlier = _without_start(solver.options), {}
             self._begin_at(solver, x)
         except BaseException:
-            solver.__dict__, solver.point, solver.nit, solver.options = place
+            solver.__dict__, solver.point, solver.nit, solver.options, solver.earlier = place
             problem.x0 = start[0]
             vars(problem.scales).update(start[1])
             self.verdict, self.ready, self.divergence = course[:3]

@@ -88,7 +88,7 @@ class Reporter:
             result["njev"] = budget.njev
         if not solver.supports.isdisjoint(("hess", "hessp")):
             result["nhev"] = budget.nhev
-        learnt: dict[str, Any] = {"n": len(point.x)}
+        learnt: dict[str, Any] = {"n": len(point.x), "noisy": solver.problem.precision.is_noisy()}
         if loop.ready:
             learnt |= solver.problem.scales.learnt() | known(solver.learnt, {})
         attach(result, learnt)

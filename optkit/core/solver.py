@@ -80,6 +80,7 @@ class Solver(ABC):
     __slots__ = (
         "__dict__",
         "__weakref__",
+        "earlier",
         "interventions",
         "loop",
         "nit",
@@ -97,6 +98,9 @@ class Solver(ABC):
         check_size(options.warm_start, problem.n)
         self.problem = problem
         self.options = options
+        # What the run behind the option `warm_start` has `learnt`. That may have been another
+        # method on another problem, so it may guide the steps but never vouches for a point.
+        self.earlier: Mapping[str, Any] = options.warm_start or {}
         self.point = Point(problem, problem.x0, math.nan)
         self.nit = 0
         self.interventions: Counter[str] = Counter()
@@ -186,15 +190,6 @@ class Solver(ABC):
     def learnt(self) -> dict[str, Any]:
         """What a later run may find in `earlier`: numbers, and arrays that no longer change."""
         return {}
-
-    @property
-    def earlier(self) -> Mapping[str, Any]:
-        """What the run behind the option `warm_start` has `learnt`; empty for a cold start.
-
-        That may have been another method, on another problem with as many variables. So all of it
-        is a guess, which may guide the steps but never vouches for a point.
-        """
-        return self.options.warm_start or {}
 
     def optimality(self) -> float:
         """The max norm of the projected gradient; NaN without a gradient."""

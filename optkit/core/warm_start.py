@@ -1,7 +1,7 @@
 """What one run hands to the next through its result: the option `warm_start`.
 
 It travels beside the result's fields, so that the result prints and copies its keys as SciPy's
-does. It holds numbers and arrays alone, which nothing changes afterwards.
+does. It holds none of the caller's functions, only arrays that nothing changes afterwards.
 """
 
 from __future__ import annotations

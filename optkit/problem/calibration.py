@@ -67,8 +67,10 @@ def calibrate(point: Point, probe: bool = True, earlier: Mapping[str, Any] | Non
     known = earlier.get("lengths") if earlier else None
     if earlier and known is not None:
         doubted = None if earlier["origin"] is None else earlier["origin"] != 0
-    elif probe and is_finite(point.g) and _is_in_doubt(point, forward and not problem.constrained):
-        doubted = np.ones(len(x), bool)
+    elif probe and is_finite(point.g):
+        cheap = forward and not problem.constrained
+        if _is_in_doubt(point, cheap) or (cheap and _is_sharp(point)):
+            doubted = np.ones(len(x), bool)
     if doubted is not None:
         if problem.box is not None:
             doubted &= ~problem.box.fixed
@@ -79,7 +81,7 @@ def calibrate(point: Point, probe: bool = True, earlier: Mapping[str, Any] | Non
         _adopt(point, curvatures)
     if known is not None:
         lengths = known if scales.lengths is None else np.where(doubted, scales.lengths, known)
-        scales.resize(x, _lengthened(scales.typical, lengths), lengths)
+        scales.resize(x, None, lengths)
     return point
 
 
@@ -95,6 +97,21 @@ def _is_in_doubt(point: Point, cheap: bool) -> bool:
     if top > (ALIKE_IF_MEASURED if cheap else ALIKE) * bottom or top > LARGE:
         return True
     return change > ALIKE * f > 0 or (top * LARGE < 1 and 0 < ALIKE * ALIKE * change < f)
+
+
+def _is_sharp(point: Point) -> bool:
+    """Whether the point is a minimum so sharp that forward differences show only their bias."""
+    problem, sizes, g = point.problem, point.problem.scales.typical, point.g
+    if problem.box is not None:
+        g = problem.box.free_gradient(point.x, g)
+    slope, differences = max_norm(g * sizes), problem.objective.differences
+    # The bias makes f seem to rise along every step.
+    if not (
+        is_level(point.f, slope) or smallest(g[differences.free] * differences.forward_steps) >= 0
+    ):
+        return False
+    direction = -g * sizes * sizes
+    return slope > 0 and curvature_along(point, direction) > LARGE * abs(point.f) * slope * slope
 
 
 def _along_axes(point: Point, doubted: Mask) -> tuple[Point, Array]:

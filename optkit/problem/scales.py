@@ -78,14 +78,14 @@ class Scales:
         self.lengths = None
         self.typical = sizes if self.origin is None else np.where(self.origin, self.typical, sizes)
 
-    def resize(self, x: Array, sizes: Array, lengths: Array | None = None) -> bool:
+    def resize(self, x: Array, sizes: Array | None, lengths: Array | None = None) -> bool:
         """Take in sizes that were measured at x, and NaN where none was; True if there is any.
 
         A variable that is far larger than its size has an offset, and is measured from x.
         """
         if lengths is not None:
             self.lengths = np.maximum(lengths, _FINEST * np.abs(x))
-        if not np.count_nonzero(measured := sizes == sizes):
+        if sizes is None or not np.count_nonzero(measured := sizes == sizes):
             return False
         if np.count_nonzero(offset := np.abs(x) > OFFSET * sizes):
             self.origin = np.where(offset, x, 0.0 if self.origin is None else self.origin)

@@ -20,7 +20,7 @@ from optkit.problem.point import Point
 from optkit.steps.hessian.second_order import negative_curvature_at
 from optkit.steps.local_quadratic import LocalQuadratic, couple
 from optkit.steps.trust_region.truncated_cg import negative_curvature
-from optkit.termination.criterion import Measures
+from optkit.termination.criterion import SURPRISE, Measures
 from optkit.termination.run import Outcome, Run
 
 # A direction that has less than this share in every change of the gradient is unexplored. The
@@ -114,6 +114,22 @@ def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
     probe = Probe(run, measures)
     slope = space.project(probe.gradient)
     return probe.in_span(slope[None] / length) if (length := norm(slope)) else None
+
+
+def finds_gain(run: Run, allowed: float) -> bool:
+    """Whether one probe along the slope shows far more than the `allowed` decrease to be left."""
+    if (residual := run.dual_residual()) is None:
+        return False
+    scales, allowed = run.problem.scales, SURPRISE * allowed
+    slope = residual * scales.x_scale(run.point.x)
+    # A curvature of f's own size would leave too little.
+    if dot(slope, slope) <= allowed * min(scales.largest_f_scale(run.fun), 1.0):
+        return False
+    space = _unexplored(run, run.active_bounds(), shortest=math.inf)
+    if space is None or not (length := norm(slope := space.project(slope))):
+        return False
+    curvature = Probe(run, None).curvature(slope * (_PROBE / length))
+    return (_PROBE * length) ** 2 > 2 * allowed * curvature
 
 
 def _break_symmetry(run: Run, measures: Measures | None, tied: Mask) -> Point | None:
@@ -223,7 +239,7 @@ class Probe:
         rise = self.run.value_at(trial) - self.value if math.isfinite(trial.f) else math.inf
         return trial, rise if rise == rise else math.inf
 
-    def _curvature(self, step: Array) -> float:
+    def curvature(self, step: Array) -> float:
         """The second derivative along a short step, on the side that has room."""
         domain = self.run.problem.domain
         if domain is not None and not domain.contains(self.point.x + step * self.x_scale):
@@ -235,13 +251,13 @@ class Probe:
         """Fit a quadratic in a few directions, and go where it falls or stays level."""
         steps = _PROBE * basis
         along = LocalQuadratic(
-            steps, steps @ self.gradient, np.array([self._curvature(s) for s in steps])
+            steps, steps @ self.gradient, np.array([self.curvature(s) for s in steps])
         )
         if not (len(steps) and is_finite(along.curvatures)):
             return None
 
         def rises(sums: Array) -> list[float]:
-            return [dot(self.gradient, step) + self._curvature(step) / 2 for step in sums]
+            return [dot(self.gradient, step) + self.curvature(step) / 2 for step in sums]
 
         steps, slopes, curvatures = couple(along, rises, np.ones(len(steps)))
         error = self.noise + _PROBE * self.run.gradient_noise()

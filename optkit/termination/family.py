@@ -11,10 +11,11 @@ from optkit.problem.point import Point
 from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.termination.certificate import CHECKS, Check, check_divergence
 from optkit.termination.criterion import LOOSE, Comparison, Measures, default_test
+from optkit.termination.curvature import finds_gain
 from optkit.termination.diagnosis import diagnosis, end_if_rough
 from optkit.termination.kinks import examine_kink, meets_kink
 from optkit.termination.monitor import Monitor
-from optkit.termination.recovery import REMEDIES, accept_loosely
+from optkit.termination.recovery import REMEDIES, accept_loosely, restart
 from optkit.termination.run import Action, Outcome, Remedy, Run
 
 # The tolerances that judge the last step. After a point was refuted, a short one says nothing.
@@ -68,7 +69,7 @@ class Family(Run):
             self.review()
         while monitor.bundle is None and self.evidence is None and monitor.pending is None:
             measures, comparison = None, self.requested_test()
-            if comparison and monitor.is_recovering() and comparison.test in _OF_A_STEP:
+            if comparison and comparison.test in _OF_A_STEP and self._doubts_step(comparison):
                 comparison = None
             if comparison is None:
                 if not self.by_default or (measures := self._near_measures()) is None:
@@ -78,6 +79,15 @@ class Family(Run):
                     return
             if comparison is None or self._certify(comparison, measures) is not Action.RETRY:
                 return
+
+    def _doubts_step(self, comparison: Comparison) -> bool:
+        """Whether the step may be short only because the model is new, or an earlier run's."""
+        if self.monitor.is_recovering():
+            return True
+        if self.inherits() and finds_gain(self, comparison.threshold * max(abs(self.fun), 1.0)):
+            restart(self)
+            self.monitor.refuted_after = self.monitor.moves
+        return self.monitor.is_recovering()
 
     def _near_measures(self) -> Measures | None:
         """The measures, unless scalars alone show that the default test must fail."""
@@ -97,6 +107,8 @@ class Family(Run):
         if not (self.follows_kinks and self.options.safeguards) or self.monitor.bundle:
             return
         end_if_rough(self, gain)
+        if self.inherits() and self.monitor.moves > 2 * (self.problem.n + self.patience):
+            restart(self)  # a cold run would have learnt more by now
         # Along a ridge that is all but level, the model goes on promising a little for ever.
         level = self.by_default and gain <= self.refuting(self.problem.scales.f_scale(self.fun))
         if (

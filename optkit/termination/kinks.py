@@ -93,6 +93,8 @@ def _x_scale(run: Run) -> Array:
     earlier = (point.g for point in run.monitor.recent if point.has_gradient)
     slopes = np.nan_to_num(np.abs([run.point.g, *earlier]), posinf=0.0).max(axis=0)
     lengths = np.maximum(abs(f) / (slopes + TINY), np.maximum(np.abs(x - x0), 1.0))
+    if (scales := run.problem.scales).origin is not None:
+        lengths = np.where(scales.origin, np.minimum(lengths, scales.x_scale(x)), lengths)
     return np.minimum(typical_sizes(np.maximum(np.abs(x), np.abs(x0)), slopes, f), lengths)
 
 

@@ -16,6 +16,11 @@ from optkit.termination.kinks import examine_kink
 from optkit.termination.run import Action, Outcome, Remedy, Run
 
 
+def drop_inherited(run: Run) -> Outcome:
+    """Begin as a cold run would, if the model that has failed is partly an earlier run's."""
+    return restart(run) if run.inherits() else None
+
+
 def accept(run: Run, loose: bool = False) -> Outcome:
     """The default test, given that no step is possible: the error of f now counts."""
     if not (predicted := run.predicted_decrease()) < math.inf:
@@ -93,6 +98,7 @@ def newton_search(run: Run) -> Outcome:
 
 
 REMEDIES: tuple[Remedy, ...] = (
+    drop_inherited,
     accept,
     refine_differences,
     examine_kink,

@@ -9,11 +9,12 @@ from collections.abc import Callable
 from enum import Enum
 from typing import Any, TypeAlias
 
-from optkit.arrays import EPS, Array, Mask
+from optkit.arrays import EPS, TINY, Array, Mask
 from optkit.linalg.vectors import dot, max_norm
+from optkit.problem.calibration import is_level
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
-from optkit.termination.criterion import Comparison, Estimate, Measures, allowed_decrease
+from optkit.termination.criterion import LOOSE, Comparison, Estimate, Measures, allowed_decrease
 from optkit.termination.monitor import Monitor
 
 # A model's prediction is only an estimate, and a probe that beats it by less than this factor is
@@ -42,6 +43,7 @@ class Run(ABC):
     problem: Problem
     point: Point
     options: Any
+    earlier: Any  # what a warm start has inherited
     nit: int
     interventions: Counter[str]
     monitor: Monitor
@@ -94,6 +96,10 @@ class Run(ABC):
 
     def rescale(self) -> None:
         """Learn the scales again at the iterate; a `reset` follows."""
+
+    def inherits(self) -> bool:
+        """Whether the model or the scales are still partly those of a warm start."""
+        return bool(self.earlier) and not self.monitor.restarted
 
     def absorb(self, point: Point) -> bool:
         """Move to a lower point that a probe has found, and keep the model; False if it cannot."""
@@ -170,7 +176,8 @@ class Run(ABC):
         # With exact slopes even an exact model meets the whole test, for one cheap step more.
         complete = self.exact_model and not exact
         # A step within that of the differences would teach the model nothing.
-        trusted = stalled or complete or relative_step < problem.forward_error(x)
+        unresolved = relative_step < problem.forward_error(x)
+        trusted = stalled or complete or unresolved
         held = 0.0 if self.multipliers() is None else max_norm(self.point.g * x_scale)
         if residual is None:
             return Estimate(relative_step, None, self.noise(), trusted, held=held)
@@ -178,14 +185,21 @@ class Run(ABC):
         # So do differences that have been lengthened to suit the noise.
         noise = 0.0 if exact or (not stalled and problem.precision.is_noisy()) else self.noise()
         slope = None if complete else max_norm(residual * x_scale)
+        if unresolved and slope and not (self.monitor.moves or self.inherits()):
+            # At a level start a probe has measured the curvature, and the slope is its bias.
+            slope = None if is_level(self.fun, slope) else slope
         sharp = exact and problem.scales.resolves(x, step)
         return Estimate(relative_step, slope, noise, trusted, sharp, held)
 
     def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
         """The measures at the iterate, for a model's step and the decrease that it predicts."""
         relative_step, slope, noise, trusted, sharp, held, least = self.estimate(step, stalled)
-        f = self.fun
-        f_scale = max(self.problem.scales.f_scale(f, predicted, relative_step, held), least)
+        f, scales = self.fun, self.problem.scales
+        if self.inherits() and self.monitor.moves:
+            # An inherited curvature may be too high by any factor, and with it the scale of f.
+            rise = LOOSE**2 * scales.f_range + TINY
+            relative_step = max(relative_step, math.sqrt(abs(predicted) / rise))
+        f_scale = max(scales.f_scale(f, predicted, relative_step, held), least)
         if f_scale > _VANISHED * abs(f) and held < f_scale:
             # Only an exact slope can follow f to zero, and it has no more digits to give there.
             slope, sharp = slope if sharp else None, False

@@ -111,26 +111,32 @@ class DifferencedGradient(Differences):
     def _first(self, evaluate: Evaluate, x: Array, f: float, ratio: float) -> tuple[Array, Array]:
         """Forward differences at a start, where each variable's scale may be |x| or 1.
 
-        The steps suit the larger. One is taken again if f shows that it was far off: a small
-        variable may be in small units, or small by accident, and a large one may be an offset.
+        A step is taken again if f shows that it was far off: a small variable may be in small
+        units, or small by accident, and a large one may be an offset.
         """
         sizes = first_sizes(x)
-        longest = ratio * np.maximum(sizes, 1.0)
-        tried = np.minimum(longest, _FIRST * sizes)
+        top = largest(sizes)
+        tried = np.minimum(ratio * np.maximum(sizes, min(top, 1.0)), _FIRST * sizes)
         change, steps = self._one_sided(evaluate, x, f, tried)
-        if smallest(sizes) > 1 / ALIKE and largest(sizes) < ALIKE:
+        if smallest(sizes) > 1 / ALIKE and top < ALIKE:
             return change, steps
-        shortest = np.maximum(ratio * np.minimum(sizes, sizes**0.25), _FINEST * sizes)[self.free]
-        tried, amounts = tried[self.free], np.abs(change)
+        sizes, tried, amounts = sizes[self.free], tried[self.free], np.abs(change)
+        shortest = np.maximum(ratio * np.minimum(sizes, sizes**0.25), _FINEST * sizes)
+        blur = _FORWARD_SIGNAL * self.precision.noise(f)
         better = np.where(amounts <= _CURVED * abs(f), tried, shortest)
-        blurred = amounts <= _FORWARD_SIGNAL * self.precision.noise(f)
-        better = np.where(blurred, longest[self.free], better)
-        if np.count_nonzero(again := (better > ALIKE * tried) | (ALIKE * better < tried)):
+        better = np.where(amounts <= blur, ratio * np.maximum(sizes, 1.0), better)
+        again = np.flatnonzero((better > ALIKE * tried) | (ALIKE * better < tried))
+        if len(again):
             variables, lengths = self.free[again], np.zeros(len(x))
             lengths[variables] = np.copysign(better, steps)[again]
             targets = forward_targets(x, lengths, allowed_box(x, lengths, self.box, self.allows))
-            change[again] = rises(evaluate, x, f, targets, variables.tolist())
-            steps[again] = (targets - x)[variables]
+            rise, step = (
+                rises(evaluate, x, f, targets, variables.tolist()),
+                (targets - x)[variables],
+            )
+            # A longer step that finds a slope which the shorter would have seen has met curvature.
+            kept = (amounts[again] > blur) | (np.abs(rise * steps[again] / step) <= blur)
+            change[again[kept]], steps[again[kept]] = rise[kept], step[kept]
         return change, steps
 
     def _is_near_measurement(self, x: Array) -> bool:

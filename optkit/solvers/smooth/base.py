@@ -22,9 +22,8 @@ _IF_ACTIVE = np.array([1.0, 0.0])  # indexing this is the quickest way from a sh
 
 
 class Cauchy(NamedTuple):
-    """The step to the minimum along the gradient at x, by a probe of the curvature."""
+    """The step to the minimum along the gradient at the start, by a probe of the curvature."""
 
-    x: Array
     step: Array
     gain: float
 
@@ -49,6 +48,7 @@ class SmoothSolver(Family, Solver):
 
     tolerances: ClassVar[tuple[str, ...]] = ("gtol",)
     follows_kinks = True
+    metric: Array | None
 
     class Options(Solver.Options):
         gtol: float | None = option(
@@ -60,7 +60,6 @@ class SmoothSolver(Family, Solver):
         self.by_default = self.options.gtol is None
         self.gain = math.inf
         self.free: Any = None
-        self.metric: Array | None = None
         self.cauchy: Cauchy | None = None
         self.look_at(self.point)
         self.rescale()
@@ -69,7 +68,7 @@ class SmoothSolver(Family, Solver):
         """Make a point the iterate. Its gradient is evaluated before anything changes."""
         old = self.point
         self.look_at(point)
-        self.gain = old.f - point.f
+        self.gain, self.cauchy = old.f - point.f, None
         if self.gain < 0:
             limit_climb(self, old, old.f)
 
@@ -87,6 +86,7 @@ class SmoothSolver(Family, Solver):
 
     def adopt(self, point: Point) -> None:
         self.look_at(point)
+        self.cauchy = None
 
     def dual_residual(self) -> Array:
         return self.g
@@ -116,7 +116,7 @@ class SmoothSolver(Family, Solver):
     def rescale(self) -> None:
         point, scales = self.point, self.problem.scales
         guess_scales(point)
-        starting = point.x is scales.x0 and self.cauchy is None and self.options.safeguards
+        starting = self.options.safeguards and not hasattr(self, "metric")
         if not (starting and self._has_arrived()):
             calibrated = calibrate(point, earlier=self.earlier if starting else None)
             if calibrated is not point:
@@ -145,14 +145,16 @@ class SmoothSolver(Family, Solver):
             return False
         slope = dot(self.g, direction)
         step, gain = direction * (-slope / curvature), slope * slope / curvature / 2
-        self.cauchy = Cauchy(point.x, step, gain)
+        self.cauchy = Cauchy(step, gain)
         return bool(default_test(self.measures(gain, step), self.options.rtol))
 
     def prediction(self) -> tuple[float, Callable[[], Array]]:
-        cauchy = self.cauchy
-        if cauchy is not None and cauchy.x is self.point.x and not self.exact_model:
-            return cauchy.gain, cauchy.step.copy
-        return super().prediction()
+        if not self.monitor.moves and not self.exact_model:
+            if self.cauchy is not None:
+                return self.cauchy.gain, self.cauchy.step.copy
+            if self.inherits() and max_norm(self.g):
+                return math.inf, self.model_step  # an inherited model has yet to prove itself
+        return self.predicted_decrease(), self.model_step
 
     def extent(self) -> float:
         """The length of a step that changes every variable by its own scale, in x / metric."""
@@ -170,7 +172,7 @@ class SmoothSolver(Family, Solver):
         else:  # SciPy's first step; a large variable may have to stay positive
             length = 1.01 * max(size / 100, 1.0)
         factor = length / slope if slope else 1.0
-        if self.cauchy is not None and self.cauchy.x is self.point.x and self.cauchy.gain * slope:
+        if self.cauchy is not None and self.cauchy.gain * slope:
             factor = min(factor, 2 * self.cauchy.gain / slope / slope)
         return factor
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 from optkit.arrays import Array
 from optkit.core.options import below_one, option, positive
@@ -33,6 +34,11 @@ class SteepestDescent(Descent):
         options, fun = at.options, at.problem.fun
         wants_exact = options.line_search == "exact" or "line_search" not in options.given
         self.Q = fun.Q if wants_exact and isinstance(fun, Quadratic) else None
+        if curvature := at.earlier.get("curvature"):
+            self.guess, self.informed = 1 / curvature, True
+
+    def learnt(self, at: SmoothSolver) -> dict[str, Any]:
+        return {"curvature": 1 / self.guess} if self.guess else {}
 
     def reset(self) -> None:
         self.guess, self.informed = 0.0, False
@@ -126,6 +132,11 @@ class MomentumSolver(SmoothSolver):
         settled = self.fixed_step and self.momentum is not None and "restart" not in options.given
         self.restart = False if settled else options.restart
         self.reset()
+        if not self.fixed_step and (curvature := self.earlier.get("curvature")):
+            self.length = 1 / curvature
+
+    def learnt(self) -> dict[str, Any]:
+        return {"curvature": 1 / self.length} if self.length else {}
 
     def reset(self) -> None:
         self.velocity = 0 * self.g

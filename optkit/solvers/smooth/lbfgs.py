@@ -32,12 +32,12 @@ class LimitedMemoryDescent(Descent):
         self.memory.conjugates = at.options.safeguards
         self.informed = False
         self._in_a_result = False
-        if (earlier := at.earlier.get("l-bfgs")) is not None and earlier[0].m == self.memory.m:
+        if (earlier := at.earlier.get("pairs")) is not None and earlier[0].m == self.memory.m:
             # The pairs are in the earlier run's metric, and are shared until they change.
             (self.memory, at.metric), self._in_a_result = earlier, True
 
     def learnt(self, at: SmoothSolver) -> dict[str, Any]:
-        return {"l-bfgs": (self.memory, at.metric)} if self.memory.pairs else {}
+        return {"pairs": (self.memory, at.metric)} if self.memory.pairs else {}
 
     def _take_back(self) -> None:
         """Leave a result the memory as it was. Most runs have ended by then, and copy nothing."""

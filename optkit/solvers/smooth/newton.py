@@ -192,6 +192,8 @@ class PreconditionedNewtonDescent(TruncatedNewtonDescent):
         super().__init__(at)
         n, options = at.problem.n, at.options
         self.memory, self.x_scale = limited_memory(n, 8), at.problem.scales.typical
+        if (earlier := at.earlier.get("pairs")) is not None:
+            self.memory, at.metric = earlier[0].copy(), earlier[1]
         if options.scale is not None:
             given = np.abs(as_vector(options.scale, n, "The option scale"))
             self.x_scale = np.where(given > 0, given, self.x_scale)
@@ -208,6 +210,9 @@ class PreconditionedNewtonDescent(TruncatedNewtonDescent):
 
     def reset(self) -> None:
         self.memory.clear()
+
+    def learnt(self, at: SmoothSolver) -> dict[str, Any]:
+        return {"pairs": (self.memory.copy(), at.metric)} if self.memory.pairs else {}
 
     def solve(self, at: SmoothSolver, product: Product, g: Array) -> Array:
         rtol = self.forcing(norm(at.g), at.nit)

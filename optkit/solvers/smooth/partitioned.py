@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +47,14 @@ class Partitioned(TrustRegionSolver):
     def reset(self) -> None:
         super().reset()
         self.blocks: list[Array] = []
+
+    def resume(self, earlier: Mapping[str, Any]) -> None:
+        blocks = earlier.get("element_hessians", ())
+        if [B.shape[:2] for B in blocks] == [kind.indices.shape for kind in self.elements.kinds]:
+            self.blocks = [B.copy() for B in blocks]
+
+    def learnt(self) -> dict[str, Any]:
+        return {"element_hessians": [B.copy() for B in self.blocks]}
 
     def subproblem(self) -> Subproblem:
         g = self.unscaled(self.g)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -89,6 +90,10 @@ class TrustRegionSolver(SmoothSolver):
             np.empty(min(8 * self.problem.n**2, 4_000_000))
         self.reset()
         self.radius: float = self.options.initial_trust_radius or self.radius
+        self.resume(self.earlier)
+
+    def resume(self, earlier: Mapping[str, Any]) -> None:
+        """Take over an earlier run's model, if the method keeps one."""
 
     def scaling_allowed(self) -> bool:
         # A radius that the caller sets is in the caller's variables.
@@ -273,6 +278,13 @@ class TrustSR1(TrustRegionSolver):
         super().reset()
         # In the variables x / metric. With safeguards the first step tells its size.
         self.B: Array | None = None if self.options.safeguards else np.eye(self.problem.n)
+
+    def resume(self, earlier: Mapping[str, Any]) -> None:
+        if (H := earlier.get("hess")) is not None:
+            self.B = H.copy() if self.metric is None else self.metric[:, None] * H * self.metric
+
+    def learnt(self) -> dict[str, Any]:
+        return {} if self.B is None else self.fields()
 
     def subproblem(self) -> Subproblem:
         g = self.unscaled(self.g)
