@@ -24,6 +24,7 @@ _PLUNGE, _FADED, _STILL_FALLS = 1e6, 1e-15, 0.05
 _FAR, _SLIGHT = 1e3, 1e-2
 # Where the rounding of x changes f by this share of its size, f has a pole and no minimum.
 _POLE = 1e-5
+_VANISHING = 30.0  # an f within this many times that change has itself reached zero
 
 
 def unbounded(finding: str, test: str = "") -> SolverStopped:
@@ -110,13 +111,13 @@ class Divergence:
 
     def check_pole(self, point: Point, measures: Measures) -> None:
         """Judge a point that passes it by an error of f which is really a singularity."""
-        own, problem = max(abs(point.f), 1.0), point.problem
-        size = max(own, problem.scales.f_range)
+        own, problem = abs(point.f), point.problem
+        size = max(own, problem.scales.f_range, 1.0)
         of_x = measures.noise - problem.precision.noise(point.f)
         finding = "f changes greatly within the rounding of x"
         if of_x > _POLE * size or max(measures.noise, _POLE**2 * measures.scaled_gradient) > size:
             raise unbounded(f"{finding}, as a likelihood does when a variance collapses")
-        if of_x > _POLE * own:
+        if _POLE * own < of_x < own / _VANISHING:
             raise SolverStopped("stalled", f"{finding}; subtract the offsets from the variables.")
 
 

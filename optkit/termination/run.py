@@ -176,8 +176,8 @@ class Run(ABC):
         # With exact slopes even an exact model meets the whole test, for one cheap step more.
         complete = self.exact_model and not exact
         # A step within that of the differences would teach the model nothing.
-        unresolved = relative_step < problem.forward_error(x)
-        trusted = stalled or complete or unresolved
+        forward = problem.forward_error(x)
+        trusted = stalled or complete or relative_step < forward
         held = 0.0 if self.multipliers() is None else max_norm(self.point.g * x_scale)
         if residual is None:
             return Estimate(relative_step, None, self.noise(), trusted, held=held)
@@ -185,7 +185,7 @@ class Run(ABC):
         # So do differences that have been lengthened to suit the noise.
         noise = 0.0 if exact or (not stalled and problem.precision.is_noisy()) else self.noise()
         slope = None if complete else max_norm(residual * x_scale)
-        if unresolved and slope and not (self.monitor.moves or self.inherits()):
+        if forward and slope and not (self.monitor.moves or self.inherits()):
             # At a level start a probe has measured the curvature, and the slope is its bias.
             slope = None if is_level(self.fun, slope) else slope
         sharp = exact and problem.scales.resolves(x, step)

@@ -24,7 +24,7 @@ _IF_ACTIVE = np.array([1.0, 0.0])  # indexing this is the quickest way from a sh
 class Cauchy(NamedTuple):
     """The step to the minimum along the gradient at the start, by a probe of the curvature."""
 
-    step: Array
+    length: float  # as a multiple of the gradient in the variables x / typical
     gain: float
 
 
@@ -144,14 +144,18 @@ class SmoothSolver(Family, Solver):
         if not (curvature := curvature_along(point, direction)) > 0:
             return False
         slope = dot(self.g, direction)
-        step, gain = direction * (-slope / curvature), slope * slope / curvature / 2
-        self.cauchy = Cauchy(step, gain)
-        return bool(default_test(self.measures(gain, step), self.options.rtol))
+        gain = slope * slope / curvature / 2
+        self.cauchy = Cauchy(-slope / curvature, gain)
+        return bool(default_test(self.measures(gain, self._cauchy_step()), self.options.rtol))
+
+    def _cauchy_step(self) -> Array:
+        assert self.cauchy is not None
+        return -self.cauchy.length * self.g * self.problem.scales.typical**2
 
     def prediction(self) -> tuple[float, Callable[[], Array]]:
         if not self.monitor.moves and not self.exact_model:
             if self.cauchy is not None:
-                return self.cauchy.gain, self.cauchy.step.copy
+                return self.cauchy.gain, self._cauchy_step
             if self.inherits() and max_norm(self.g):
                 return math.inf, self.model_step  # an inherited model has yet to prove itself
         return self.predicted_decrease(), self.model_step

@@ -75,7 +75,7 @@ def test_noisy_angles_come_near_within_a_small_limit(name, start):
 
 
 @each(STEPPING)
-@pytest.mark.parametrize("place", [60, 550])
+@pytest.mark.parametrize("place", [60, 550, 6563])
 @pytest.mark.parametrize("off", [-0.5, 0.5, 0.9])
 def test_the_nearby_line_of_a_spectrum_is_kept(name, place, off):
     orders = np.arange(-7, 8)
