@@ -45,6 +45,12 @@ def guess_scales(point: Point) -> None:
     # What the rounding of a step has left of a variable is no size, but zero.
     rounded = x if x is scales.x0 else x * (np.abs(x) > EPS * scales.typical)
     guess = typical_sizes(rounded, point.g, point.f)
+    differences = problem.objective.differences
+    if (
+        x is scales.x0
+        and (accidents := getattr(differences, "small_by_accident", None)) is not None
+    ):
+        guess[accidents] = 1.0
     if box is not None and 0 < np.count_nonzero(fixed := box.fixed) < len(x):
         guess[fixed] = largest(guess[~fixed])  # its size must not make the others look unlike
     scales.guess(guess)

@@ -32,7 +32,7 @@ _ZERO = 1e-8
 ALL_BUT_ZERO = 1e-7
 # A large x may be an offset and a large f a constant, and nothing near x tells that from a sharp
 # minimum; and near zero, noise passes for a steep rise. Then the curvature vouches only for an f
-# of ordinary size, or for the last digits that rounding leaves of a larger one.
+# of ordinary size, for the last digits of a larger one, or for a size like what has been seen.
 _ORDINARY, _OF_CONSTANT = 100.0, 1e-5
 
 
@@ -197,7 +197,9 @@ def variation_of_f(f: Any, seen: Any, rise: Any, may_be_offset: Any, xp: Any = F
     """
     most = xp.where(may_be_offset | (abs(f) <= ALL_BUT_ZERO), _ORDINARY, math.inf)
     vouched = xp.where(may_be_offset, rise / OFFSET, rise)
-    return xp.maximum(seen, xp.minimum(vouched, xp.maximum(most, _OF_CONSTANT * abs(f))))
+    return xp.maximum(
+        seen, xp.minimum(vouched, xp.maximum(most, xp.maximum(_OF_CONSTANT * abs(f), ALIKE * seen)))
+    )
 
 
 def size_of_f(f: Any, variation: Any, rise: Any, xp: Any = Floats) -> Any:

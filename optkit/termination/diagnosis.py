@@ -12,6 +12,7 @@ from optkit.problem.derivatives.check import check_point
 from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.point import Point
 from optkit.problem.precision import FEATURE
+from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.termination.divergence import unbounded
 from optkit.termination.feasibility import worst_violation
 from optkit.termination.run import Run
@@ -43,7 +44,7 @@ def end_if_rough(run: Run, gain: float) -> None:
     """
     problem, monitor, x = run.problem, run.monitor, run.point.x
     due = problem.budget.nfev > (monitor.surveys + 1) * _SURVEY
-    if not due or gain > _SLIGHT * problem.scales.f_scale(run.fun):
+    if not due or gain > _SLIGHT * problem.scales.f_scale(run.fun) or abs(run.fun) <= ALL_BUT_ZERO:
         return
     stretch = _STRETCHES[monitor.surveys % len(_STRETCHES)]
     monitor.surveys += 1

@@ -24,7 +24,6 @@ _PLUNGE, _FADED, _STILL_FALLS = 1e6, 1e-15, 0.05
 _FAR, _SLIGHT = 1e3, 1e-2
 # Where the rounding of x changes f by this share of its size, f has a pole and no minimum.
 _POLE = 1e-5
-_VANISHING = 30.0  # an f within this many times that change has itself reached zero
 
 
 def unbounded(finding: str, test: str = "") -> SolverStopped:
@@ -111,14 +110,13 @@ class Divergence:
 
     def check_pole(self, point: Point, measures: Measures) -> None:
         """Judge a point that passes it by an error of f which is really a singularity."""
-        own, problem = abs(point.f), point.problem
-        size = max(own, problem.scales.f_range, 1.0)
-        of_x = measures.noise - problem.precision.noise(point.f)
-        finding = "f changes greatly within the rounding of x"
+        size = max(abs(point.f), point.problem.scales.f_range, 1.0)
+        of_x = measures.noise - point.problem.precision.noise(point.f)
         if of_x > _POLE * size or max(measures.noise, _POLE**2 * measures.scaled_gradient) > size:
-            raise unbounded(f"{finding}, as a likelihood does when a variance collapses")
-        if _POLE * own < of_x < own / _VANISHING:
-            raise SolverStopped("stalled", f"{finding}; subtract the offsets from the variables.")
+            raise unbounded(
+                "f changes greatly within the rounding of x, as a likelihood does when a variance"
+                " collapses"
+            )
 
 
 def _where(point: Point) -> str:

@@ -62,7 +62,7 @@ class Monitor:
         self.ceiling = self.reset_at = math.inf
         self.lowest: tuple[float, Point, float] | None = None
         self.calls = self.bundles = 0
-        self.first_scales = problem.scales.typical
+        self.first_scales: Array | float = 0.0
         self.refuted_after, self._refutation, self.surveys = -math.inf, (math.inf, 0), 0
         self.bundle: Bundle | None = None
         self._value, self._patience, self.moves = value, patience, 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from optkit.linalg.vectors import dot
 from optkit.problem.point import Point
+from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.steps.hessian.second_order import newton_step
 from optkit.steps.line_search.lines import line_through
 from optkit.steps.line_search.searches import Rule, strong_wolfe
@@ -26,7 +27,20 @@ def accept(run: Run, loose: bool = False) -> Outcome:
     if not (predicted := run.predicted_decrease()) < math.inf:
         return None
     measures = run.measures(predicted, run.model_step(), stalled=True)
+    if loose:
+        measures = _without_rounding_of_x(run, measures)
     return default_test(measures, run.options.rtol, loose)
+
+
+def _without_rounding_of_x(run: Run, measures: Measures) -> Measures:
+    """The measures for a last resort, which must not lean on the error that offsets give to f.
+
+    In a narrow valley that error hides each step's gain, however much the valley still holds.
+    """
+    problem, f = run.problem, run.fun
+    if problem.scales.origin is None or abs(f) <= ALL_BUT_ZERO or problem.objective.differences:
+        return measures
+    return measures._replace(noise=min(measures.noise, 2 * problem.precision.relative * abs(f)))
 
 
 def accept_loosely(run: Run) -> Outcome:
@@ -83,8 +97,7 @@ def newton_search(run: Run) -> Outcome:
     run.monitor.newton_at = point.x
     step = newton_step(point, run.active_bounds(), problem.scales.x_scale(point.x))
     measures = run.measures(step.gain, step.p, stalled=True)._replace(scaled_gradient=0.0)
-    if not step.interior:  # an indefinite Hessian cannot show that only the rounding of x is left
-        measures = measures._replace(noise=problem.precision.noise(point.f))
+    measures = _without_rounding_of_x(run, measures)
     if comparison := default_test(measures, run.options.rtol):
         return comparison
     direction = step.p

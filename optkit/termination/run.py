@@ -21,6 +21,7 @@ from optkit.termination.monitor import Monitor
 # not worth the calls of going on.
 _REFUTING = 100.0
 _VANISHED = 1e3  # only an f that has vanished is given a scale this far above its value
+_ULPS = 100.0  # of x: forward differences and searches by values get no nearer to a zero of f
 _FAIR_RATE = 1e-3  # in a dozen iterations; at a lower one the default maxiter would not halve f
 
 
@@ -188,6 +189,8 @@ class Run(ABC):
         if forward and slope and not (self.monitor.moves or self.inherits()):
             # At a level start a probe has measured the curvature, and the slope is its bias.
             slope = None if is_level(self.fun, slope) else slope
+        elif stalled and abs(self.fun) <= _ULPS * EPS * dot(abs(residual), abs(x)):
+            slope = None  # it would take f to zero within the rounding of x
         sharp = exact and problem.scales.resolves(x, step)
         return Estimate(relative_step, slope, noise, trusted, sharp, held)
 

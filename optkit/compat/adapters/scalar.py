@@ -136,6 +136,9 @@ class BracketFailure(OptimizeResult):
     SciPy's result has none, and its callers put ``get("status")`` into their own messages.
     """
 
+    def __contains__(self, name: object) -> bool:
+        return name == "status" or super().__contains__(name)
+
     def __missing__(self, name: str) -> int:
         if name != "status":
             raise KeyError(name)

@@ -50,9 +50,12 @@ class DifferencedGradient(Differences):
     ----------
     forward_steps, forward_at : ndarray or None
         The steps of the last forward gradient in the free variables, and its x.
+    small_by_accident : ndarray of int or None
+        The variables of the start whose slope only a step for the size 1 could show.
     """
 
     forward_steps: Any = None
+    small_by_accident: Any = None
     forward_at: Array | None = None
 
     def __init__(self, setting: Setting, precision: Precision) -> None:
@@ -137,6 +140,9 @@ class DifferencedGradient(Differences):
             # A longer step that finds a slope which the shorter would have seen has met curvature.
             kept = (amounts[again] > blur) | (np.abs(rise * steps[again] / step) <= blur)
             change[again[kept]], steps[again[kept]] = rise[kept], step[kept]
+            self.small_by_accident = variables[
+                kept & (amounts[again] <= blur) & (np.abs(rise) > blur)
+            ]
         return change, steps
 
     def _is_near_measurement(self, x: Array) -> bool:
