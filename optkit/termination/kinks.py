@@ -7,7 +7,7 @@ import numpy as np
 from optkit.arrays import TINY, Array
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, max_norm
-from optkit.problem.scales import typical_sizes
+from optkit.problem.scales import ALIKE, typical_sizes
 from optkit.steps.bundle import Bundle
 from optkit.termination.criterion import FEASIBLE, Comparison
 from optkit.termination.run import Action, Outcome, Run
@@ -93,8 +93,10 @@ def _x_scale(run: Run) -> Array:
     earlier = (point.g for point in run.monitor.recent if point.has_gradient)
     slopes = np.nan_to_num(np.abs([run.point.g, *earlier]), posinf=0.0).max(axis=0)
     lengths = np.maximum(abs(f) / (slopes + TINY), np.maximum(np.abs(x - x0), 1.0))
-    if (scales := run.problem.scales).origin is not None:
-        lengths = np.where(scales.origin, np.minimum(lengths, scales.x_scale(x)), lengths)
+    scales = run.problem.scales
+    known = np.maximum(scales.x_scale(x), run.monitor.first_scales)
+    offset = False if scales.origin is None else scales.origin
+    lengths = np.minimum(lengths, np.where(offset, scales.x_scale(x), ALIKE * known))
     return np.minimum(typical_sizes(np.maximum(np.abs(x), np.abs(x0)), slopes, f), lengths)
 
 
