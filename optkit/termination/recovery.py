@@ -12,7 +12,7 @@ from optkit.problem.scales import ALL_BUT_ZERO
 from optkit.steps.hessian.second_order import newton_step
 from optkit.steps.line_search.lines import line_through
 from optkit.steps.line_search.searches import Rule, strong_wolfe
-from optkit.termination.criterion import RESOLVED, default_test
+from optkit.termination.criterion import RESOLVED, Measures, default_test
 from optkit.termination.kinks import examine_kink
 from optkit.termination.run import Action, Outcome, Remedy, Run
 
