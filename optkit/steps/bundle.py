@@ -79,6 +79,7 @@ class Bundle:
         around = [self._values(self.problem.at(x + t * step)) for t in (1, -1, 0.1, -0.1)]
         wide, narrow = np.abs(np.add(around[::2], around[1::2]) - 2 * self.values)
         rounding = resolution * self.slopes + EPS * np.abs(self.values)
+        rounding[0] += self.problem.precision.noise(self.centre.f)
         kinked = (narrow > 100 * rounding) & (5 * narrow < wide) & (wide < 30 * narrow)
         if not kinked.any():
             return False

@@ -37,6 +37,7 @@ _PRODUCTS = 8
 _TIED, _BY_CHANCE = 1e-5, 1e-2
 _IDLE = 1e-7  # of the longest move: no more than the error of differences
 _ENOUGH = 1e-2  # of f's scale: a fall after which the method's own steps will do
+_NEAR = 0.1  # of the size of x
 _LONG = 20  # calls: a probe and the way back to x add a tenth to such a run
 _MOST_ENTRIES = 10**5  # in the gradients of the active rows, which are made dense
 
@@ -97,14 +98,15 @@ def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
     tied, active = _tied(run), run.active_bounds()
     if tied is not None and (lower := _break_symmetry(run, measures, tied)):
         return lower
-    # A start that is stationary, and not by symmetry, is an earlier answer.
-    if measures is None or run.point.x is run.problem.scales.x0:
+    problem, v, scales = run.problem, run.multipliers(), run.problem.scales
+    # A start that proves all but stationary, and not by symmetry, is an earlier answer.
+    near = _NEAR if scales.lengths is None else 0.0
+    if measures is None or max_norm((run.point.x - scales.x0) / scales.typical) <= near:
         return None
-    problem, v = run.problem, run.multipliers()
     known = len(run.monitor.recent) + sum(np.count_nonzero(a) for a in (active, v) if a is not None)
     # Among many directions only a valley is looked for: where the scales were in doubt, or the run
     # was so long that a probe adds little to it.
-    thorough = problem.scales.lengths is not None or problem.budget.nfev > _LONG
+    thorough = scales.lengths is not None or problem.budget.nfev > _LONG
     if not (thorough or problem.n < known + _FEW) or (space := _unexplored(run, active)) is None:
         return None
     if space.size <= _FEW:

@@ -72,9 +72,13 @@ def _may_begin(run: Run) -> bool:
     problem = run.problem
     if not (run.follows_kinks and run.options.safeguards and run.point.has_gradient):
         return False
-    affordable = problem.n <= _LARGEST and problem.constraints.m <= 10 * _LARGEST
-    unconfined = problem.domain is problem.box and not problem.constraints.keep_feasible.any()
-    return affordable and unconfined and run.monitor.bundles < _ATTEMPTS
+    if problem.constrained and (
+        problem.constraints.m > 10 * _LARGEST or problem.constraints.keep_feasible.any()
+    ):
+        return False
+    return (
+        problem.n <= _LARGEST and problem.domain is problem.box and run.monitor.bundles < _ATTEMPTS
+    )
 
 
 def _bundle(run: Run) -> Bundle:

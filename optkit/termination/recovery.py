@@ -6,15 +6,19 @@ import math
 
 import numpy as np
 
-from optkit.linalg.vectors import dot
+from optkit.linalg.vectors import dot, max_norm, norm
+from optkit.problem.calibration import is_level
+from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.point import Point
-from optkit.problem.scales import ALL_BUT_ZERO
+from optkit.problem.scales import ALIKE, ALL_BUT_ZERO
 from optkit.steps.hessian.second_order import newton_step
 from optkit.steps.line_search.lines import line_through
 from optkit.steps.line_search.searches import Rule, strong_wolfe
-from optkit.termination.criterion import RESOLVED, Measures, default_test
+from optkit.termination.criterion import FEASIBLE, RESOLVED, Comparison, Measures, default_test
 from optkit.termination.kinks import examine_kink
 from optkit.termination.run import Action, Outcome, Remedy, Run
+
+SHORT_STEP = 1e-4  # of x: over this a smooth f is a parabola to eight digits of its scale
 
 
 def drop_inherited(run: Run) -> Outcome:
@@ -46,6 +50,35 @@ def _without_rounding_of_x(run: Run, measures: Measures) -> Measures:
 def accept_loosely(run: Run) -> Outcome:
     """The same with wider tolerances, once the derivatives are as good as they can be."""
     return accept(run, loose=True)
+
+
+def accept_inexact_gradient(run: Run) -> Outcome:
+    """Accept a point whose slope is within the error of a given gradient, if that error is slight.
+
+    Callers difference their gradients too. Over a short step the trapezoidal rule shows the error,
+    and the curvature says how far from the minimum it can leave x. The step goes uphill, away from
+    any kink that has stopped the run.
+    """
+    problem, point, residual = run.problem, run.point, run.dual_residual()
+    if residual is None or problem.prox is not None or not run.options.safeguards:
+        return None
+    if problem.objective.differences or run.relative_violation() > FEASIBLE or not norm(residual):
+        return None
+    x_scale = problem.scales.x_scale(point.x)
+    uphill = SHORT_STEP * x_scale * x_scale * residual / max_norm(residual * x_scale)
+    probe = problem.at(forward_targets(point.x, uphill, problem.domain))
+    if not math.isfinite(probe.f):
+        return None
+    s = probe.x - point.x
+    slope, bend = abs(dot(residual, s)), dot(probe.g - point.g, s)
+    error = abs(probe.f - point.f - dot(point.g, s) - bend / 2)
+    # In a narrow valley a large error is slight beside the curvature, but not beside f.
+    size = max(abs(point.f), min(problem.scales.f_range, ALIKE))
+    slight = max(slope, error) <= bend and is_level(size, max(slope, error) / SHORT_STEP)
+    if not (slight and slope <= 10 * error):
+        return None
+    what, limit = "The slope over a short step", "ten times the error of jac"
+    return Comparison(what, slope, limit, 10 * error, "rounding")
 
 
 def refine_differences(run: Run) -> Outcome:
@@ -115,6 +148,7 @@ REMEDIES: tuple[Remedy, ...] = (
     accept,
     refine_differences,
     examine_kink,
+    accept_inexact_gradient,
     adapt_to_noise,
     accept_loosely,
     restart,

@@ -108,11 +108,11 @@ class Run(ABC):
 
     def begin_afresh(self) -> None:
         """Go on from the iterate with new scales and no model."""
+        self.monitor.restarted = True
         self.rescale()
         self.reset()
         self.monitor.record(self.point, self.fun)
         self.monitor.forget_points()
-        self.monitor.restarted = True
 
     def wants_digits(self) -> bool:
         """Whether to go on past the default test for as long as steps succeed.

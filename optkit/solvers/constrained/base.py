@@ -13,18 +13,15 @@ from optkit.core.kkt import Residuals, kkt_residuals, lagrangian_gradient, row_r
 from optkit.core.options import nonnegative, option, positive
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
-from optkit.linalg.vectors import dot, largest, max_norm, norm, scattered
-from optkit.problem.calibration import is_level
-from optkit.problem.derivatives.differences import forward_targets
+from optkit.linalg.vectors import dot, largest, max_norm, scattered
 from optkit.problem.equilibration import is_ordinary, learn_constrained_scales
 from optkit.problem.point import Point
-from optkit.problem.scales import ALIKE
 from optkit.termination.certificate import CHECKS, Check
-from optkit.termination.criterion import FEASIBLE, Comparison, Measures
+from optkit.termination.criterion import Measures
 from optkit.termination.diagnosis import diagnosis
 from optkit.termination.family import Family
 from optkit.termination.feasibility import TOLERATED, worst_violation
-from optkit.termination.recovery import REMEDIES, adapt_to_noise, refine_differences, restart
+from optkit.termination.recovery import REMEDIES, refine_differences, restart
 from optkit.termination.run import Outcome, Remedy
 
 # How far `move_aside` goes, last first, relative to x: off the point, and then out of its basin.
@@ -35,7 +32,6 @@ _LARGEST_ROW_SCALE = 3.0
 # ordinary saddle over a hundredth of x.
 _STIFFNESS = 100.0
 _BLURRED = 1e-3  # of the slope of f; ordinary multipliers make an error of 1e-8 of it
-SHORT_STEP = 1e-4  # of x: over this a smooth f is a parabola to eight digits of its scale
 
 GTOL = option(
     None, "Stop when the KKT residuals are this small, in place of the default.", nonnegative
@@ -98,33 +94,6 @@ def check_multipliers(run: ConstrainedFamily, measures: Measures | None) -> Outc
     return refine_differences(run) or restart(run)
 
 
-def accept_inexact_gradient(run: ConstrainedFamily) -> Outcome:
-    """Accept a point whose slope is within the error of a given gradient, if that error is slight.
-
-    Callers difference their gradients too. Over a short step the trapezoidal rule shows the error,
-    and the curvature says how far from the minimum it can leave x. The step goes uphill, away from
-    any kink that has stopped the run.
-    """
-    problem, point, residual = run.problem, run.point, run.dual_residual()
-    if problem.objective.differences or run.relative_violation() > FEASIBLE or not norm(residual):
-        return None
-    x_scale = problem.scales.x_scale(point.x)
-    uphill = SHORT_STEP * x_scale * x_scale * residual / max_norm(residual * x_scale)
-    probe = problem.at(forward_targets(point.x, uphill, problem.domain))
-    if not math.isfinite(probe.f):
-        return None
-    s = probe.x - point.x
-    slope, bend = abs(dot(residual, s)), dot(probe.g - point.g, s)
-    error = abs(probe.f - point.f - dot(point.g, s) - bend / 2)
-    # In a narrow valley a large error is slight beside the curvature, but not beside f.
-    size = max(abs(point.f), min(problem.scales.f_range, ALIKE))
-    slight = max(slope, error) <= bend and is_level(size, max(slope, error) / SHORT_STEP)
-    if not (slight and slope <= 10 * error):
-        return None
-    what, limit = "The slope over a short step", "ten times the error of jac"
-    return Comparison(what, slope, limit, 10 * error, "rounding")
-
-
 def move_aside(run: ConstrainedFamily) -> Outcome:
     """Leave a point where the violation is stationary, which may be a saddle or a maximum of it."""
     problem, x = run.problem, run.point.x
@@ -182,13 +151,7 @@ class ConstrainedFamily(Family):
     v: Array
     z: Array
     checks: ClassVar[Sequence[Check]] = (check_multipliers, *CHECKS)
-    remedies: ClassVar[Sequence[Remedy]] = (
-        *REMEDIES[: REMEDIES.index(adapt_to_noise)],
-        accept_inexact_gradient,
-        *REMEDIES[REMEDIES.index(adapt_to_noise) :],
-        move_aside,
-        fall_back,
-    )
+    remedies: ClassVar[Sequence[Remedy]] = (*REMEDIES, move_aside, fall_back)
     follows_kinks = True
 
     def start(self) -> None:
@@ -217,7 +180,7 @@ class ConstrainedFamily(Family):
             self.least, self._least_violation = self.point, worst
 
     def rescale(self) -> None:
-        earlier = None if self.nit else self.options.warm_start
+        earlier = self.earlier if self.inherits() and not self.nit else None
         self.point = learn_constrained_scales(self.point, self.may_probe(), earlier)
         self.row_scale = self.measure_rows()
 

@@ -9,7 +9,6 @@ import numpy as np
 from optkit.arrays import EPS, Array
 from optkit.core.registry import register
 from optkit.linalg.vectors import add_scaled, dot, max_norm, norm
-from optkit.solvers.constrained.base import SHORT_STEP
 from optkit.solvers.constrained.linearising import (
     HEAVIEST,
     LinearisingSolver,
@@ -21,6 +20,7 @@ from optkit.steps.qp.active_set import Solution
 from optkit.steps.qp.iterate import Iterate
 from optkit.steps.qp.working_set import on_working_set
 from optkit.termination.criterion import FEASIBLE, LOOSE
+from optkit.termination.recovery import SHORT_STEP
 
 # The cap on the multipliers, relative to the slope of f, begins at this and grows by this factor.
 # Few solutions need more than the first.

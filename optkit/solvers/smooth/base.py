@@ -14,7 +14,7 @@ from optkit.core.solver import Solver
 from optkit.linalg.vectors import dot, largest, max_norm, norm
 from optkit.problem.calibration import calibrate, curvature_along, guess_scales, is_level
 from optkit.problem.point import Point
-from optkit.termination.criterion import Comparison, default_test, within
+from optkit.termination.criterion import Comparison, within
 from optkit.termination.diagnosis import limit_climb
 from optkit.termination.family import Family
 
@@ -143,10 +143,9 @@ class SmoothSolver(Family, Solver):
                 return False
         if not (curvature := curvature_along(point, direction)) > 0:
             return False
-        slope = dot(self.g, direction)
-        gain = slope * slope / curvature / 2
-        self.cauchy = Cauchy(-slope / curvature, gain)
-        return bool(default_test(self.measures(gain, self._cauchy_step()), self.options.rtol))
+        fall = -dot(self.g, direction)
+        self.cauchy = length, gain = Cauchy(fall / curvature, fall * fall / curvature / 2)
+        return gain <= self.options.rtol * scales.f_scale(point.f, gain, length * slope)
 
     def _cauchy_step(self) -> Array:
         assert self.cauchy is not None
