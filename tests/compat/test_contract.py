@@ -252,3 +252,11 @@ def test_a_callback_ends_a_hand_written_loop():
         while not solver.converged():
             solver.step()
     assert solver.nit == 1
+
+
+@pytest.mark.parametrize("maxfun", [10, 20])
+def test_a_maxfun_below_two_differenced_gradients_still_takes_a_step(maxfun):
+    n = 12
+    result = minimize(lambda x: x @ x, np.ones(n), method="L-BFGS-B", options={"maxfun": maxfun})
+    assert result.nit >= 1 and result.fun < n / 2
+    assert result.nfev <= maxfun + 2 * n + 1

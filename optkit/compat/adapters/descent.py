@@ -54,8 +54,20 @@ class BFGSAdapter(LineSearchAdapter):
             result["hess_inv"] = np.eye(solver.problem.n)
 
 
+class MaxfunAdapter(SciPyAdapter):
+    """A method whose `maxfun`, as in SciPy, leaves room for a step after the first differences."""
+
+    def read_options(self, call: Call) -> CommonOptions:
+        limit, n = call.options.get("maxfun"), np.size(call.x0)
+        if limit is not None and not (callable(call.jac) or call.jac is True):
+            # The start, a line search and the next gradient, but no more than two gradients over.
+            limit = number("maxfun", limit)
+            call.options["maxfun"] = max(limit, min(3 * (n + 1), limit + 2 * n + 1))
+        return super().read_options(call)
+
+
 @adapts("L-BFGS-B")
-class LBFGSBAdapter(SciPyAdapter):
+class LBFGSBAdapter(MaxfunAdapter):
     renamed: ClassVar[Mapping[str, str]] = {"maxfun": "maxfev"}
     ignored = ("iprint",)
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
@@ -82,7 +94,7 @@ class LBFGSBAdapter(SciPyAdapter):
 
 
 @adapts("TNC")
-class TNCAdapter(SciPyAdapter):
+class TNCAdapter(MaxfunAdapter):
     renamed: ClassVar[Mapping[str, str]] = {"maxfun": "maxfev", "eta": "c2"}
     ignored = ("offset", "accuracy", "minfev", "rescale", "mesg_num")
     outcomes: ClassVar[Mapping[str, tuple[int, str]]] = {
