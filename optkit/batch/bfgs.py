@@ -183,7 +183,9 @@ class BFGS(Lockstep):
     def _refresh(self) -> None:
         """Replace the model by a definite one that rests on measured curvature."""
         self.settle(self.measure())
-        free, H = self.free(), self.B
+        H = self.B
+        # A saddle may lie on bounds, where the slopes are too slight to hold against the curvature.
+        free = self.free() | (np.abs(self.g) < times(np.abs(H), self.steps))
         # The floor is what rounding could hide, and keeps a step within a hundred spans.
         floor = np.abs(self.g) / (MISJUDGED * self.span()) + self._rounding() / self.steps**2
         curvatures = diagonal(H).copy()
@@ -192,8 +194,6 @@ class BFGS(Lockstep):
         self.convex = solve(H, self.g, free)[1].min(axis=0) > SINGULAR
         if len(w := np.flatnonzero(~self.convex)):
             H[..., w] = convexified(H[..., w], floor[:, w])
-        # A saddle may lie on a bound, where the slope is too slight to hold against the curvature.
-        self.convex &= (free | (-(curvatures + floor) * self.steps <= np.abs(self.g))).all(axis=0)
         self.convex &= ~self.is_plateau(curvatures, free) | (self.f == 0)
         # Far out on an asymptote, f is flat to its rounding.
         far_out = free & (np.abs(self.x) > MISJUDGED * np.maximum(self.size, 1.0))

@@ -186,8 +186,9 @@ class LevenbergMarquardt(Lockstep):
         Symmetry may hold them on a saddle, which J'J cannot show.
         """
         aside = LONGEST_STEP * np.fmin(np.sqrt(self.f / diagonal(self.B)), self.span())
-        unmoved = np.abs(self.x - self.result.x[:, self.ids]) < aside / MISJUDGED
-        unmoved &= np.abs(self.g) < diagonal(self.B) * aside  # and no bound holds them
+        distance = np.abs(self.x - self.result.x[:, self.ids])
+        unmoved = (distance < aside / MISJUDGED) & ~self.box.fixed
+        unmoved &= np.abs(self.g) <= diagonal(self.B) * aside  # and no bound holds them
         falls = np.zeros(len(passed), bool)
         if len(w := np.flatnonzero(passed & unmoved.any(axis=0))):
             x = forward_targets(self.x, unmoved * aside * scattered(self.n)[:, None], self.box)

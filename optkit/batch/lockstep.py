@@ -231,7 +231,8 @@ class Lockstep(ABC):
 
     def is_plateau(self, curvatures: Array, free: Mask) -> Mask:
         """Whether a variable has no effect, without the excuse that another is held on a bound."""
-        return (free & (curvatures == 0)).any(axis=0) & (free | self.box.fixed).all(axis=0)
+        held = ~free & (self.g != 0)
+        return ((curvatures == 0) & ~self.box.fixed).any(axis=0) & ~held.any(axis=0)
 
 
 def along_axes(x: Array, targets: Array) -> Array:

@@ -176,6 +176,24 @@ def test_a_saddle_on_a_bound_is_handed_over():
     assert result.alone.all()
 
 
+@pytest.mark.parametrize("method", ["levenberg-marquardt", "BFGS"])
+@pytest.mark.parametrize("baseline", [(0, 0), (None, 0)], ids=["fixed", "held"])
+def test_a_corner_where_only_two_variables_together_have_effect_is_left(method, baseline):
+    t, heights = np.linspace(0, 5, 20)[:, None], np.array([1.0, 1.5, 2.0])
+    fit = SumOfSquares(lambda p, y: p[0] * (1 - np.exp(-p[1] * t)) + p[2] - y)
+    y, bounds = heights * (1 - np.exp(-t)), [(0, None), (0, None), baseline]
+    result = minimize_batch(fit, [0, 0, 0], y, method, bounds=bounds)
+    assert_allclose(result.x[0], heights, rtol=1e-3)
+
+
+def test_a_saddle_in_a_corner_is_handed_over():
+    def fun(x, a):
+        return np.sum(x**2, axis=0) - a * x[0] * x[1]
+
+    result = minimize_batch(fun, [0, 0], np.array([3.0, 1.0]), bounds=[(0, 2)] * 2)
+    assert result.alone.tolist() == [True, False] and result.success[1]
+
+
 def test_a_wrong_gradient_earns_no_success_in_lockstep():
     result = minimize_batch(saddle, [0, 2], np.array([1.0, 2]), jac=lambda x, a: 2 * (x - a - 1))
     assert result.alone.all() and not result.success.any()
