@@ -99,8 +99,8 @@ def minimize_batch(
             size = plan.block_size(functions, batch, executor)
             calls = [{"method": plan.method, "options": plan.ordinary_options}]
             run = runner(partial(solve_block, functions, plan), executor, calls)
-            outcomes = stack.enter_context(closing(run(batch.split(size))))
-            for _, part, error in outcomes:
+            blocks = [(first, batch[first : first + size]) for first in range(0, batch.k, size)]
+            for _, part, error in stack.enter_context(closing(run(blocks))):
                 if error is not None:
                     raise error
                 _join(result, part)

@@ -10,9 +10,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import OptimizeWarning
 
 from optkit.arrays import EPS, Array, as_floats, describe
 from optkit.batch.inputs import AXES, Block
+from optkit.errors import warn
 from optkit.problem.scales import first_sizes
 from optkit.problem.squares import SumOfSquares
 
@@ -92,6 +94,8 @@ class Functions:
     def _shaped(self, returned: Any, name: str, like: Array) -> Array:
         """What a function has returned, with an axis of m before those of `like` for a fit."""
         array = np.asarray(returned)
+        if np.ma.is_masked(returned):  # what lies under a mask is no value of the function
+            array = np.where(returned.mask, np.nan, array)
         if array.shape[-like.ndim :] != like.shape or (array.ndim > like.ndim) != self.is_fit:
             wanted = f"(m, {', '.join(map(str, like.shape))})" if self.is_fit else like.shape
             raise ValueError(f"{name} must return shape {wanted}; got shape {array.shape}")
@@ -162,6 +166,8 @@ def check_axes(functions: Functions, batch: Block, most: int) -> None:
     moved = sample.x0[:, len(chosen) :]
     moved += first_sizes(moved) / 20
     together = _outputs_of(functions, sample)
+    if min(functions.m, batch.n, len(batch.data)) > 1:  # a fit with times and data
+        _warn_of_cut_vectors(batch, *np.hsplit(together[0], 2))
     undefined = np.isnan(together[0]).reshape(-1, sample.k).sum(axis=0)[: len(chosen)]
     for i in [] if functions.single else np.argsort(undefined, kind="stable")[:2]:
         alone = _outputs_of(functions, sample[[i]])
@@ -177,6 +183,18 @@ def check_axes(functions: Functions, batch: Block, most: int) -> None:
                     f" alone, with x of shape {(batch.n, 1)}, and another with x of shape"
                     f" {sample.x0.shape}. {_CURE} {AXES}"
                 )
+
+
+@np.errstate(all="ignore")
+def _warn_of_cut_vectors(batch: Block, residuals: Array, displaced: Array) -> None:
+    """Times of shape (m,) pass for data if m is taken for k. They leave the model one value."""
+    change, cut = displaced - residuals, [i for i, array in batch.data.items() if array.ndim == 1]
+    if cut and change.any() and (np.ptp(change, axis=0) <= _ALIKE * np.abs(change[0])).all():
+        warn(
+            f"args[{cut[0]}] of shape ({batch.k},) is read as one number for each problem, and the"
+            f" model is the same in all {len(change)} residuals. {AXES}",
+            OptimizeWarning,
+        )
 
 
 @np.errstate(all="ignore")

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from optkit.arrays import Array, as_floats, describe
-from optkit.problem.bounds import Box
 
 AXES = (
     "The k problems lie along the last axis of every array: transpose data of shape (k, m), and"
@@ -35,13 +34,9 @@ class Block:
         data = {position: array[..., which] for position, array in self.data.items()}
         return Block(self.x0[:, which], self.lower[:, which], self.upper[:, which], data)
 
-    def split(self, size: int) -> list[tuple[int, Block]]:
-        """Views of `size` problems each, after the index of their first."""
-        return [(first, self[first : first + size]) for first in range(0, self.k, size)]
-
     def start(self) -> Array:
         """x0, moved inside the bounds."""
-        return Box(self.lower, self.upper).project(self.x0)
+        return np.clip(self.x0, self.lower, self.upper)
 
 
 def read_batch(x0: Any, args: tuple[Any, ...], bounds: Any) -> Block:

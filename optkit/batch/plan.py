@@ -53,6 +53,8 @@ class Plan:
         if options is not None and not isinstance(options, Mapping):
             raise TypeError(f"options must be a dict; got {describe(options)}.")
         given = {name: value for name, value in (options or {}).items() if value is not None}
+        if "warm_start" in given:
+            raise ValueError("A batch has no option warm_start; pass the earlier result's x as x0.")
         own = given.keys() & (_OF_THE_BATCH | _IN_LOCKSTEP)
         self.options = BatchOptions({name: given[name] for name in own})
         self.ordinary_options = {name: given[name] for name in given.keys() - _OF_THE_BATCH}

@@ -104,6 +104,20 @@ def test_a_transposed_gradient_is_named_whatever_k(k):
         minimize_batch(decay_squares, START, decay_data(k), jac=lambda *a: decay_gradient(*a).T)
 
 
+@pytest.mark.parametrize("y", [Y.T, decay_data(len(T))[1]], ids=["data as (k, m)", "k = m"])
+def test_times_that_pass_for_data_are_named(y):
+    with pytest.warns(OptimizeWarning, match=r"args.0. of shape \(12,\) is read as one number"):
+        minimize_batch(FIT, START, (T[:, 0], y), options={"maxiter": 0})
+
+
+@each_engine
+def test_what_lies_under_a_mask_is_not_fitted(fun):
+    y = np.ma.masked_array(Y)
+    y[:, 2] = np.ma.masked
+    result = minimize_batch(fun, START, (T, y))
+    assert result.reason.tolist() == ["converged"] * 2 + ["nonfinite"] + ["converged"] * 4
+
+
 def test_a_random_function_is_not_said_to_mix_the_problems(rng):
     def noisy(x, centre):
         return distance(x, centre) + rng.normal(0, 1e-4, x.shape[1])
@@ -129,6 +143,7 @@ def test_a_random_function_is_not_said_to_mix_the_problems(rng):
         ({"bounds": [(np.arange(7), 4)] * 3}, ValueError, r"x\[0\] in problem 5"),
         ({"options": {"block": 0}}, ValueError, "block must be a positive integer"),
         ({"options": [1]}, TypeError, "options must be a dict"),
+        ({"options": {"warm_start": {"x": START}}}, ValueError, "result's x as x0"),
         ({"executor": 4}, TypeError, "executor must be"),
     ],
 )
