@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, ClassVar
 
@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array, as_vector
 from optkit.core.options import CommonOptions, DifferenceOptions
-from optkit.core.warm_start import check_size
+from optkit.core.warm_start import inherited
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import is_finite, max_norm
 from optkit.problem.point import Point
@@ -95,12 +95,11 @@ class Solver(ABC):
     options: Any
 
     def __init__(self, problem: Problem, options: CommonOptions, loop: Any) -> None:
-        check_size(options.warm_start, problem.n)
         self.problem = problem
         self.options = options
         # What the run behind the option `warm_start` has `learnt`. That may have been another
         # method on another problem, so it may guide the steps but never vouches for a point.
-        self.earlier: Mapping[str, Any] = options.warm_start or {}
+        self.earlier = inherited(options.warm_start, problem.n)
         self.point = Point(problem, problem.x0, math.nan)
         self.nit = 0
         self.interventions: Counter[str] = Counter()

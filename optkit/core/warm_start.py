@@ -19,8 +19,9 @@ _LEARNT = "_learnt"
 
 
 def attach(result: OptimizeResult, learnt: dict[str, Any]) -> None:
-    """Let a result carry what its run has learnt."""
-    vars(result)[_LEARNT] = learnt
+    """Let a result carry what its run has learnt, unless that was on the way to infinity."""
+    if result.get("reason") != "unbounded":
+        vars(result)[_LEARNT] = learnt
 
 
 def carrying(learnt: Mapping[str, Any]) -> OptimizeResult:
@@ -38,10 +39,11 @@ def earlier_result(name: str, value: Any) -> dict[str, Any]:
     return getattr(value, "__dict__", {}).get(_LEARNT) or {"n": np.size(value["x"])}
 
 
-def check_size(earlier: Mapping[str, Any] | None, n: int) -> None:
-    """Refuse the result of a problem with another number of variables."""
+def inherited(earlier: Mapping[str, Any] | None, n: int) -> Mapping[str, Any]:
+    """What a run of n variables takes over; nothing from a result that tells only its size."""
     if earlier is not None and earlier["n"] != n:
         raise ValueError(
             f"The option warm_start is a result for {earlier['n']} variables, but x0 has {n};"
             " pass None for a cold start."
         )
+    return earlier if earlier and len(earlier) > 1 else {}

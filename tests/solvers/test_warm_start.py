@@ -42,6 +42,15 @@ def test_none_is_a_cold_start(name):
     assert_array_equal(warm(call_of(name), None).x, minimize(**call_of(name)).x)
 
 
+@each(LEARNERS)
+def test_a_result_with_nothing_to_teach_is_a_cold_start(name):
+    call = {"fun": scipy.optimize.rosen, "x0": [1.02, 0.98], "method": name}
+    runaway = minimize(lambda x: -x.sum(), [1.0, 1.0], method="L-BFGS-B")
+    assert runaway.reason == "unbounded"
+    for earlier in (runaway, scipy.optimize.minimize(call["fun"], call["x0"])):
+        assert warm(call, earlier).nfev == minimize(**call).nfev
+
+
 @each(CONVERGENT + STRUCTURED)
 def test_the_earlier_result_is_left_as_it_was_and_pickles(name):
     earlier = minimize(**call_of(name))
