@@ -15,6 +15,7 @@ from scipy.optimize import OptimizeWarning
 from optkit.arrays import EPS, Array, as_floats, describe
 from optkit.batch.inputs import AXES, Block
 from optkit.errors import warn
+from optkit.problem.returns import nan_if_masked
 from optkit.problem.scales import first_sizes
 from optkit.problem.squares import SumOfSquares
 
@@ -93,9 +94,7 @@ class Functions:
 
     def _shaped(self, returned: Any, name: str, like: Array) -> Array:
         """What a function has returned, with an axis of m before those of `like` for a fit."""
-        array = np.asarray(returned)
-        if np.ma.is_masked(returned):  # what lies under a mask is no value of the function
-            array = np.where(returned.mask, np.nan, array)
+        array = np.asarray(nan_if_masked(returned))
         if array.shape[-like.ndim :] != like.shape or (array.ndim > like.ndim) != self.is_fit:
             wanted = f"(m, {', '.join(map(str, like.shape))})" if self.is_fit else like.shape
             raise ValueError(f"{name} must return shape {wanted}; got shape {array.shape}")

@@ -49,6 +49,11 @@ class DomainErrors:
         return False
 
 
+def nan_if_masked(returned: Any) -> Any:
+    """NaN in place of masked entries: what lies under a mask is no value of the function."""
+    return np.where(returned.mask, np.nan, returned) if np.ma.is_masked(returned) else returned
+
+
 def undefined_jacobian(m: int, n: int) -> Matrix:
     """A Jacobian with a NaN in each row, which takes little room however large it is."""
     return sp.csr_array((np.full(m, np.nan), np.zeros(m, int), np.arange(m + 1)), (m, n))
@@ -112,6 +117,8 @@ class RealPart:
     def __call__(self, value: Any) -> Any:
         if (type(value) is np.ndarray and value.dtype is FLOAT) or isinstance(value, float):
             return value
+        if value is np.ma.masked:  # which would convert to 0
+            return np.nan
         if isinstance(value, LinearOperator):
             if np.dtype(value.dtype).kind != "c":
                 return value

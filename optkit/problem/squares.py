@@ -11,12 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from optkit.arrays import FLOAT, Array, Matrix, as_dense, as_floats, as_matrix, as_vector, describe
+from optkit.errors import InputError
 from optkit.linalg.vectors import dot
 from optkit.problem.derivatives.automatic import Automatic, is_library
 from optkit.problem.derivatives.differences import Setting
 from optkit.problem.derivatives.jacobians import ResidualJacobian
 from optkit.problem.objective import Objective, Recent
-from optkit.problem.returns import undefined_jacobian
+from optkit.problem.returns import nan_if_masked, undefined_jacobian
 from optkit.problem.structured import Structured
 
 
@@ -57,7 +58,7 @@ class SumOfSquares(Structured):
         self._library = None if callable(jac) else jac
 
     def __call__(self, x: Any, *args: Any) -> Any:
-        r = np.ravel(self.residuals(np.array(x), *args))
+        r = np.ravel(nan_if_masked(self.residuals(np.array(x), *args)))
         with np.errstate(all="ignore"):
             return r @ r / 2
 
@@ -167,7 +168,11 @@ class ResidualObjective(Objective):
     def _checked(self, r: Any) -> Array:
         if type(r) is np.ndarray and r.dtype is FLOAT and r.shape == (self.m,):
             return r.copy()
-        r = np.ravel(r)
+        if self.m is None and np.ma.is_masked(r):
+            raise InputError(
+                "residuals(x) has masked entries at x0; return r.compressed() to leave them out."
+            )
+        r = np.ravel(nan_if_masked(r))
         if self.m is None:
             self.m, self._undefined = len(r), np.full(len(r), np.nan)
         elif r.dtype.kind == "c" and self.takes_complex_steps:

@@ -123,6 +123,15 @@ class LeastSquares(Family):
             return Estimate(_EXACT_WEIGHT * relative_step, trusted=False)
         return Estimate(_EXACT_WEIGHT * relative_step, _STEP_WEIGHT * relative_step * f_scale)
 
+    def measures(self, predicted: float, step: Array, stalled: bool = False) -> Measures:
+        # Data in small units make any f look like zero, so f vanishes only once x is at rest.
+        measures = super().measures(predicted, step, stalled)
+        if measures.f_scale > self.fun:
+            relative_step = max_norm(step / self.problem.scales.x_scale(self.point.x))
+            if not stalled and relative_step > math.sqrt(self.options.rtol):
+                return measures._replace(f_scale=self.fun)
+        return measures
+
     def fields(self) -> dict[str, Any]:
         # Trial points may have pushed the iterate's residuals out of the objective's cache.
         x = self.point.x

@@ -57,6 +57,27 @@ def test_a_zero_start_in_tiny_units(method):
     assert_allclose(minimize(fit, [0.0], method=method).x, 0.7e-12, rtol=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e-12, 1e-15])
+def test_data_in_tiny_units_are_not_taken_for_an_exact_fit(method, unit):
+    def fit(y):
+        model = SumOfSquares(lambda p: p[0] * np.exp(-((U - p[1]) ** 2) / p[2]) - y)
+        return minimize(model, [1, 0.4, 1], method=method)
+
+    y = 2 * np.exp(-U * U / 2) + ERRORS
+    ordinary, tiny = fit(y), fit(unit * y)
+    assert tiny.success
+    assert_allclose(tiny.x / [unit, 1, 1], ordinary.x, atol=1e-3)
+
+
+def test_masked_residuals_are_named_at_the_start_and_undefined_later(method):
+    y = np.ma.masked_array([1, 1, 99.0], [0, 0, 1])
+    with pytest.raises(ValueError, match=r"masked entries.*compressed"):
+        minimize(SumOfSquares(lambda p: p - y), [0], method=method)
+    logarithm = SumOfSquares(lambda p: np.ma.log(p) + 5)
+    assert_allclose(minimize(logarithm, [1], method=method).x, np.exp(-5), rtol=1e-6)
+    assert minimize(lambda x: np.ma.masked, [0]).reason == "nonfinite"
+
+
 def test_noise_is_not_taken_for_the_curvature_of_an_offset(method):
     rng, y = np.random.default_rng(1), 2 * np.exp(-(U + 4) / 2)
     fit = SumOfSquares(lambda p: p[0] * np.exp(-p[1] * (U + 4)) - y + rng.normal(0, 1e-7, 60))
