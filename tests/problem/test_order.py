@@ -161,3 +161,14 @@ def test_an_openmdao_driver_finds_the_lightest_can(name, tmp_path, monkeypatch):
     assert problem.driver._scipy_optimize_result.solver == name
     radius = (10 / (2 * np.pi)) ** (1 / 3)
     assert_allclose([problem["r"].item(), problem["h"].item()], [radius, 2 * radius], atol=1e-3)
+
+
+def test_the_check_of_derivatives_runs_fun_before_a_constraint():
+    latest = {}
+
+    def fun(x):
+        latest["length"] = x @ x
+        return rosen(x)
+
+    ball = NonlinearConstraint(lambda x: latest["length"], 0, 2, jac=lambda x: 2 * x)
+    assert optkit.check_derivatives(fun, [0.3, 0.7], constraints=ball).ok

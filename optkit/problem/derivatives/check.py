@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,7 +141,8 @@ def check_point(point: Point, most: int | None = None) -> DerivativeReport:
             given = as_dense(point.J[rows][:, variables]).T
             values, name = point.c[rows], "jac[{row}, {column}] of " + block.name
             noise = 2 * objective.precision.relative * np.abs(values)
-            wrong += _compare(point, variables, _each(block.values), values, noise, given, name)
+            evaluate = _each(partial(_after_fun, problem, block))
+            wrong += _compare(point, variables, evaluate, values, noise, given, name)
         if callable(block.hess) and len(wrong) == before and most is None:
             wrong += _check_block_hessian(point, variables, block, point.c[rows])
     return DerivativeReport(wrong)
@@ -162,6 +164,12 @@ def _each(function: Callable[[Array], Array]) -> Evaluate:
         return np.array([function(x) for x in points])
 
     return evaluate
+
+
+def _after_fun(problem: Problem, block: Any, x: Array) -> Array:
+    """A block's values. Read without a call of fun, those of a simulation would look constant."""
+    problem.objective.visit(x)
+    return block.values(x)
 
 
 def _check_hessian(point: Point, variables: Any) -> list[WrongEntry]:
