@@ -107,7 +107,8 @@ def check_divergence(run: Run, measures: Measures | None) -> Outcome:
     """Refuse a success on a pole, or at the far end of a valley that leads to infinity."""
     if measures is not None:
         if run.dual_residual() is not None:
-            run.loop.divergence.check_pole(run.point, measures)
+            # Rounding alone counts here, and not what a method adds for a coarse `eps`.
+            run.loop.divergence.check_pole(run.point, measures._replace(noise=Run.noise(run)))
         run.loop.divergence.check_valley(run.point.x, run.fun, measures.f_scale)
     return None
 

@@ -434,3 +434,12 @@ def test_a_wrong_gradient_does_not_pass_for_an_inexact_one(wrong):
     call = {"jac": lambda x: wrong * scipy.optimize.rosen_der(x), "method": "SLSQP"}
     result = minimize(scipy.optimize.rosen, [-1.2, 1, 0.5], **call)
     assert result.reason in ("bad-derivative", "stalled")
+
+
+@pytest.mark.parametrize("eps", [0.05, 0.1])
+def test_the_bias_of_a_coarse_eps_is_no_pole(eps):
+    weights, centre = np.array([3.0, 12, 19]), np.array([2.5, 4.1, 3.3])
+    call = {"method": "SLSQP", "options": {"eps": eps}}
+    result = minimize(lambda x: weights @ (x - centre) ** 2, np.ones(3), **call)
+    assert result.success
+    assert_allclose(result.x, centre, atol=eps)
