@@ -86,13 +86,16 @@ class DifferencedGradient(Differences):
         self.central_steps, self.measured_at, self.always_central = None, None, True
 
     def _one_sided(
-        self, evaluate: Evaluate, x: Array, f: float, steps: Array
+        self, evaluate: Evaluate, x: Array, f: float, steps: Array, jump: float = math.inf
     ) -> tuple[Array, Array]:
-        """For each free variable the change of f, and the step that was possible."""
+        """For each free variable the change of f, and the step that was possible.
+
+        A rise beyond `jump` is taken for a penalty that marks the end of the domain, as NaN does.
+        """
         targets = forward_targets(x, steps, allowed_box(x, steps, self.box, self.allows))
         change = rises(evaluate, x, f, targets, self._groups)
-        if not is_finite(change):
-            self._turn_round(evaluate, x, f, targets, change)
+        if not is_finite(change) or (jump < math.inf and largest(change) > jump):
+            self._turn_round(evaluate, x, f, targets, change, jump)
         targets -= x
         return change, targets if len(change) == len(x) else targets[self.free]
 
@@ -120,7 +123,7 @@ class DifferencedGradient(Differences):
         sizes = first_sizes(x)
         top = largest(sizes)
         tried = np.minimum(ratio * np.maximum(sizes, min(top, 1.0)), _FIRST * sizes)
-        change, steps = self._one_sided(evaluate, x, f, tried)
+        change, steps = self._one_sided(evaluate, x, f, tried, jump=max(abs(f), 1.0))
         if smallest(sizes) > 1 / ALIKE and top < ALIKE:
             return change, steps
         sizes, tried, amounts = sizes[self.free], tried[self.free], np.abs(change)
@@ -156,12 +159,12 @@ class DifferencedGradient(Differences):
         return change / steps - steps / 2 * self.curvatures[self.free]
 
     def _turn_round(
-        self, evaluate: Evaluate, x: Array, f: float, targets: Array, change: Array
+        self, evaluate: Evaluate, x: Array, f: float, targets: Array, change: Array, jump: float
     ) -> None:
         """Probe the other side of the variables whose step left the domain of f."""
         back = 2 * x - targets
         back = back if self.box is None else self.box.project(back)
-        lost = ~np.isfinite(change) & (back != x)[self.free]
+        lost = (~np.isfinite(change) | (change > jump)) & (back != x)[self.free]
         if lost.any():
             variables = self.free[lost]
             change[lost] = rises(evaluate, x, f, back, variables.tolist())

@@ -13,7 +13,7 @@ from optkit.arrays import EPS, Array, as_dense
 from optkit.core.kkt import row_rounding
 from optkit.core.options import nonnegative, option
 from optkit.linalg.vectors import dot, is_finite, largest, max_norm, norm, scattered, smallest
-from optkit.problem.calibration import curvature_along, is_level
+from optkit.problem.calibration import LARGE, curvature_along, is_level
 from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.derivatives.linearity import SLOPE_ERROR, misfit
 from optkit.problem.point import Point
@@ -35,7 +35,7 @@ from optkit.termination.run import Action, Outcome, Remedy
 # A first step moves the most influential variable by this share of its scale, which keeps its sign.
 _FIRST_STEP = 0.7
 # Over its own size a large variable may cross many valleys of f, so its first step has about this
-# length, but no less than this share of its size.
+# length. Beyond LARGE it has been measured and is no offset, and moves by this share of its size.
 _FIRST_LENGTH, _LEAST_SHARE = 2.0, 0.05
 # Where f is nearly stationary, its slope counts as this share of its size; and an exact Hessian's
 # curvature as this share of that slope.
@@ -220,7 +220,8 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         self._look_at(Iterate(self.point, self.units))
 
     def reset(self) -> None:
-        share = max(min(_FIRST_STEP, _FIRST_LENGTH / largest(self.metric)), _LEAST_SHARE)
+        top = largest(self.metric)
+        share = _LEAST_SHARE if top > LARGE else min(_FIRST_STEP, _FIRST_LENGTH / top)
         bend = 0.0 if self._probed is None else norm(self._probed / self.metric) ** -2
         self._curvature = max(self._slope_of(self.point.g * self.metric) / share, bend)
         # Mending the violation will bring a slope, and multipliers to match.

@@ -71,6 +71,8 @@ class DirectSolver(Family, Solver):
     follows_walls: ClassVar[bool] = False
     # Whether polls follow a curved valley faster than the method does.
     polls_in_valleys: ClassVar[bool] = False
+    # Whether SciPy's method begins with steps of 1, and not with a share of x.
+    starts_near: ClassVar[bool] = False
     # The decrease that overrules a tolerance of the caller's, as a multiple of that tolerance.
     overruled_by: ClassVar[float]
 
@@ -140,7 +142,7 @@ class DirectSolver(Family, Solver):
         """Learn the scales and lay out the method, unless a warm start has taken the first step."""
         if not self.options.safeguards:
             return False
-        self.interventions["rescaling"] += learn_offsets(self.point, FIRST_STEP)
+        self.interventions["rescaling"] += learn_offsets(self.point, FIRST_STEP, self.starts_near)
         if (axes := self._earlier_axes()) is not None:
             signal = (PROBE / max(map(self.relative, axes))) ** 2
             self._take_newton_step(self.begin_polling(axes, signal / _OF_GAIN))

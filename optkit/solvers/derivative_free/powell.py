@@ -46,6 +46,7 @@ class Powell(DirectSolver):
     allowance = 1000
     overruled_by = 100.0
     patience = 3
+    starts_near = True
     large_scale_method = "L-BFGS-B"
 
     class Options(DirectSolver.Options):

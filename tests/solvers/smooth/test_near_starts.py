@@ -166,3 +166,23 @@ def test_hess_inv_gives_standard_errors(with_gradient, logistic):
         ratios = result.hess_inv.diagonal() / np.linalg.inv((X.T * weights) @ X).diagonal()
         worst.append(np.abs(np.log(ratios)).max() / 2)
     assert np.median(worst) < 0.05
+
+
+@each(DEFAULTS)
+@pytest.mark.parametrize("n", [1, 3])
+def test_a_start_on_the_upper_edge_of_a_penalty(name, n):
+    centre = np.array([0.53, 0.63, 0.26])[:n]
+    fun = Counted(lambda x: 1e10 if x.max() > 1 else np.sum((x - centre) ** 2))
+    result = minimize(fun, np.ones(n), method=name)
+    assert result.success and result.nfev <= 20 * (n + 1)
+    assert_allclose(result.x, centre, atol=1e-4)
+
+
+@each([*DEFAULTS, "Powell"])
+@pytest.mark.parametrize("way", [0.0, 0.29, -2.5])
+@pytest.mark.parametrize("start", [300.0, 2020.0])
+def test_a_large_start_stays_on_its_table(name, start, way):
+    grid = start + np.linspace(-10, 10, 61)
+    table = interp1d(grid, 2 + ((grid - start - way) / 5) ** 2, kind="cubic")
+    result = minimize(lambda x: float(table(x[0])), [start], method=name)
+    assert result.success and result.x[0] == pytest.approx(start + way, abs=1e-2)
