@@ -132,7 +132,7 @@ def _along_axes(point: Point, doubted: Mask) -> tuple[Point, Array]:
     # A large variable may be an offset, and f a table that ends nearby.
     reach = _PROBE * np.minimum(guess, np.maximum(guess / ALIKE, 1.0))
     far = np.fmin(reach, np.maximum(_PROBE * abs(f) / np.abs(g), ALIKE * np.abs(near)))
-    pending = np.flatnonzero(doubted & (near != 0))
+    pending, rounding = np.flatnonzero(doubted & (near != 0)), EPS * dot(np.abs(g), np.abs(x))
 
     def probe(lengths: Array, variables: Any) -> tuple[Array, Array]:
         targets = forward_targets(x, np.copysign(lengths, near), problem.domain)
@@ -142,7 +142,9 @@ def _along_axes(point: Point, doubted: Mask) -> tuple[Point, Array]:
     for _ in range(_ROUNDS if len(pending) else 0):
         (b, rise_b), a = probe(far, pending), near[pending]
         rise_a = point.g[pending] * a
-        if np.count_nonzero(spoilt := np.abs(b) < 3 * np.abs(a)):
+        # The parabola magnifies the error of the short step by the ratio of the two.
+        spoilt = (np.abs(b) < 3 * np.abs(a)) | (rounding * np.abs(b) > _VARYING * np.abs(f * a))
+        if np.count_nonzero(spoilt):
             a[spoilt], rise_a[spoilt] = probe(far / 2, pending[spoilt])
         slopes, bends = parabola(a, rise_a, b, rise_b)
         second, size = np.abs(bends) * b * b, np.maximum(np.abs(slopes * b), abs(f) or math.inf)

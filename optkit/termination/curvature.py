@@ -99,9 +99,7 @@ def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
     if tied is not None and (lower := _break_symmetry(run, measures, tied)):
         return lower
     problem, v, scales = run.problem, run.multipliers(), run.problem.scales
-    # A start that proves all but stationary, and not by symmetry, is an earlier answer.
-    near = _NEAR if scales.lengths is None else 0.0
-    if measures is None or max_norm((run.point.x - scales.x0) / scales.typical) <= near:
+    if measures is None or _began_at_answer(run, measures):
         return None
     known = len(run.monitor.recent) + sum(np.count_nonzero(a) for a in (active, v) if a is not None)
     # Among many directions only a valley is looked for: where the scales were in doubt, or the run
@@ -116,6 +114,16 @@ def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
     probe = Probe(run, measures)
     slope = space.project(probe.gradient)
     return probe.in_span(slope[None] / length) if (length := norm(slope)) else None
+
+
+def _began_at_answer(run: Run, measures: Measures) -> bool:
+    """Whether the start has proved all but stationary, as an earlier answer is."""
+    scales, slope = run.problem.scales, measures.scaled_gradient
+    near = _NEAR if scales.lengths is None else 0.0
+    # Beside a large constant in f, a slope that passes the test may have much to give.
+    if slope * slope > run.refuting(measures.f_scale):
+        return False
+    return max_norm((run.point.x - scales.x0) / scales.typical) <= near
 
 
 def finds_gain(run: Run, allowed: float) -> bool:

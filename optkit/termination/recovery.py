@@ -144,9 +144,9 @@ def newton_search(run: Run) -> Outcome:
 
 
 REMEDIES: tuple[Remedy, ...] = (
-    drop_inherited,
     accept,
     refine_differences,
+    drop_inherited,
     examine_kink,
     accept_inexact_gradient,
     adapt_to_noise,

@@ -186,7 +186,7 @@ class Run(ABC):
         # So do differences that have been lengthened to suit the noise.
         noise = 0.0 if exact or (not stalled and problem.precision.is_noisy()) else self.noise()
         slope = None if complete else max_norm(residual * x_scale)
-        if forward and slope and not (self.monitor.moves or self.inherits()):
+        if relative_step < forward and slope and not (self.monitor.moves or self.inherits()):
             # At a level start a probe has measured the curvature, and the slope is its bias.
             slope = None if is_level(self.fun, slope) else slope
         elif stalled and abs(self.fun) <= _ULPS * EPS * dot(abs(residual), abs(x)):

@@ -28,6 +28,9 @@ class ScalarLine:
         self.t = t
         return (self.phi(t) + self.offset) - (self.phi(0.0) + self.offset)
 
+    def linear(self):
+        return self.t * self.slope0
+
     def slope(self):
         return self.derivative(self.t)
 

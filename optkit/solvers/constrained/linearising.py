@@ -42,6 +42,9 @@ _FIRST_LENGTH, _LEAST_SHARE = 2.0, 0.05
 _LEAST = 1e-4
 _NEAR = 30.0  # difference steps: over these a slope keeps six digits
 _FADING = 0.8  # a slope that a very short step leaves less of than this is about to vanish
+# Before ftol ends a young run it must hold for this curvature too. SciPy's model begins with 1, and
+# its callers count on answers that are no coarser.
+_SOFTEST = 0.5
 _INTERVAL = 6  # iterations between looks at whether the scales still fit
 HEAVIEST = 1e11  # times the slope of f: under a heavier penalty f is lost in rounding
 
@@ -374,9 +377,9 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
         if not (gain := min(2 * self.predicted_decrease(), self._change)) <= ftol:
             return None
         if self.nit <= self.problem.n + 2:
-            # A young model may be too stiff, and an inherited one by any factor. SciPy's still has
-            # the curvature 1.
-            gain = min(max(gain, self.optimality() ** 2), math.inf if self.warm else FAR * gain)
+            # A young model may be too stiff, and an inherited one by any factor.
+            at_softest = dot(residual := self.dual_residual(), residual) / _SOFTEST
+            gain = min(max(gain, at_softest), math.inf if self.warm else FAR * gain)
         worst = max(gain, self.violations.sum())
         return within("The change in f, or the violation", worst, "ftol", ftol)
 

@@ -14,7 +14,8 @@ from optkit.core.solver import Solver
 from optkit.linalg.vectors import dot, largest, max_norm, norm
 from optkit.problem.calibration import calibrate, curvature_along, guess_scales, is_level
 from optkit.problem.point import Point
-from optkit.termination.criterion import Comparison, within
+from optkit.problem.scales import ALL_BUT_ZERO
+from optkit.termination.criterion import LOOSE, Comparison, within
 from optkit.termination.diagnosis import limit_climb
 from optkit.termination.family import Family
 
@@ -147,6 +148,15 @@ class SmoothSolver(Family, Solver):
         self.cauchy = length, gain = Cauchy(fall / curvature, fall * fall / curvature / 2)
         return gain <= self.options.rtol * scales.f_scale(point.f, gain, length * slope)
 
+    def _may_be_valley(self, gain: float) -> bool:
+        """Whether a start is so sharp along each axis that a valley between them could hold more.
+
+        The gradient points across such a valley, so the gain along it is only a lower bound.
+        """
+        scales = self.problem.scales
+        allowed = self.options.rtol * max(scales.f_scale(self.fun), ALL_BUT_ZERO)
+        return scales.origin is not None and LOOSE * gain > allowed
+
     def _cauchy_step(self) -> Array:
         assert self.cauchy is not None
         return -self.cauchy.length * self.g * self.problem.scales.typical**2
@@ -154,7 +164,8 @@ class SmoothSolver(Family, Solver):
     def prediction(self) -> tuple[float, Callable[[], Array]]:
         if not self.monitor.moves and not self.exact_model:
             if self.cauchy is not None:
-                return self.cauchy.gain, self._cauchy_step
+                gain = self.cauchy.gain
+                return math.inf if self._may_be_valley(gain) else gain, self._cauchy_step
             if self.inherits() and max_norm(self.g):
                 return math.inf, self.model_step  # an inherited model has yet to prove itself
         return self.predicted_decrease(), self.model_step

@@ -32,12 +32,12 @@ class Ray:
         Whether the step was shortened until it could no longer change anything.
     """
 
-    length = longest = negligible = 0.0
+    length = longest = negligible = _t = 0.0
     limit = uphill = math.inf
     spent = False
 
     def __init__(self, origin: Point, direction: Array, slope: float) -> None:
-        self.origin = self.kept = origin
+        self.origin = self.kept = self._trial = origin
         self.direction = direction
         self.slope0 = slope
         self.noise = origin.problem.precision.noise(origin.f)
@@ -60,6 +60,9 @@ class Ray:
 
     def _place(self, t: float) -> Array:
         return self.origin.x + (self.direction if t == 1 else t * self.direction)
+
+    def linear(self) -> float:
+        return self._t * self.slope0
 
     def slope(self) -> float:
         return dot(self._trial.g, self.direction)
@@ -102,6 +105,9 @@ class ProjectedRay(Ray):
         x = self.box.project(straight)
         self._stopped = x != straight
         return x
+
+    def linear(self) -> float:
+        return dot(self.origin.g, self._trial.x - self.origin.x)
 
     def slope(self) -> float:
         moving = self.direction.copy()

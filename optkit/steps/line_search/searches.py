@@ -46,6 +46,9 @@ class Line(Protocol):
     def value(self, t: float) -> float:
         """phi(t), or inf where it is not finite."""
 
+    def linear(self) -> float:
+        """phi at the last trial to first order, which is t·slope0 unless the path is bent."""
+
     def slope(self) -> float:
         """phi' at the last trial, or NaN."""
 
@@ -76,13 +79,13 @@ def strong_wolfe(line: Line, t: float, rule: Rule, weak: bool = False) -> bool:
     best, best_value, best_slope = 0.0, 0.0, slope0
     other = other_value = other_slope = math.inf
     for _ in range(trials):
-        value, slope = line.value(t), math.nan
+        value, slope, enough = line.value(t), math.nan, c1 * line.linear()
         blurred = abs(value - best_value) <= noise
-        if blurred or (value <= c1 * t * slope0 and value < best_value):
+        if blurred or (value <= enough and value < best_value):
             slope = line.slope()
             if blurred and value <= noise:
                 value = best_value + (t - best) * (best_slope + slope) / 2
-        if math.isfinite(slope) and value <= c1 * t * slope0 and value < best_value:
+        if math.isfinite(slope) and value <= enough and value < best_value:
             line.keep()
             if slope >= c2 * slope0 and (slope <= -c2 * slope0 or weak or line.bent):
                 return True
@@ -128,7 +131,7 @@ def by_values(line: Line, t: float, rule: Rule) -> bool:
     other, other_value, high = 0.0, 0.0, math.inf
     for _ in range(rule.trials):
         value = line.value(t)
-        if value <= rule.c1 * t * slope0 and value < best_value:
+        if value < best_value and value <= rule.c1 * line.linear():
             line.keep()
             if line.bent or (other and high < math.inf):
                 return True
