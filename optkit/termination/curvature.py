@@ -119,11 +119,12 @@ def check_unexplored(run: Run, measures: Measures | None) -> Outcome:
 def _began_at_answer(run: Run, measures: Measures) -> bool:
     """Whether the start has proved all but stationary, as an earlier answer is."""
     scales, slope = run.problem.scales, measures.scaled_gradient
-    near = _NEAR if scales.lengths is None else 0.0
     # Beside a large constant in f, a slope that passes the test may have much to give.
     if slope * slope > run.refuting(measures.f_scale):
         return False
-    return max_norm((run.point.x - scales.x0) / scales.typical) <= near
+    # The scale of a variable that starts at zero is only a guess.
+    sizes = np.minimum(scales.typical, max_norm(scales.x0) + TINY)
+    return max_norm((run.point.x - scales.x0) / sizes) <= (_NEAR if scales.lengths is None else 0.0)
 
 
 def finds_gain(run: Run, allowed: float) -> bool:

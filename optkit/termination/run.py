@@ -22,6 +22,7 @@ from optkit.termination.monitor import Monitor
 _REFUTING = 100.0
 _VANISHED = 1e3  # only an f that has vanished is given a scale this far above its value
 _ULPS = 100.0  # of x: forward differences and searches by values get no nearer to a zero of f
+_BIASED = 10.0  # difference steps: how far their bias can shift the minimum of coupled variables
 _FAIR_RATE = 1e-3  # in a dozen iterations; at a lower one the default maxiter would not halve f
 
 
@@ -186,9 +187,10 @@ class Run(ABC):
         # So do differences that have been lengthened to suit the noise.
         noise = 0.0 if exact or (not stalled and problem.precision.is_noisy()) else self.noise()
         slope = None if complete else max_norm(residual * x_scale)
-        if relative_step < forward and slope and not (self.monitor.moves or self.inherits()):
-            # At a level start a probe has measured the curvature, and the slope is its bias.
-            slope = None if is_level(self.fun, slope) else slope
+        if slope and not (self.monitor.moves or self.inherits()) and forward:
+            # At a level start a probe has measured the curvature, and the slope may be its bias.
+            biased = relative_step < _BIASED * forward and is_level(self.fun, slope)
+            slope = None if biased else slope
         elif stalled and abs(self.fun) <= _ULPS * EPS * dot(abs(residual), abs(x)):
             slope = None  # it would take f to zero within the rounding of x
         sharp = exact and problem.scales.resolves(x, step)

@@ -154,3 +154,13 @@ def test_noise_that_was_met_is_allowed_for_from_the_start(rng):
         assert_allclose(again.x, CENTRE, atol=1e-2)
         costs.append(again.nfev / cold.nfev)
     assert np.median(costs) < 1
+
+
+@pytest.mark.parametrize("name", ["BFGS", "L-BFGS-B", "SLSQP"])
+def test_a_minimum_of_zero_does_not_cost_a_warm_run_its_model(name, rng):
+    rosen, starts = scipy.optimize.rosen, 1 + rng.normal(0, 0.02, (8, 2))
+    cold, warm = (
+        sum(minimize(rosen, x, method=name, options={"warm_start": w}).nfev for x in starts)
+        for w in (None, minimize(rosen, [0, 0], method=name))
+    )
+    assert warm < 1.4 * cold

@@ -212,3 +212,35 @@ def test_a_zero_that_comes_by_cancellation_does_not_spoil_the_differences():
     result = minimize(lambda x: np.hypot(1, x - target).sum() - 100, np.full(100, 2.0))
     assert_allclose(result.x, target, atol=1e-4)
     assert result.nfev < 40 * 101
+
+
+@pytest.mark.parametrize("name", ["BFGS", "L-BFGS-B", "SLSQP"])
+@pytest.mark.parametrize("seed", range(12))
+def test_a_start_on_the_floor_of_a_valley_is_not_the_answer(name, seed):
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, 60)
+    X, y = np.vander(t, 5), np.sin(4 * t) + rng.normal(0, 0.05, 60)
+    ridge = np.linalg.solve(X.T @ X + 1e-5 * np.eye(5), X.T @ y)
+    result = minimize(lambda b: np.sum((X @ b - y) ** 2), ridge, method=name)
+    assert result.fun == pytest.approx(np.linalg.lstsq(X, y)[1][0], rel=1e-5)
+
+
+@pytest.mark.parametrize("gap", [1e-12, 1e-7])
+def test_a_start_just_off_its_active_bounds_takes_one_step(gap, rng):
+    c = rng.uniform(1, 2, 8) * np.tile([1, -1], 4)
+    start = np.maximum(c, gap * rng.uniform(0.5, 1, 8))
+    result = minimize(
+        lambda x: (np.sum((x - c) ** 2), 2 * (x - c)), start, jac=True, bounds=[(0, None)] * 8
+    )
+    assert result.success and result.nit == 1 and result.nfev < 20
+    assert_allclose(result.x, np.maximum(c, 0), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_baseline_that_blurs_the_other_slopes_does_not_end_the_fit(seed):
+    rng, t = np.random.default_rng(seed), np.linspace(0, 5, 20)
+    y = 2 * np.exp(-rng.uniform(0.5, 2) * t) + rng.normal(0, 0.02, 20)
+
+    def fit(c):
+        return minimize(lambda p: np.sum((p[0] * np.exp(-p[1] * t) + p[2] - y - c) ** 2), [1, 1, c])
+
+    assert fit(1e9).fun == pytest.approx(fit(0.0).fun, rel=1e-2)

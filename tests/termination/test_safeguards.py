@@ -199,3 +199,11 @@ def test_ftol_does_not_end_a_run_on_its_way_from_a_saddle(name):
     result = minimize(fun, [3, 0, 0], method=name, options={"ftol": 1e-6})
     assert result.success
     assert result.fun < 1e-3
+
+
+@pytest.mark.parametrize(("error", "accepted"), [(1e-6, True), (0.5, False)])
+def test_only_a_slight_error_in_jac_excuses_a_slope(error, accepted):
+    run = run_at(
+        [1.0, 2.0], lambda x: 1 + np.sum((x - [1, 2]) ** 2), jac=lambda x: 2 * (x - [1, 2]) + error
+    )
+    assert isinstance(recovery.accept_inexact_gradient(run), Comparison) is accepted
