@@ -415,13 +415,18 @@ def test_without_safeguards_the_verdict_is_still_true(name):
     hess = {"hess": lambda x: NARROW} if name in supporting("hess") else {}
     result = minimize(**HARD, **call, **hess, options=options)
     assert result.interventions == {}
-    assert not result.success or np.allclose(result.x, [2, 3], atol=1e-3)
+    # Whether a plain method gets along this valley may rest on rounding, but its verdict may not.
+    arrived = np.allclose(result.x, [2, 3], atol=1e-3)
+    assert result.reason in (("converged",) if arrived else ("stalled", "maxiter"))
 
     hess = {"hess": lambda x: np.diag(12 * x**2) + np.eye(2)[::-1]} if hess else {}
     call |= {"fun": lambda x: x[0] * x[1] + np.sum(x**4), "jac": lambda x: x[::-1] + 4 * x**3}
     result = minimize(**call, **hess, x0=[0.0, 0.0], options=options)
     assert result.interventions == {}
-    assert not result.success or result.fun == pytest.approx(-1 / 8)
+    if name in ("auto", "proximal-point", "trust-exact", "trust-subspace"):  # they leave a saddle
+        assert (result.reason, result.fun) == ("converged", pytest.approx(-1 / 8))
+    else:
+        assert (result.reason, result.fun) == ("maxiter" if name == "subgradient" else "stalled", 0)
 
 
 @each(["gradient-descent", "nesterov", "heavy-ball", "trust-cauchy", "ista", "fista"])
@@ -432,7 +437,8 @@ def test_a_flat_valley_among_steep_directions_is_no_success(name, safeguards, rn
     call = {"jac": lambda x: Q @ (x - centre), "method": name}
     call["options"] = {"safeguards": safeguards, "maxiter": 400}
     result = minimize(lambda x: 1 + (x - centre) @ Q @ (x - centre) / 2, np.zeros(30), **call)
-    assert not result.success or result.fun == pytest.approx(1, abs=1e-7)
+    assert result.reason == "maxiter"
+    assert result.fun > 1 + 1e-7
 
 
 def test_help_from_another_method_is_shown():

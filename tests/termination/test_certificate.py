@@ -62,7 +62,8 @@ def test_the_valley_of_a_line_on_raw_dates(name, rng):
     y = 20 + 0.03 * (days - days[0]) + rng.normal(size=365)
     least = np.polyfit(days - days.mean(), y, 1, full=True)[1][0]
     result = minimize(lambda p: np.sum((p[0] + p[1] * days - y) ** 2), [0, 0], method=name)
-    assert not result.success or result.fun <= 1.001 * least
+    assert result.success
+    assert result.fun <= 1.001 * least
 
 
 @each(DEFAULTS)
@@ -75,7 +76,8 @@ def test_the_flat_tail_of_an_exponential(name, rate):
         return np.sum((p[0] * np.exp(-p[1] * t) + p[2] - 4 * np.exp(-t) - 1) ** 2)
 
     result = minimize(misfit, [1, rate, 0], method=name)
-    assert not result.success or result.fun < 1e-8
+    assert result.success
+    assert result.fun < 1e-8
 
 
 def test_a_flat_ridge_is_not_followed():

@@ -162,8 +162,9 @@ def test_a_kink_that_falls_for_ever():
 @pytest.mark.parametrize("weight", [10, 1e3, 1e5, 1e6])
 def test_a_steep_kink_does_not_hide_the_slope_along_it(weight):
     result = minimize(lambda w: distance(w) + weight * abs(w.sum() - 1), np.full(5, 0.2))
-    assert result.success or weight > 1e3
-    assert not result.success or result.fun == pytest.approx(0.2, rel=1e-3)
+    # A kink this steep drowns the slope along it, and the run must say that it is stuck.
+    assert result.reason == ("stalled" if weight > 1e3 else "converged")
+    assert weight > 1e3 or result.fun == pytest.approx(0.2, rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -174,7 +175,8 @@ def test_a_wrong_gradient_is_no_kink(seed):
 
 def test_a_jump_is_no_kink():
     result = minimize(lambda x: abs(x[0]) + (x[0] < 0) + (x[1] - 1) ** 2 * 1e-2 + 1, [1.0, 5.0])
-    assert not result.success or result.fun == pytest.approx(1, abs=1e-4)
+    assert result.reason == "stalled"  # at the jump, where f still falls along x[1]
+    assert result.x[0] == pytest.approx(0, abs=1e-4)
 
 
 @pytest.mark.parametrize("noise", [1e-10, 1e-7, 1e-4])

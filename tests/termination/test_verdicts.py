@@ -57,7 +57,8 @@ def test_a_parabola_in_calendar_years(name, rng):
         return np.sum((np.polyval(p, years) - data) ** 2)
 
     result = minimize(misfit, np.zeros(3), method=name)
-    assert not result.success or result.fun < 1.001 * misfit(np.polyfit(years, data, 2))
+    assert result.success
+    assert result.fun < 1.001 * misfit(np.polyfit(years, data, 2))
 
 
 @each([*DESCENT, "nesterov", "gradient-descent", "fista"])
@@ -211,4 +212,5 @@ def test_an_origin_that_is_stationary_by_symmetry_is_left(name):
 @each(DESCENT)
 def test_a_pole_is_no_minimum(name):
     result = minimize(lambda x: 5000 / x[0] + x[0] / 2, [500], method=name)
-    assert not result.success or result.x[0] == pytest.approx(100)
+    assert result.success
+    assert result.x[0] == pytest.approx(100)
