@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, OptimizeResult
 
-from optkit.analysis.measuring import obstacle, run_method, with_derivative_functions
+from optkit.analysis.measuring import run_method, why_unsuitable, with_derivative_functions
 from optkit.analysis.plots import plot
 from optkit.analysis.runs import options_of, rank, run_all, runner
 from optkit.analysis.tables import Table
@@ -173,7 +173,7 @@ def _suitable(arguments: Mapping[str, Any]) -> list[str]:
         too_large = n > 2000 and (solver.large_scale_method or "jac" not in info.supports)
         if solver.linear_only and not all(isinstance(c, LinearConstraint) for c in rows):
             continue
-        fits = info.needs <= have and obstacle(name, arguments) is None and not too_large
+        fits = info.needs <= have and why_unsuitable(name, arguments) is None and not too_large
         # Of two names for one class, SciPy's is the better known.
         if fits and (solver not in chosen or not name.islower()):
             chosen[solver] = name

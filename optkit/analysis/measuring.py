@@ -17,16 +17,15 @@ from optkit.arrays import Array
 from optkit.compat.pipelines.methods import describe_method, with_usable_derivatives
 from optkit.core.call import PREFIX, Call, with_automatic_derivatives
 from optkit.core.registry import key
-from optkit.core.report import violation
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.problem.structured import Quadratic, Structured
-from optkit.termination.feasibility import worst_violation
+from optkit.termination.feasibility import violation, worst_violation
 
 _DENSE = ("scipy:dogleg", "scipy:trust-exact")  # they take no products
 
 
-def obstacle(method: str, arguments: Mapping[str, Any]) -> str | None:
+def why_unsuitable(method: str, arguments: Mapping[str, Any]) -> str | None:
     """Why a method cannot take a problem, if it cannot."""
     supports = describe_method(method).supports
     for feature in ("bounds", "constraints", "prox"):
@@ -50,7 +49,7 @@ def run_method(choice: Mapping[str, Any], arguments: Mapping[str, Any]) -> Optim
     """Run one method on a problem, with a history, and measure its answer."""
     method = choice["method"]
     options = {"history": True} | options_of(arguments) | options_of(choice)
-    if (why := obstacle(method, arguments)) is not None:
+    if (why := why_unsuitable(method, arguments)) is not None:
         return failure("unsuitable", why)
     call = with_derivative_functions({**arguments, **choice, "options": options})
     call = with_usable_derivatives(method, call)

@@ -102,13 +102,11 @@ def _labelled(results: Any) -> list[tuple[str, OptimizeResult]]:
 
 def _draw_convergence(ax: Any, runs: list[Any], against: str, measure: str) -> None:
     ends = [run for _, run in runs if np.isfinite(run.fun)]
-    least = min(
-        (run.fun for run in [r for r in ends if r.get("feasible", True)] or ends), default=0
-    )
+    feasible = [run for run in ends if run.get("feasible", True)]
+    least = min((run.fun for run in feasible or ends), default=0)
+    field = "fun" if measure == "gap" else measure
     for label, run in runs:
-        values = np.array(
-            [record["fun" if measure == "gap" else measure] for record in run.history]
-        )
+        values = np.array([record[field] for record in run.history])
         values = np.abs(values - least) if measure == "gap" else values
         values = values if measure == "fun" else np.where(values > 0, values, np.nan)
         ax.plot([record[_AXES[against]] for record in run.history], values, label=label)

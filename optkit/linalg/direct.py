@@ -44,7 +44,7 @@ def _eliminate(A: Matrix) -> tuple[Product, Callable[[], float]] | None:
     )
 
 
-def lu(A: Matrix) -> tuple[Product, float]:
+def lu_solver(A: Matrix) -> tuple[Product, float]:
     """b -> A⁻¹b and the determinant, for any A that is not singular."""
     if (found := _eliminate(A)) is None:
         raise np.linalg.LinAlgError("A is singular; for a least-norm answer use lstsq.")
@@ -58,7 +58,7 @@ def inverse_of(A: Matrix, shift: float = 0.0) -> Product | None:
     return None if found is None else found[0]
 
 
-def cholesky(A: Matrix) -> tuple[Product, float]:
+def cholesky_solver(A: Matrix) -> tuple[Product, float]:
     """b -> S⁻¹b and the determinant, for the symmetric part S of a positive definite A."""
     indefinite = np.linalg.LinAlgError("A is not positive definite; use lu.")
     if not (A.diagonal() > 0).all():
@@ -74,11 +74,10 @@ def cholesky(A: Matrix) -> tuple[Product, float]:
         return lambda b: lapack.dpotrs(factor, b)[0], _product_of(factor.diagonal() ** 2)
     # Without pivoting, SuperLU's factors are the LDL' form of Cholesky's.
     factors = sparse_lu(A.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    if factors is None:
+    pivoted = factors is None or (factors.perm_r != factors.perm_c).any()
+    if pivoted or (pivots := factors.U.diagonal()).min() <= 0:
         raise indefinite
-    if (factors.perm_r != factors.perm_c).any() or (factors.U.diagonal() <= 0).any():
-        raise indefinite
-    return factors.solve, _product_of(factors.U.diagonal())
+    return factors.solve, _product_of(pivots)
 
 
 def refined(

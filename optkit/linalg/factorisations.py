@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,16 +74,13 @@ def qr(A: Any, method: str = "householder") -> tuple[Array, Array]:
     array([[5., 3.],
            [0., 1.]])
     """
-    methods = {"householder": _householder, "mgs": _gram_schmidt, "givens": _givens}
+    householder = partial(scipy.linalg.qr, mode="economic", check_finite=False)
+    methods: dict[str, Any] = {"householder": householder, "mgs": _gram_schmidt, "givens": _givens}
     name, matrix = read_method(method, methods), read_matrix(A)
     need_entries(matrix, name, dense=True)
     Q, R = methods[name](matrix)
     signs = np.where(R.diagonal() < 0, -1.0, 1.0)
     return Q * signs, np.triu(R * signs[:, None])
-
-
-def _householder(A: Array) -> tuple[Array, Array]:
-    return scipy.linalg.qr(A, mode="economic", check_finite=False)
 
 
 def _gram_schmidt(A: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ true residual.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -75,10 +75,11 @@ def steepest_descent(system: System) -> Iterator[float]:
         yield norm(system.r)
 
 
-def conjugate_directions(system: System, directions: Iterable[Array]) -> Iterator[float]:
-    """Exact steps along some directions, each first made A-conjugate to those before."""
-    done, images = np.empty((0, len(system.x))), np.empty((0, len(system.x)))
-    for direction in directions:
+def conjugate_directions(system: System, directions: Array | None = None) -> Iterator[float]:
+    """Exact steps along some rows or else the axes, each first made A-conjugate to those before."""
+    n = len(system.x)
+    done = images = np.empty((0, n))
+    for direction in (np.eye(1, n, i)[0] for i in range(n)) if directions is None else directions:
         p = np.array(direction)
         for _ in range(2):
             p -= (images @ p) @ done
@@ -89,7 +90,7 @@ def conjugate_directions(system: System, directions: Iterable[Array]) -> Iterato
         curvature = _exact_step(system, p, image)
         done, images = np.vstack((done, p)), np.vstack((images, image / curvature))
         yield norm(system.r)
-    if len(done) < len(system.x):
+    if len(done) < n:
         raise Breakdown("The directions do not span a space that holds the solution.")
 
 

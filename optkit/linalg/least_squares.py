@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from optkit.arrays import EPS, Array, Matrix, Product, as_dense
 from optkit.linalg.cg import ConjugateGradients
-from optkit.linalg.direct import cholesky, inverse_of
+from optkit.linalg.direct import cholesky_solver, inverse_of
 from optkit.linalg.operands import (
     finite_product,
     need_entries,
@@ -30,7 +30,7 @@ _METHODS = ("normal", "qr", "svd", "truncated-svd", "tikhonov", "sketch", "blend
 _NONZEROS = 4  # in each column of the sketching matrix
 _CACHED = 2**16  # entries of A that stay in cache from one product to the next
 
-_Correction = Callable[[Array, Array], tuple[Array, Array]]
+_Correction = Callable[[Array, Array], Sequence[Array]]
 
 
 class Fit(NamedTuple):
@@ -140,7 +140,7 @@ def _gram_inverse(A: Matrix, damp: float) -> Product | None:
     n = A.shape[1]
     gram = A.T @ A + damp**2 * (sp.eye_array(n) if sp.issparse(A) else np.eye(n))
     try:
-        inverse = cholesky(gram)[0]
+        inverse = cholesky_solver(gram)[0]
     except np.linalg.LinAlgError:
         return None
     # Cholesky may survive on a pivot that is only rounding, which then magnifies any vector.
@@ -150,8 +150,7 @@ def _gram_inverse(A: Matrix, damp: float) -> Product | None:
 
 @np.errstate(all="ignore")
 def _normal(A: Matrix, b: Array, name: str) -> Array:
-    inverse = _gram_inverse(A, 0.0)
-    if inverse is None:
+    if (inverse := _gram_inverse(A, 0.0)) is None:
         raise _dependent(A, name)
     return inverse(b @ A)
 
@@ -193,15 +192,9 @@ def _by_augmented_system(A: Matrix, damp: float) -> _Correction:
     """Solves the same equations as they stand, which does not square their condition number."""
     m, n = A.shape
     K = sp.block_array([[damp * sp.eye_array(m), A], [A.T, -damp * sp.eye_array(n)]])
-    inverse = inverse_of(K)
-    if inverse is None:
+    if (inverse := inverse_of(K)) is None:
         raise _dependent(A, "tikhonov")
-
-    def correct(f: Array, g: Array) -> tuple[Array, Array]:
-        both = inverse(np.concatenate((f, g)))
-        return both[:m], both[m:]
-
-    return correct
+    return lambda f, g: np.split(inverse(np.concatenate((f, g))), [m])
 
 
 def _by_qr(A: Array, b: Array) -> Array:

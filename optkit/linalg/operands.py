@@ -35,20 +35,21 @@ def read_matrix(A: Any, name: str = "A", square: bool = False) -> Matrix:
     shape = matrix.shape
     if len(shape) != 2 or 0 in shape or (square and shape[0] != shape[1]):
         raise ValueError(f"{name} must be a {'square ' * square}matrix; got shape {shape}.")
-    if not isinstance(matrix, LinearOperator):
-        entries = matrix.data if sp.issparse(matrix) else matrix
-        with np.errstate(all="ignore"):
-            if not (np.isfinite(entries.sum()) or np.isfinite(entries).all()):
-                raise ValueError(f"{name} must be finite; it holds NaN or inf.")
-    return matrix
+    return matrix if isinstance(matrix, LinearOperator) else need_finite(matrix, name)
 
 
 def read_vector(b: Any, size: int, name: str) -> Array:
     """A finite copy of shape (size,)."""
-    vector = as_vector(b, size, name)
-    if not np.isfinite(vector).all():
+    return need_finite(as_vector(b, size, name), name)
+
+
+@np.errstate(all="ignore")
+def need_finite(array: Matrix, name: str) -> Matrix:
+    """The dense or sparse array itself, unless an entry is NaN or infinite."""
+    entries = array.data if sp.issparse(array) else array
+    if not (np.isfinite(entries.sum()) or np.isfinite(entries).all()):
         raise ValueError(f"{name} must be finite; it holds NaN or inf.")
-    return vector
+    return array
 
 
 def read_count(value: Any, name: str, most: float, least: int = 1) -> int:

@@ -128,7 +128,7 @@ def solve(
         system = System(product_with(matrix), _preconditioner(M, n), rhs, x, rhs, target)
         if name in ("lu", "cholesky"):
             need_entries(matrix, name)
-            factorise = direct.lu if name == "lu" else direct.cholesky
+            factorise = direct.lu_solver if name == "lu" else direct.cholesky_solver
             return _directly(system, *factorise(matrix))
         if name in ("jacobi", "gauss-seidel", "sor"):
             inverse, omega = splitting(matrix, name, omega)
@@ -180,12 +180,8 @@ def _interval(system: System, spectrum: Any) -> tuple[float, float]:
 
 def _along(directions: Any, n: int) -> _Iteration:
     """Conjugate directions from the caller's columns, or from the unit vectors."""
-
-    def along_axes(system: System) -> Iterator[float]:
-        return iterations.conjugate_directions(system, (np.eye(1, n, i)[0] for i in range(n)))
-
     if directions is None:
-        return along_axes
+        return iterations.conjugate_directions
     columns = as_floats(read_matrix(directions, "directions"), "directions")
     if len(columns) != n:
         raise ValueError(f"directions must have {n} rows; got shape {columns.shape}.")

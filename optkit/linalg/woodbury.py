@@ -81,8 +81,7 @@ def _formula(inverse: Product, U: Array, V: Array) -> Product:
 
 def _with_matrix(A: Matrix, U: Array, V: Array, b: Array) -> Array:
     """Refine until the residual is rounding in the terms that make it."""
-    inverse = inverse_of(A)
-    if inverse is None:
+    if (inverse := inverse_of(A)) is None:
         raise np.linalg.LinAlgError("A is singular, and the formula needs its inverse.")
     update, size_A, size_U, size_V = _formula(inverse, U, V), abs(A), abs(U), abs(V)
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from optkit.arrays import Array, Matrix, as_floats, as_matrix
+from optkit.linalg.operands import need_finite
 from optkit.problem.derivatives.differences import Setting
 from optkit.problem.objective import Objective
 
@@ -61,9 +61,7 @@ class Quadratic(Structured):
         n = len(self.q)
         self.Q: Matrix = as_matrix(Q, (n, n), f"Q, for a q of {n} entries,")
         if not isinstance(self.Q, LinearOperator):
-            self.Q = (self.Q + self.Q.T) / 2
-            if not np.isfinite(self.Q.data if sp.issparse(self.Q) else self.Q).all():
-                raise ValueError("Q must be finite; it holds NaN or inf.")
+            self.Q = need_finite((self.Q + self.Q.T) / 2, "Q")
         if not (np.isfinite(self.q).all() and np.isfinite(self.c)):
             raise ValueError("q and c must be finite; they hold NaN or inf.")
 

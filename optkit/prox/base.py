@@ -11,6 +11,7 @@ import numpy as np
 
 from optkit.arrays import FLOAT, Array, as_floats, describe
 from optkit.linalg.vectors import is_finite, norm
+from optkit.steps.proximal import is_operator
 
 SLACK = 1e-9  # how far outside a set, relative to the terms involved, still counts as inside
 
@@ -115,30 +116,16 @@ def common_size(*parameters: Any) -> int | None:
     return sizes.pop() if sizes else None
 
 
-def matrix_shape(shape: Any) -> tuple[int, int]:
-    """A pair of positive integers."""
-    array = np.asarray(shape)
-    if array.shape != (2,) or array.dtype.kind not in "iu" or array.min() < 1:
-        raise ValueError(f"shape must be two positive integers; got {describe(shape)}.")
-    return int(array[0]), int(array[1])
-
-
 def operator(h: Any) -> Any:
     """Any object that follows the protocol."""
-    if not (callable(h) and callable(getattr(h, "prox", None))):
+    if not is_operator(h):
         raise TypeError(f"Expected an operator with h(x) and h.prox(v, t); got {describe(h)}.")
     return h
 
 
-def value_of(h: Any, x: Any) -> float:
-    """h(x) as a number, also for a set that answers with a bool."""
-    value = h(x)
-    return (0.0 if value else math.inf) if isinstance(value, (bool, np.bool_)) else float(value)
-
-
-def water_level(v: Array, total: float) -> float:
+def simplex_threshold(v: Array, total: float) -> float:
     """The τ with Σ max(v - τ, 0) = total >= 0."""
-    # Any subset's level is a lower bound, so entries below it drop out before the sort.
+    # Any subset's τ is a lower bound, so entries below it drop out before the sort.
     v = v[v >= v.max() - total]
     for _ in range(3):
         kept = v[v >= min((v.sum() - total) / len(v), v.max())]

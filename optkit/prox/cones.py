@@ -10,9 +10,10 @@ import numpy as np
 
 from optkit.arrays import EPS, TINY, Array
 from optkit.linalg.vectors import norm
-from optkit.prox.base import SLACK, Set, finite, operator, value_of
+from optkit.prox.base import SLACK, Set, finite, operator
+from optkit.steps.proximal import value_of
 
-_STEEPEST = 1e100  # a ρ whose square does not yet overflow
+_LARGEST_RHO = 1e100  # a ρ whose square does not yet overflow
 
 
 class SecondOrderCone(Set):
@@ -74,26 +75,26 @@ class ExponentialCone(Set):
         and b, whose signs bound ρ, and the third is then increasing in ρ.
         """
         ends = np.where(x > 0, 1 - y / x, -np.inf), np.where(y > 0, x / y, np.inf)
-        low, high = np.arcsinh(np.clip(ends, -_STEEPEST, _STEEPEST))
+        low, high = np.arcsinh(np.clip(ends, -_LARGEST_RHO, _LARGEST_RHO))
         for _ in range(64):
             middle = (low + high) / 2
             rho = np.sinh(middle)
-            a, b, tame = (rho - 1) * x + y, x - rho * y, np.clip(rho, -700, 700)
-            over = (a * np.exp(tame) - b * np.exp(-tame)) / (rho * rho - rho + 1) > z
+            a, b, clipped = (rho - 1) * x + y, x - rho * y, np.clip(rho, -700, 700)
+            over = (a * np.exp(clipped) - b * np.exp(-clipped)) / (rho * rho - rho + 1) > z
             low, high = np.where(over, low, middle), np.where(over, middle, high)
         return np.sinh((low + high) / 2)
 
 
-def _endless(guess: float) -> float:
+def _largest_multiplier(guess: float) -> float:
     """A multiplier so large that the prox has gone as far as it ever will."""
     return min(1e48 * max(guess, 1.0), 1 / TINY)
 
 
 def _least_multiplier(too_small: Callable[[float], bool], guess: float) -> float:
-    """The least λ > 0 that is not too small, by doubling and then bisection; inf if none is."""
+    """The least λ > 0 that is not too small, by growth and then bisection; inf if none is."""
     high = guess
     while too_small(high):
-        if high >= _endless(guess):
+        if high >= _largest_multiplier(guess):
             return math.inf
         high *= 16
     low = 0.0
@@ -138,7 +139,7 @@ class SublevelSet(Set):
 
     def _onto_minimisers(self, v: Array) -> Array:
         """The limit of the prox, which is the projection if the level is the least value of h."""
-        t = _endless(norm(v))
+        t = _largest_multiplier(norm(v))
         before, u = (np.array(self._h.prox(v, step), float) for step in (t / 16, t))
         rounding, violation = EPS * max(norm(v), norm(u)), self._violation(u)
         # Above a level that h never reaches, the violation stops falling or the point never rests.

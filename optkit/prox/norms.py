@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from optkit.arrays import Array, as_dense, as_floats, describe
 from optkit.linalg.vectors import dot, norm
 from optkit.problem.structured import Quadratic
-from optkit.prox.base import Operator, common_size, scalar_weight, water_level, weights
+from optkit.prox.base import Operator, common_size, scalar_weight, simplex_threshold, weights
 from optkit.steps.qp.convexity import is_convex
 
 
@@ -119,7 +119,7 @@ class Max(Operator):
         return self._weight * x.max()
 
     def _prox(self, v: Array, t: float) -> Array:
-        return np.minimum(v, water_level(v, t * self._weight))
+        return np.minimum(v, simplex_threshold(v, t * self._weight))
 
 
 class LInf(Max):
@@ -135,7 +135,7 @@ class LInf(Max):
         return super()._value(np.abs(x))
 
     def _prox(self, v: Array, t: float) -> Array:
-        level = max(water_level(np.abs(v), t * self._weight), 0.0)
+        level = max(simplex_threshold(np.abs(v), t * self._weight), 0.0)
         return np.clip(v, -level, level)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from optkit.arrays import EPS, Array
 from optkit.linalg.vectors import norm
-from optkit.prox.base import Operator, Set, common_size, finite, operator, scalar_weight, value_of
+from optkit.prox.base import Operator, Set, common_size, finite, operator, scalar_weight
+from optkit.steps.proximal import value_of
 
 # The factors between a conjugate's steps: small at first, since too long a step costs digits.
 _GROWTH = (10.0,) * 12 + (100.0,) * 44

@@ -9,7 +9,7 @@ import numpy as np
 
 from optkit.arrays import EPS, Array, as_floats
 from optkit.linalg.vectors import norm
-from optkit.prox.base import SLACK, Set, common_size, finite, scalar_weight, water_level
+from optkit.prox.base import SLACK, Set, common_size, finite, scalar_weight, simplex_threshold
 from optkit.steps.qp.active_set import DualActiveSet, Limits
 
 
@@ -76,7 +76,7 @@ class Simplex(Set):
 
 def _onto_simplex(v: Array, total: float) -> Array:
     u = v - v.max()  # so that a large common offset costs no accuracy
-    u -= water_level(u, total)
+    u -= simplex_threshold(u, total)
     return np.maximum(u, 0.0, out=u)
 
 

@@ -7,13 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import Array
-from optkit.prox.base import SLACK, Operator, matrix_shape, operator, scalar_weight, value_of
+from optkit.arrays import Array, describe
+from optkit.prox.base import SLACK, Operator, operator, scalar_weight
 from optkit.prox.norms import L1, LInf
 from optkit.prox.sets import NonNegative
+from optkit.steps.proximal import value_of
 
 
-class OfSingularValues(Operator):
+class _Spectral(Operator):
+    def __init__(self, h: Any, shape: Any) -> None:
+        self._h, sides = operator(h), np.asarray(shape)
+        if sides.shape != (2,) or sides.dtype.kind not in "iu" or sides.min() < 1:
+            raise ValueError(f"shape must be two positive integers; got {describe(shape)}.")
+        self._shape = sides.tolist()
+        self.size = math.prod(self._shape)
+
+
+class OfSingularValues(_Spectral):
     """h applied to the singular values; h must not care for the order or the signs of its entries.
 
     Examples
@@ -22,10 +32,6 @@ class OfSingularValues(Operator):
     >>> OfSingularValues(L1(), (2, 2))([3, 0, 0, -4])
     7.0
     """
-
-    def __init__(self, h: Any, shape: Any) -> None:
-        self._h, self._shape = operator(h), matrix_shape(shape)
-        self.size = math.prod(self._shape)
 
     def _value(self, x: Array) -> float:
         return value_of(self._h, np.linalg.svd(x.reshape(self._shape), compute_uv=False))
@@ -62,7 +68,7 @@ class SpectralNorm(OfSingularValues):
         super().__init__(LInf(weight), shape)
 
 
-class OfEigenvalues(Operator):
+class OfEigenvalues(_Spectral):
     """h applied to the eigenvalues of a symmetric n-by-n matrix; inf for any other matrix.
 
     h must not care for the order of its entries.
@@ -75,8 +81,7 @@ class OfEigenvalues(Operator):
     """
 
     def __init__(self, h: Any, n: int) -> None:
-        self._h, self._shape = operator(h), matrix_shape((n, n))
-        self.size = math.prod(self._shape)
+        super().__init__(h, (n, n))
 
     def _value(self, x: Array) -> float:
         X = x.reshape(self._shape)

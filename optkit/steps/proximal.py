@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,19 @@ from optkit.linalg.vectors import is_finite
 from optkit.problem.problem import Problem
 from optkit.steps.qp.active_set import DualActiveSet, Limits
 from optkit.steps.qp.linearisation import Linearisation
+
+
+def is_operator(h: Any) -> bool:
+    """Whether an object has h(x) and h.prox(v, t)."""
+    return callable(h) and callable(getattr(h, "prox", None))
+
+
+def value_of(h: Any, x: Any) -> float:
+    """h(x) as a number, also for a set that says whether x is inside, as PyProximal's do."""
+    value = h(x)
+    if isinstance(value, (bool, np.bool_)):
+        return 0.0 if value else math.inf
+    return float(np.asarray(value).item())
 
 
 class Projector:
@@ -44,8 +58,7 @@ class Nonsmooth:
     def __init__(self, problem: Problem, takes_constraints: bool) -> None:
         self.h, self.box, self.budget = problem.prox, problem.box, problem.budget
         self.projector: Projector | None = None
-        usable = callable(self.h) and callable(getattr(self.h, "prox", None))
-        if self.h is not None and (not usable or isinstance(self.h, type)):
+        if self.h is not None and (not is_operator(self.h) or isinstance(self.h, type)):
             raise TypeError(
                 f"prox must be an object with h(x) and h.prox(v, t); got {describe(self.h)}."
             )
@@ -73,10 +86,7 @@ class Nonsmooth:
             return 0.0
         if not is_finite(x):
             return math.nan
-        value = self.budget.call(self.h, x.copy())
-        if isinstance(value, (bool, np.bool_)):  # PyProximal's sets say whether x is inside
-            return 0.0 if value else math.inf
-        return float(np.asarray(value).item())
+        return self.budget.call(value_of, self.h, x.copy())
 
     def value_after_prox(self, x: Array) -> float:
         """h at a point that `prox` returned, which is in a set however strictly that judges."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from optkit.arrays import Array, Matrix
+from optkit.linalg.kkt.ldl import major_indices
 from optkit.linalg.kkt.ordering import band_ranks
 from optkit.linalg.vectors import is_finite
 
@@ -37,7 +38,7 @@ class BandedHessian:
         if self._too_wide:
             return False
         self._order = np.argsort(self._places)
-        rows = np.repeat(np.arange(H.shape[0]), np.diff(H.indptr))
+        rows = major_indices(H)
         depths = self._places[rows] - self._places[H.indices]
         self._lower = np.flatnonzero(depths >= 0)
         self._rows, self._columns = rows[self._lower], H.indices[self._lower].astype(np.intp)

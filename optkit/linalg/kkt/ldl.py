@@ -72,7 +72,7 @@ class SparseLDL:
     def __init__(self, pattern: Matrix, leaves: int) -> None:
         self.leaves, rest = leaves, pattern.shape[0] - leaves
         starts, rows = pattern.indptr, pattern.indices.astype(np.int64) - leaves
-        columns = np.repeat(np.arange(-leaves, rest), np.diff(starts))
+        columns = major_indices(pattern) - leaves
         self._in_D = starts[:leaves].astype(np.intp)
         self._in_B = np.flatnonzero((columns < 0) & (rows >= 0))
         self._in_C = np.flatnonzero((columns >= 0) & (rows >= columns))
@@ -91,7 +91,7 @@ class SparseLDL:
             np.concatenate((columns[self._in_C], B_rows[self._left])),
             rest,
         )
-        self._columns = np.repeat(np.arange(rest), np.diff(self.lower.indptr))
+        self._columns = major_indices(self.lower)
         self.full = self._fills_in()
         self._whole: Matrix = None
         self._solver: Any = None
@@ -139,16 +139,15 @@ class SparseLDL:
 
     def negatives(self) -> int | None:
         """The number of negative eigenvalues; None if a pivot was zero or not finite."""
-        lu = self._factors()
+        lu, pivots = self._factors(), self.D
         if isinstance(lu, DenseLDL):
-            rest, regular = lu.negatives(), is_finite(self.D) and self.D.all()
-            return (
-                int(np.count_nonzero(self.D < 0)) + rest if regular and rest is not None else None
-            )
-        if not lu or np.count_nonzero(lu.perm_r != lu.perm_c):
+            rest = lu.negatives() or 0  # `_factor_complement` has found it regular
+        elif lu and not np.count_nonzero(lu.perm_r != lu.perm_c):
+            rest, pivots = 0, np.concatenate((pivots, lu.U.diagonal()))
+        else:
             return None
-        pivots = np.concatenate((self.D, lu.U.diagonal()))
-        return int(np.count_nonzero(pivots < 0)) if is_finite(pivots) and pivots.all() else None
+        regular = is_finite(pivots) and pivots.all()
+        return rest + int(np.count_nonzero(pivots < 0)) if regular else None
 
     def solve(self, b: Array) -> Array:
         """The solution for a vector, or for each column of a matrix; NaN if there is none."""
@@ -213,8 +212,7 @@ def _operations(lower: Matrix) -> int:
     Eliminating a column adds its rows to the column of the first of them. Each set of rows is
     the bits of an integer, with the diagonal as bit 0.
     """
-    size = lower.shape[0]
-    columns = np.repeat(np.arange(size), np.diff(lower.indptr))
+    size, columns = lower.shape[0], major_indices(lower)
     depths = lower.indices - columns
     packed = np.zeros((size, size // 8 + 1), np.uint8)
     np.bitwise_or.at(packed, (columns, depths // 8), (1 << depths % 8).astype(np.uint8))
@@ -225,6 +223,11 @@ def _operations(lower: Matrix) -> int:
             gap = (below & -below).bit_length()
             inherited[j + gap] |= below >> (gap - 1)
     return total
+
+
+def major_indices(matrix: Matrix) -> Any:
+    """For each stored entry, its row in a CSR matrix or its column in a CSC one."""
+    return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
 
 
 def csc_layout(rows: Any, columns: Any, size: int) -> tuple[Matrix, Any]:

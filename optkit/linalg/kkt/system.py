@@ -17,7 +17,14 @@ import scipy.sparse as sp
 
 from optkit.arrays import Array, Matrix, as_dense
 from optkit.linalg.kkt.band import BandedHessian
-from optkit.linalg.kkt.ldl import LARGEST_FULL, BandedLDL, DenseLDL, SparseLDL, csc_layout
+from optkit.linalg.kkt.ldl import (
+    LARGEST_FULL,
+    BandedLDL,
+    DenseLDL,
+    SparseLDL,
+    csc_layout,
+    major_indices,
+)
 from optkit.linalg.kkt.ordering import elimination_order
 from optkit.linalg.superlu import sparse_lu
 from optkit.linalg.vectors import add_scaled, dot, norm
@@ -33,6 +40,10 @@ class LowRank(NamedTuple):
 
     V: Array
     signs: Array
+
+    def times(self, x: Array) -> Array:
+        """The product with a vector."""
+        return self.V @ (self.signs * (x @ self.V))
 
 
 class KKTSystem:
@@ -166,8 +177,7 @@ class KKTSystem:
     def _times(self, x: Array) -> Array:
         product = self._matrix.times(x)
         if self._low_rank is not None:
-            V, signs = self._low_rank
-            product += V @ (signs * (x @ V))
+            product += self._low_rank.times(x)
         return product
 
     def _refined(self, b: Array, tolerance: float) -> Array:
@@ -192,7 +202,8 @@ class KKTSystem:
             error = norm(residual)
         self.error = error / size if size else 0.0
         if max(tolerance, 1e-6) < self.error < 1:
-            self._sparse.lean = 10.0 if norm(residual[: self.n]) > norm(residual[self.n :]) else 0.1
+            top_fails = norm(residual[: self.n]) > norm(residual[self.n :])
+            self._sparse.rebalance = 10.0 if top_fails else 0.1
         return x
 
 
@@ -256,8 +267,8 @@ class _Sparse:
 
     Attributes
     ----------
-    lean : float
-        The factor by which the next factorisation favours the first block more than the last did.
+    rebalance : float
+        What the next factorisation divides the first block's δ by, and multiplies the second's by.
     """
 
     def __init__(self, n: int, m: int) -> None:
@@ -265,7 +276,7 @@ class _Sparse:
         self._given: list[Any] = []  # the index arrays of the last H and J
         self._keys: Any = None  # column·size + row for each entry of K, in order
         self._pivoted: Any = None
-        self.lean = self._favour = 1.0
+        self.rebalance = self._balance = 1.0
         self._may_band = True
 
     def __getstate__(self) -> dict[str, Any]:
@@ -291,10 +302,8 @@ class _Sparse:
 
     def _locate(self, H: Matrix, J: Matrix) -> None:
         """Find where in K each entry belongs."""
-        n, size = self.n, self.size
-        H_rows = np.repeat(np.arange(n), np.diff(H.indptr))
-        J_rows = np.repeat(np.arange(n, size), np.diff(J.indptr))
-        rows = np.concatenate((H_rows, J_rows, J.indices))
+        size, J_rows = self.size, self.n + major_indices(J)
+        rows = np.concatenate((major_indices(H), J_rows, J.indices))
         columns = np.concatenate((H.indices, J.indices, J_rows))
         if self._keys is not None:
             keys = self._places[columns] * size + self._places[rows]
@@ -314,16 +323,16 @@ class _Sparse:
         self._places, leaves, banded = elimination_order(rows, columns, self.n, self._may_band)
         self._order = np.argsort(self._places)
         self.K, where = csc_layout(self._places[rows], self._places[columns], size)
-        self._columns = np.repeat(np.arange(size), np.diff(self.K.indptr))
+        self._columns = major_indices(self.K)
         self._keys = self._columns * size + self.K.indices
         self._diagonal_at = np.flatnonzero(self.K.indices == self._columns)
         self._ldl = (BandedLDL if banded else SparseLDL)(self.K, leaves)
         return where
 
     def factor(self, diagonal: Array) -> None:
-        self._favour = favour = min(max(self._favour * self.lean, 1e-5), 1e4)
-        self._static = np.where(self._order < self.n, _STATIC / favour, -_STATIC * favour)
-        self.lean = 1.0
+        self._balance = balance = min(max(self._balance * self.rebalance, 1e-5), 1e4)
+        self._static = np.where(self._order < self.n, _STATIC / balance, -_STATIC * balance)
+        self.rebalance = 1.0
         true = self._own_diagonal + diagonal[self._order]
         self.K.data[self._diagonal_at] = true + self._static
         self._ldl.factor(self.K.data)

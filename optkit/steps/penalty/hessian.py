@@ -23,6 +23,4 @@ class PenalisedHessian(LinearOperator):
     def _matvec(self, p: Array) -> Array:
         p = p.ravel()
         product = self.base @ p + (self.curvatures * (self.J @ p)) @ self.J
-        if self.low_rank is not None:
-            product += self.low_rank.V @ (self.low_rank.signs * (p @ self.low_rank.V))
-        return product
+        return product if self.low_rank is None else product + self.low_rank.times(p)
