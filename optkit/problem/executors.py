@@ -177,7 +177,7 @@ class _DaskShipment(Shipment):
         super().__init__(executor, task)
         self._task_future = self._send(_identity, self.task)
         self._had_workers = bool(executor.nthreads())
-        self._deserted_at: float | None = None
+        self._no_workers_since: float | None = None
 
     def _next_finished(self, finished: Any) -> int | None:
         from queue import Empty
@@ -185,12 +185,12 @@ class _DaskShipment(Shipment):
         while True:
             with suppress(Empty):
                 index = finished.get(timeout=_POLL)
-                self._deserted_at = None
+                self._no_workers_since = None
                 return index
-            if self._is_deserted():
+            if self._has_lost_workers():
                 return None
 
-    def _is_deserted(self) -> bool:
+    def _has_lost_workers(self) -> bool:
         """Whether the last worker has been gone for longer than Dask allows for a restart.
 
         The scheduler itself would wait for ever. So does this, for a cluster's first worker and
@@ -201,11 +201,11 @@ class _DaskShipment(Shipment):
         present = bool(self.executor.nthreads())
         self._had_workers |= present
         if present or not self._had_workers or getattr(self.executor.cluster, "requested", None):
-            self._deserted_at = None
+            self._no_workers_since = None
             return False
-        self._deserted_at = self._deserted_at or monotonic()
+        self._no_workers_since = self._no_workers_since or monotonic()
         patience = dask.config.get("distributed.deploy.lost-worker-timeout")
-        return monotonic() - self._deserted_at > dask.utils.parse_timedelta(patience)
+        return monotonic() - self._no_workers_since > dask.utils.parse_timedelta(patience)
 
     def _send(self, function: Callable[..., Any], *args: Any) -> Any:
         import dask
@@ -221,7 +221,7 @@ class _DaskShipment(Shipment):
             self._task_future = self._send(_identity, self.task)
         remote = self._send(operator.call, self._task_future, item)
         # A Dask future is done while its result is still on the worker, and may be lost with it.
-        # This one is done when the result has arrived, so that no wait escapes `_is_deserted`.
+        # This one is done when the result has arrived, so that no wait escapes `_has_lost_workers`.
         local = run_coroutine_threadsafe(self._fetch(remote), self.executor.loop.asyncio_loop)
         local.add_done_callback(lambda _: remote.release())  # which cancels unfinished work
         return local

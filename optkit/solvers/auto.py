@@ -35,7 +35,8 @@ _MODELLED = 100  # and above this interpolation costs milliseconds a call
 _FEW, _FEW_CONSTRAINED = 2, 3
 # Its iterations for each variable, when f is smooth and when not. If the first are not enough the
 # problem is ill-conditioned, and a quasi-Newton method learns that sooner.
-_SMOOTH_TURN, _NOISY_TURN = 20, 500
+_SMOOTH_MAXITER, _NOISY_MAXITER = 20, 500
+_HANDED_ON = {"feasibility_tol", "maxfev", "maxtime", "rtol", "safeguards", "workers", "vectorized"}
 _FINAL = ("converged", "maxfev", "maxtime", "bad-derivative")
 
 
@@ -45,7 +46,7 @@ def plan(point: Point) -> list[str]:
     if problem.prox is not None:
         return ["fista", "ista"]
     if problem.constrained:
-        return _constrained_plan(point, isinstance(problem.fun, Quadratic))
+        return _constrained_plan(point)
     general = _smooth_plan(point)
     if isinstance(problem.fun, SumOfSquares):
         return ["levenberg-marquardt", *general]
@@ -83,16 +84,17 @@ def _smooth_plan(point: Point) -> list[str]:
     return ["newton", quasi_newton, "trust-krylov"]
 
 
-def _constrained_plan(point: Point, quadratic: bool) -> list[str]:
+def _constrained_plan(point: Point) -> list[str]:
     problem, form = point.problem, _hessian_form(point)
     rows = problem.constraints
     small = max(problem.n, rows.m / 4) <= _SMALL and not rows.keep_feasible.any()
-    programme = quadratic and rows.all_linear and form in ("dense", "sparse")
+    has_matrix = form in ("dense", "sparse")
+    programme = isinstance(problem.fun, Quadratic) and rows.all_linear and has_matrix
     convex = programme and is_convex(point.hessian, np.ones(problem.n))
     first = ["qp-interior-point"] if convex else []
     if not small:
         return [*first, "interior-point", "augmented-lagrangian"]
-    if form in ("dense", "sparse") and rows.has_hessians:
+    if has_matrix and rows.has_hessians:
         return [*first, "interior-point", "sqp", "augmented-lagrangian"]
     return [*first, "sqp", "interior-point", "augmented-lagrangian"]
 
@@ -174,16 +176,7 @@ class Auto(Solver):
             self.noisy, self.queue = True, ["COBYQA"]
         name, options, n = self.queue[0], self.options, self.problem.n
         passed = dict.fromkeys(lookup(name).solver.tolerances, options.tol)
-        shared = options.given & {
-            "feasibility_tol",
-            "maxfev",
-            "maxtime",
-            "rtol",
-            "safeguards",
-            "workers",
-            "vectorized",
-        }
-        passed |= {word: getattr(options, word) for word in shared}
+        passed |= {word: getattr(options, word) for word in options.given & _HANDED_ON}
         if name == "Nelder-Mead" and options.maxfev is None:  # its own limit would count all calls
             passed["maxfev"] = self.problem.budget.nfev + 2000 * n
         if options.maxiter is not None:
@@ -191,16 +184,16 @@ class Auto(Solver):
             # A method that crawls must leave some iterations to the next.
             passed["maxiter"] = left if len(self.queue) == 1 or left < 200 else left // 2
         if name == "COBYQA" and not self.noisy:
-            passed["maxiter"] = min(passed.get("maxiter") or math.inf, _SMOOTH_TURN * (n + 1))
+            passed["maxiter"] = min(passed.get("maxiter") or math.inf, _SMOOTH_MAXITER * (n + 1))
         elif name == "COBYQA":
-            passed.setdefault("maxiter", _NOISY_TURN * (n + 1))
+            passed.setdefault("maxiter", _NOISY_MAXITER * (n + 1))
         if self.earlier and not self.name:  # a later method must not repeat what misled the first
             passed["warm_start"] = carrying(self.earlier)
         self.problem.restart_at(point)
         inner = inner_solver(name, self.problem, passed)
         if math.isnan(inner.point.f):  # a limit has forbidden it to evaluate its own start
             inner.point = point
-        self._earlier = Counter(self.interventions)
+        self._counted = Counter(self.interventions)
         self._follow(self.queue.pop(0), inner)
 
     def _follow(self, name: str, inner: Solver) -> None:
@@ -211,9 +204,9 @@ class Auto(Solver):
         return self.evidence is not None
 
     def assess(self) -> None:
-        self.interventions = self._earlier + self.current.interventions
+        self.interventions = self._counted + self.current.interventions
         if self.current.converged() and not self._would_be_worse():
-            self.evidence = self._story(self._attempt())
+            self.evidence = self._summary(self._attempt())
 
     def step(self) -> None:
         while True:
@@ -226,7 +219,7 @@ class Auto(Solver):
                 return
             finally:
                 self.point = self.current.point
-                self.interventions = self._earlier + self.current.interventions
+                self.interventions = self._counted + self.current.interventions
             self._change_method()
 
     def _attempt(self) -> Attempt:
@@ -244,25 +237,24 @@ class Auto(Solver):
         best = min([last, *self.attempts], key=Attempt.rank)
         reason = last.verdict.reason
         divergence = Divergence(self.origin.x, self.origin.f, self.problem.box is not None)
-        hopeless = reason == "unbounded" and divergence.passed(best.solver.point)
-        hopeless |= last.verdict.test == "run-off"
+        diverged = reason == "unbounded" and divergence.passed(best.solver.point)
+        diverged |= last.verdict.test == "run-off"
         certain = "Quadratic" in self.current.needs and reason in ("infeasible", "unbounded")
-        overtaken = reason == "converged"
+        not_best = reason == "converged"  # `assess` would have accepted it otherwise
         more = self.queue and self.options.safeguards
-        if more and (overtaken or not (reason in _FINAL or hopeless or certain)):
+        if more and (not_best or not (reason in _FINAL or diverged or certain)):
             # From the far end of a valley to infinity no method would come back.
-            self.begin_next(
-                self.origin if best.verdict.reason == "unbounded" else best.solver.point
-            )
+            ran_off = best.verdict.reason == "unbounded"
+            self.begin_next(self.origin if ran_off else best.solver.point)
             self.attempts.append(last)
-            self._earlier["change of method"] += 1
+            self._counted["change of method"] += 1
             return
-        final = best if overtaken or best.rank() < last.rank() else last
+        final = best if not_best or best.rank() < last.rank() else last
         self._follow(final.name, final.solver)
         reason = reason if reason in _FINAL[1:] else final.verdict.reason
-        raise SolverStopped(reason, self._story(last, final))
+        raise SolverStopped(reason, self._summary(last, final))
 
-    def _story(self, last: Attempt, final: Attempt | None = None) -> str:
+    def _summary(self, last: Attempt, final: Attempt | None = None) -> str:
         ran = [f"{attempt.name} ({attempt.verdict.reason})" for attempt in self.attempts]
         return f"Ran {', then '.join([*ran, last.name])}. {(final or last).verdict.message}"
 

@@ -61,11 +61,8 @@ def _cubic_jacobian(x: Array) -> Matrix:
 
 def cubic_diffusion(n: int) -> tuple[dict[str, Any], Array, float]:
     """A discretised reaction-diffusion equation, as least squares."""
-    return (
-        {"fun": SumOfSquares(_cubic, _cubic_jacobian), "x0": np.zeros(n)},
-        np.cos(np.arange(n)),
-        0,
-    )
+    fit = SumOfSquares(_cubic, _cubic_jacobian)
+    return {"fun": fit, "x0": np.zeros(n)}, np.cos(np.arange(n)), 0
 
 
 def _radii(x: Array) -> Array:

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from optkit.steps.interpolation.composite import Polyhedron, active_set_step, normal_step
+from optkit.steps.interpolation.composite import Region, active_set_step, normal_step
 from optkit.steps.interpolation.sets import LinearSet, QuadraticSet
 
 seeds = pytest.mark.parametrize("seed", range(12))
@@ -93,7 +93,7 @@ def polyhedron(rng, n, m, shift=0.0):
     normals = np.vstack([np.eye(n), rows / np.linalg.norm(rows, axis=1)[:, None]])
     lower, upper = (rng.choice([0, 0.3, 0.8, np.inf], n + m) * sign for sign in (-1, 1))
     shifts = np.append(np.zeros(n), shift * rng.normal(size=m))
-    return Polyhedron(normals, lower + shifts, upper + shifts)
+    return Region(normals, lower + shifts, upper + shifts)
 
 
 def least(fun, region, radius, rows=None):

@@ -27,6 +27,7 @@ _RTOL = 1e-4
 _SHRINK = 1e-2
 _RATIOS = [_SHRINK**k for k in range(1, 5)]  # the steps, as shares of each variable's scale
 _MOST_SHRINKS = 5  # each is a hundredfold, and then hardly a digit of x is left to move
+_OF_DIFFERENCES = 0.55  # of the digits of a value: central differences keep at least this share
 _FLAT = 1e-9  # of the mean slope nearby: at a minimum, rounding leaves a slope that is not 0
 
 
@@ -177,7 +178,7 @@ def _check_hessian(point: Point, variables: Any) -> list[WrongEntry]:
     exact_gradient = objective.differences is None
     point.problem.sharpen()
     g = point.redone().g
-    error = objective.precision.relative ** (1 if exact_gradient else 0.55)
+    error = objective.precision.relative ** (1 if exact_gradient else _OF_DIFFERENCES)
     sizes = point.problem.scales.x_scale(point.x)
     noise = 2 * error * (np.abs(g) + (0 if exact_gradient else abs(point.f) / sizes))
     given = as_dense(point.hessian)[:, variables].T
@@ -192,7 +193,7 @@ def _check_block_hessian(point: Point, variables: Any, block: Any, c: Array) -> 
     # Weights that are not 1 show a v that is ignored; scaled ones, a mistake in a small row.
     slopes = row_maxima(J, sizes)
     v = np.linspace(2, 3, len(c)) * np.where(slopes > 0, slopes.max(initial=0.0) / slopes, 1.0)
-    error = point.problem.precision.relative ** (1 if exact else 0.55)
+    error = point.problem.precision.relative ** (1 if exact else _OF_DIFFERENCES)
     noise = 2 * error * (v @ abs(J) + (0 if exact else v @ np.abs(c) / sizes))
     given = as_dense(block.hessian(x, v))[:, variables].T
     evaluate = _each(lambda z: v @ block.jacobian(z, c if exact else block.values(z)))

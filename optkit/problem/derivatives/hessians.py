@@ -90,9 +90,8 @@ class GivenMatrix(Hessian):
         return partial(self._apply, matrix) if isinstance(matrix, LinearOperator) else matrix.dot
 
     def _apply(self, operator: LinearOperator, p: Array) -> Array:
-        return as_vector(
-            self.objective.budget.call(operator.matvec, p.copy()), len(p), "hess(x) @ p"
-        )
+        product = self.objective.budget.call(operator.matvec, p.copy())
+        return as_vector(product, len(p), "hess(x) @ p")
 
 
 class GivenProducts(Hessian):
@@ -111,11 +110,9 @@ class GivenProducts(Hessian):
         if budget.limited:
             budget.check()
         budget.nhev += 1
-        returned = budget.call(self.hessp, x.copy(), p.copy(), *objective.args)
-        clean = (
-            type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == p.shape
-        )
-        return returned.copy() if clean else as_vector(self._real(returned), len(x), "hessp(x, p)")
+        Hp = budget.call(self.hessp, x.copy(), p.copy(), *objective.args)
+        clean = type(Hp) is np.ndarray and Hp.dtype is FLOAT and Hp.shape == p.shape
+        return Hp.copy() if clean else as_vector(self._real(Hp), len(x), "hessp(x, p)")
 
 
 class Differenced(Hessian):

@@ -42,7 +42,7 @@ class SteeredTrustRegion(Strategy):
         The half-width of the trust region, relative to the scales of the variables.
     confined : bool
         Whether the step ends on a side of the region.
-    hopeless : bool
+    irreducible : bool
         Whether no step in the region can lower the violation.
     """
 
@@ -51,7 +51,7 @@ class SteeredTrustRegion(Strategy):
         self.radius, self.weight, self.may_widen = 1.0, given or _FIRST_WEIGHT, True
         self.penalties = np.zeros(len(at.sides))
         self.penalties[at.problem.n :] = at.units.rows if given else at.slope
-        self.confined = self.hopeless = False
+        self.confined = self.irreducible = False
 
     def _solve(
         self, at: LinearisingSolver, weight: float, missed: Array | float = 0.0
@@ -86,13 +86,13 @@ class SteeredTrustRegion(Strategy):
         now = dot(self.penalties, at.now.violations)
         negligible = self.penalties.sum() / HEAVIEST
         plan, heaviest = self._solve(at, self.weight), HEAVIEST * (at.options.weight or 1.0)
-        self.hopeless = False
+        self.irreducible = False
         if plan is None or self._remaining(plan) <= negligible:
             return plan
         best = self._solve(at, min(1e4 * self.weight, heaviest))
         least = now if best is None else self._remaining(best)
-        self.hopeless = least > (1 - 1e-5) * now > 1e4 * negligible
-        if self.hopeless and self.may_widen and least < (1 - 1e-12) * now:
+        self.irreducible = least > (1 - 1e-5) * now > 1e4 * negligible
+        if self.irreducible and self.may_widen and least < (1 - 1e-12) * now:
             # It may be only the size of x that keeps the constraints out of the region.
             self.radius, self.may_widen = self.radius * now / (now - least), False
             return self._steered(at)
@@ -104,7 +104,7 @@ class SteeredTrustRegion(Strategy):
 
     def move(self, at: LinearisingSolver, plan: Solution | None) -> Move | None:
         now, noise = at.now, at.merit_noise()
-        while plan is not None and not self.hopeless:
+        while plan is not None and not self.irreducible:
             d, length = plan.d, max_norm(plan.d / self._stretch)
             mended = self.weight * (dot(self.penalties, at.now.violations) - self._remaining(plan))
             predicted = mended - dot(d, now.g + at.H @ d / 2)

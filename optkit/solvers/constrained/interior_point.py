@@ -106,19 +106,18 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
                     f" `keep_feasible` set to True. Start where {rows.name(int(row))} holds."
                 )
             problem.confine(rows.keeps)
-        self.view = BarrierProblem(problem)
-        return problem.at(self.view.off_bounds(problem.x0, WARM if "v" in self.earlier else COLD))
+        self.nlp = BarrierProblem(problem)
+        return problem.at(self.nlp.off_bounds(problem.x0, WARM if "v" in self.earlier else COLD))
 
     def start(self) -> None:
         super().start()
-        view, self.by_default = self.view, self.options.gtol is None
-        if self.options.safeguards and (slope := view.scaled_gradient(self.point)) > math.sqrt(
-            TINY
-        ):
-            view.f_scale = slope / _SLOPE
-        self.newton, self.hessian = NewtonSteps(view), LagrangianHessian(self.problem)
-        mu = self.options.initial_barrier_parameter or 0.1 * view.f_scale
-        self.schedule = Schedule(mu if len(view.limits.at) else 0.0)
+        nlp, self.by_default = self.nlp, self.options.gtol is None
+        slope = nlp.scaled_gradient(self.point)
+        if self.options.safeguards and slope > math.sqrt(TINY):
+            nlp.f_scale = slope / _SLOPE
+        self.newton, self.hessian = NewtonSteps(nlp), LagrangianHessian(self.problem)
+        mu = self.options.initial_barrier_parameter or 0.1 * nlp.f_scale
+        self.schedule = Schedule(mu if len(nlp.limits.at) else 0.0)
         self.curvature, self.step_length, self.radius = 0.0, 0.0, math.inf
         if (earlier := earlier_multipliers(self.earlier, self.point)) is None:
             self._begin_at(*self._placed(COLD))
@@ -135,18 +134,18 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
 
         That run's own last μ would leave no room for the active set to change.
         """
-        view, (point, trial) = self.view, self._placed(WARM)
+        nlp, (point, trial) = self.nlp, self._placed(WARM)
         if self.options.initial_barrier_parameter is None:
             self.schedule.mu *= WARM
-        pull = -view.limits.sign * np.concatenate((earlier.z, earlier.v))[view.limits.at]
+        pull = -nlp.limits.sign * np.concatenate((earlier.z, earlier.v))[nlp.limits.at]
         z = np.maximum(pull, self.schedule.mu / trial.gap)
         self._restart_hessian()
-        self._move_to(Iterate(view, point, trial, earlier.v, z))
+        self._move_to(Iterate(nlp, point, trial, earlier.v, z))
 
     def rescale(self) -> None:
         super().rescale()
         if self.options.safeguards:
-            self.view.set_scales(self.problem.scales.typical, self.row_scale, self.point.c)
+            self.nlp.set_scales(self.problem.scales.typical, self.row_scale, self.point.c)
             self.interventions["rescaling"] += self.problem.scales.metric() is not None
 
     def reset(self) -> None:
@@ -156,45 +155,44 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
     def adopt(self, point: Point, violations: Array | None = None) -> None:
         now = self.now
         if point.x is now.point.x:
-            self._move_to(Iterate(self.view, point, now.trial, now.state.v, now.state.z))
+            self._move_to(Iterate(self.nlp, point, now.trial, now.state.v, now.state.z))
         else:  # `reset` finds the slacks and the multipliers
             super().adopt(point)
 
     def _placed(self, share: float) -> tuple[Point, Trial]:
         """The iterate, moved off the bounds if it is far too near one, and its slacks."""
-        view, point = self.view, self.point
-        too_near = not np.array_equal(view.off_bounds(point.x, share / 100), point.x)
-        if too_near and (moved := self.problem.at(view.off_bounds(point.x, share))).is_usable():
+        nlp, point = self.nlp, self.point
+        too_near = not np.array_equal(nlp.off_bounds(point.x, share / 100), point.x)
+        if too_near and (moved := self.problem.at(nlp.off_bounds(point.x, share))).is_usable():
             point = moved
-        return point, view.with_slacks(point, share)
+        return point, nlp.with_slacks(point, share)
 
     def _begin_at(self, point: Point, trial: Trial) -> None:
         """Take a point as if it were the start, with new multipliers and curvature."""
-        view = self.view
-        z = np.minimum(
-            view.f_scale / view.w_scale[view.limits.at], 100 * self.schedule.mu / trial.gap
-        )
+        nlp = self.nlp
+        natural = nlp.f_scale / nlp.w_scale[nlp.limits.at]
+        z = np.minimum(natural, 100 * self.schedule.mu / trial.gap)
         self._restart_hessian()
-        self._move_to(self.newton.fitted(Iterate(view, point, trial, np.zeros(len(self.v)), z)))
+        self._move_to(self.newton.fitted(Iterate(nlp, point, trial, np.zeros(len(self.v)), z)))
 
     def _new_search(self) -> FilterSearch:
         theta, estimated = self.now.trial.theta, not self.hessian.exact
-        return FilterSearch(self.view, theta, estimated, limited=self.options.safeguards)
+        return FilterSearch(self.nlp, theta, estimated, limited=self.options.safeguards)
 
     def _restart_hessian(self) -> None:
-        self.hessian.restart(self.view.x_scale, _SLOPE * self.view.f_scale)
+        self.hessian.restart(self.nlp.x_scale, _SLOPE * self.nlp.f_scale)
 
     def _begin_again(self, point: Point, trial: Trial) -> None:
         """The same in mid-run, with a μ that leaves room to remove the violation."""
         if len(trial.gap):
-            least = self.view.f_scale * max(0.1 * min(trial.theta, 0.1), 10 * NEAR)
+            least = self.nlp.f_scale * max(0.1 * min(trial.theta, 0.1), 10 * NEAR)
             self.schedule.fix(max(self.schedule.mu, least))
         self._begin_at(point, trial)
 
     def _move_to(self, now: Iterate) -> None:
         super().adopt(now.point)
         self.now, self._linearised = now, False
-        self.v, self.z = self.view.limits.multipliers(now.state, now.gradient[: self.view.n])
+        self.v, self.z = self.nlp.limits.multipliers(now.state, now.gradient[: self.nlp.n])
         if self._is_constant():
             self.v, self.z = np.zeros(len(self.v)), -now.point.g
 
@@ -204,14 +202,14 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
 
     def _is_constant(self) -> bool:
         """Whether f has no slope at all, as when it is constant: any feasible point will do."""
-        return not self.view.scaled_gradient(self.point)
+        return not self.nlp.scaled_gradient(self.point)
 
     def affine_step(self) -> PrimalDual:
         """The Newton step for μ = 0. The equations are factorised once for each iterate."""
         if not self._linearised:
-            view, hessian = self.view, self.hessian.at(self.point, self.now.state.v)
+            nlp, hessian = self.nlp, self.hessian.at(self.point, self.now.state.v)
             if self.options.safeguards:
-                view.follow(max(view.scaled_gradient(self.point), self.curvature / ALIKE) / _SLOPE)
+                nlp.follow(max(nlp.scaled_gradient(self.point), self.curvature / ALIKE) / _SLOPE)
             self.newton.linearise(self.now, *hessian)
             self._linearised, self.exact_model = True, self.hessian.exact
         return self.newton.affine
@@ -228,7 +226,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         return dot(now.state.gap, now.state.z) + abs(dot(self.v, now.trial.residual)) + decrement
 
     def model_step(self) -> Array:
-        return self.affine_step().w[: self.view.n]
+        return self.affine_step().w[: self.nlp.n]
 
     def estimate(self, step: Array, stalled: bool) -> Estimate:
         estimate = super().estimate(step, stalled)
@@ -244,10 +242,10 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
     def multipliers(self) -> Array | None:
         if self.is_displaced():
             return super().multipliers()
-        return self.v * self.now.active[self.view.n :] if self.problem.constrained else None
+        return self.v * self.now.active[self.nlp.n :] if self.problem.constrained else None
 
     def active_bounds(self) -> Mask | None:
-        return None if self.problem.box is None else self.now.active[: self.view.n]
+        return None if self.problem.box is None else self.now.active[: self.nlp.n]
 
     def kkt_error(self) -> float:
         """The largest KKT residual, with the duality gap taken relative to f."""
@@ -265,7 +263,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         if self.is_displaced():
             self.reset()
         if self.nit % _INTERVAL == _INTERVAL - 1:
-            if self._is_creeping_far_out():
+            if self._is_too_coarse():
                 self.loop.divergence.check_slope(self.point, self.optimality())
             self._follow_scales()
         now, affine = self.now, self.affine_step()
@@ -282,7 +280,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         # A step of the multipliers alone escapes the stall counter, so it must prove its worth.
         return self.point is not now.point or self.now.error(mu) < now.error(mu) / 2
 
-    def _is_creeping_far_out(self) -> bool:
+    def _is_too_coarse(self) -> bool:
         """Whether x has grown too coarse for steps to follow its limits any further."""
         size, scales = max_norm(self.point.x), self.problem.scales
         coarse = size > _COARSE * max(max_norm(scales.x0), 1.0)
@@ -290,11 +288,11 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
 
     def _follow_scales(self) -> None:
         """Learn the scales again if they no longer fit, and drop what was measured in them."""
-        view, now = self.view, self.now
+        nlp, now = self.nlp, self.now
         magnitudes = self.problem.scales.magnitudes(self.point.x)
-        if self.options.safeguards and view.has_outgrown(magnitudes, self.measure_rows()):
+        if self.options.safeguards and nlp.has_outgrown(magnitudes, self.measure_rows()):
             self.rescale()
-            now.trial = now.trial._replace(theta=dot(np.abs(now.trial.residual), view.weights))
+            now.trial = now.trial._replace(theta=dot(np.abs(now.trial.residual), nlp.weights))
             self.adopt(self.point)
             self.search = self._new_search()
             self.schedule.progress = Filter()
@@ -315,12 +313,12 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         return newton.solve(mu, mu, trial.residual), mu
 
     def _accept(self, found: Found) -> None:
-        view, old, self._linearised = self.view, self.point, False
+        nlp, old, self._linearised = self.nlp, self.point, False
         new = self.newton.after(*found, self.schedule.mu)
         self.hessian.update(old, new.point, new.state.v)
-        s, x_scale = new.point.x - old.x, view.x_scale
+        s, x_scale = new.point.x - old.x, nlp.x_scale
         if (distance := max_norm(s / x_scale)) > ALIKE * self.problem.precision.relative**0.5:
-            change = (new.point.g - old.g) * view.limits.in_play[: view.n]
+            change = (new.point.g - old.g) * nlp.limits.in_play[: nlp.n]
             self.curvature = max_norm(change * x_scale) / distance
         self.interventions["step limit"] += self.search.was_cut
         self.step_length, self.radius = norm(s) or self.step_length, math.inf
@@ -335,7 +333,7 @@ class InteriorPoint(ConstrainedFamily, ConstrainedSolver):
         search.begin(now.point, now.trial, now.state, self.schedule.mu)
         search.filter.add(theta, search.phi)
         self._linearised = False
-        for trial, last in restoration(self.view, self.newton.system, now.point):
+        for trial, last in restoration(self.nlp, self.newton.system, now.point):
             if not (last or trial.theta <= theta / 2):
                 continue
             point = self.problem.at(trial.x)

@@ -36,7 +36,7 @@ from optkit.termination.divergence import unbounded
 from optkit.termination.feasibility import TOLERATED, worst_violation
 from optkit.termination.run import Remedy
 
-HEAVIEST = 1e14  # the largest weight, in natural units
+LARGEST_WEIGHT = 1e14  # the largest weight, in natural units
 # Subproblems are solved to a relative slope that falls from the first of these; below the second
 # they are solved in full, to this share of rtol, since the violation shows only squared in them.
 _FIRST_ACCURACY, _EXACT, _INNER_SHARE = 1e-2, 1e-7, 1e-4
@@ -198,7 +198,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         refined = self.is_exact() and self.problem.sharpen()
         if refined and (better := old.redone()).has_derivatives():
             self.adopt(better)
-        while self.relative_weight() < HEAVIEST:
+        while self.relative_weight() < LARGEST_WEIGHT:
             merit = self.merit()
             inner = self.solve(merit)
             if self._has_met_noise(inner):
@@ -222,8 +222,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
 
     def _has_met_noise(self, inner: Solver) -> bool:
         """Begin again with longer differences, if the inner method has found f to be noisy."""
-        news = inner.problem.precision.is_noisy() and not self.problem.precision.is_noisy()
-        if not news or not any([self.problem.sharpen(), self.problem.sharpen(self.point)]):
+        newly_noisy = inner.problem.precision.is_noisy() and not self.problem.precision.is_noisy()
+        if not newly_noisy or not any([self.problem.sharpen(), self.problem.sharpen(self.point)]):
             return False
         self.adopt(self.point.redone())
         self.rescale()
@@ -256,7 +256,7 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         problem.scales.note_rise(self.fun, self.problem.scales.f_range)
         enough = 0.0 if self.is_exact() else self.accuracy * self._slope() / largest(self.metric)
         # A subproblem that falls further than the heaviest weight could make up for has no minimum.
-        self._floor = self.point.f - HEAVIEST * max(self.slope + abs(self.point.f), 1.0)
+        self._floor = self.point.f - LARGEST_WEIGHT * max(self.slope + abs(self.point.f), 1.0)
         options = {"rtol": _INNER_SHARE * self.options.rtol, "safeguards": self.options.safeguards}
         try:
             inner = inner_solver(name, problem, options | {"maxiter": 1000 + min(problem.n, 2000)})
@@ -284,16 +284,16 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
             return False
         if inner.point.f <= self._floor or inner.result().reason == "unbounded":
             # A barrier alone can draw x along a flat valley, until it has been made slight.
-            certain = point.f <= self._floor or self.relative_weight() > math.sqrt(HEAVIEST)
+            certain = point.f <= self._floor or self.relative_weight() > math.sqrt(LARGEST_WEIGHT)
             if certain and worst_violation(point) is None and point.f < self.point.f:
                 self.adopt(point)
                 raise unbounded("f goes on falling as x runs off, where the constraints hold")
             return False
         # A barrier can drive x far out for nothing, to where all slacks are large.
         x, scales = self.point.x, self.problem.scales
-        adrift = max_norm(point.x - x) > FAR * largest(scales.x_scale(x))
-        pointless = adrift and point.f > self.point.f and not self.distance()
-        return self.is_near_enough(point) and not pointless
+        far = max_norm(point.x - x) > FAR * largest(scales.x_scale(x))
+        for_nothing = far and point.f > self.point.f and not self.distance()
+        return self.is_near_enough(point) and not for_nothing
 
     def raise_weight(self, factor: float) -> None:
         """Count the violation for more."""
@@ -310,8 +310,8 @@ class OuterSolver(ConstrainedFamily, ConstrainedSolver):
         self.adopt(point)
         evidence = inner.evidence if self.is_exact() and inner.converged() else None
         self.inner_evidence = evidence if isinstance(evidence, Comparison) else None
-        lingers = not FEASIBLE <= self.distance() <= before / 4
-        too_slight = self.is_exact() and lingers and self.distance() < TOLERATED
+        stagnant = not FEASIBLE <= self.distance() <= before / 4
+        too_slight = self.is_exact() and stagnant and self.distance() < TOLERATED
         matters = self.relative_violation() > min(FEASIBLE, self.options.rtol)
         if too_slight and matters and self.options.safeguards:
             # The merit function cannot show this violation, so a projection removes it.

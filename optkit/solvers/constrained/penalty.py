@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy.optimize import LinearConstraint
@@ -15,9 +15,10 @@ from optkit.core.registry import register
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, max_norm
+from optkit.problem.constraints import Constraints
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
-from optkit.solvers.constrained.outer import HEAVIEST, OuterSolver
+from optkit.solvers.constrained.outer import LARGEST_WEIGHT, OuterSolver
 from optkit.steps.multipliers import Multipliers
 from optkit.steps.penalty.merit import BarrierMerit, DepartureMerit, Merit, SlackMerit
 from optkit.steps.scaling import FAR
@@ -196,7 +197,7 @@ class LogBarrier(OuterSolver):
         problem, x, is_inside = self.problem, self.point.x, self.problem.constraints.has_inside
         problem.confine(is_inside)
         for margin in (0.1, 1 / FAR, TOLERATED, FEASIBLE / 10):
-            shortfall = _Shortfall(problem, margin * self.row_scale)
+            shortfall = partial(_shortfall, problem.constraints, margin * self.row_scale)
             search = inner_solver("L-BFGS-B", Problem(shortfall, x, jac=True, bounds=problem.box))
             while step_inner(search, problem):
                 if search.fun < 1e-2 and is_inside(search.point.x):
@@ -217,23 +218,17 @@ class LogBarrier(OuterSolver):
 
     def update(self, before: float) -> None:
         self.estimates = self.v * self.problem.constraints.equality
-        if self.distance() > max(self.target, _MET) and self.stiffness < HEAVIEST:
+        if self.distance() > max(self.target, _MET) and self.stiffness < LARGEST_WEIGHT:
             self.stiffness *= 10
         self.target = self.distance() / 10
         self.weight /= 10
 
 
-class _Shortfall:
+def _shortfall(rows: Constraints, margins: Array, x: Array) -> tuple[float, Array]:
     """Half the sum of squares by which the inequalities fall short of a margin, in margins."""
-
-    def __init__(self, problem: Problem, margins: Array) -> None:
-        self.rows = rows = problem.constraints
-        self.margins = np.minimum(margins, (rows.upper - rows.lower) / 4)
-
-    def __call__(self, x: Array) -> tuple[float, Any]:
-        rows, margins = self.rows, self.margins
-        c = rows.values(x)
-        inside = np.minimum(np.maximum(c, rows.lower + margins), rows.upper - margins)
-        scales = np.where(rows.equality, 0.0, 1 / margins)
-        short = scales * (c - inside)
-        return dot(short, short) / 2, (scales * short) @ rows.jacobian(x, c)
+    margins = np.minimum(margins, (rows.upper - rows.lower) / 4)
+    c = rows.values(x)
+    inside = np.minimum(np.maximum(c, rows.lower + margins), rows.upper - margins)
+    scales = np.where(rows.equality, 0.0, 1 / margins)
+    short = scales * (c - inside)
+    return dot(short, short) / 2, (scales * short) @ rows.jacobian(x, c)

@@ -21,9 +21,7 @@ from optkit.steps.qp.convexity import with_least_shift
 from optkit.termination.criterion import LOOSE, Comparison, within
 from optkit.termination.feasibility import worst_violation
 
-ACCEPTABLE = (
-    LOOSE * CommonOptions.rtol
-)  # the error at which a run that has stalled is still a success
+ACCEPTABLE = LOOSE * CommonOptions.rtol  # the error at which a stalled run is still a success
 
 
 class QPSolver(ConstrainedSolver):

@@ -59,11 +59,10 @@ class QPActiveSet(QPSolver):
         self.method: DualActiveSet | None = None
 
     def _first_sides(self) -> Array:
-        linear, given = self.linear, self.options.active_set
-        if given is None:
-            return linear.first_sides(self.point, self.earlier.get("sides"))
-        sides = np.sign(as_vector(given, len(linear.lower), "The option active_set"))
-        return linear.first_sides(self.point, sides)
+        given, sides = self.options.active_set, self.earlier.get("sides")
+        if given is not None:
+            sides = np.sign(as_vector(given, len(self.linear.lower), "The option active_set"))
+        return self.linear.first_sides(self.point, sides)
 
     def _factorised(self) -> DualActiveSet:
         """The method for Q plus the proximal term, which is as small as Cholesky allows."""

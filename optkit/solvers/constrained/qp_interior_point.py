@@ -7,13 +7,14 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
+from optkit.arrays import Array
 from optkit.core.options import CommonOptions, nonnegative, option
 from optkit.core.registry import register
 from optkit.errors import SolverStopped
 from optkit.linalg.vectors import dot, is_finite
 from optkit.problem.point import Point
 from optkit.solvers.constrained.qp import ACCEPTABLE, QPSolver
-from optkit.steps.barrier.primal_dual import Limits
+from optkit.steps.barrier.primal_dual import LimitList
 from optkit.steps.qp.predictor_corrector import PredictorCorrector
 from optkit.termination.feasibility import violation, worst_violation
 from optkit.termination.monitor import Monitor
@@ -46,12 +47,15 @@ class QPInteriorPoint(QPSolver):
 
     def start(self) -> None:
         super().start()
-        self.limits = Limits(self.problem)
-        self.iteration: PredictorCorrector | None = None
-        self.monitor = Monitor(self.point, self.fun, _PATIENCE)
+        self.limits = LimitList(self.problem)
         self._feasible_point: Point | None = None
         guess = np.append(self.earlier.get("z", []), self.earlier.get("v", []))
-        self._guess = guess if len(guess) == len(self.limits.lower) and is_finite(guess) else None
+        self._begin(guess if len(guess) == len(self.limits.lower) and is_finite(guess) else None)
+
+    def _begin(self, guess: Array | None) -> None:
+        """Have the next step make a start, near any `guess` of the multipliers."""
+        self.iteration: PredictorCorrector | None = None
+        self._guess, self.monitor = guess, Monitor(self.point, self.fun, _PATIENCE)
         self._best = math.inf, self.point, self.v, self.z
 
     def step(self) -> None:
@@ -105,9 +109,7 @@ class QPInteriorPoint(QPSolver):
             if self.accepts(error, stalled=True):
                 return
         if self._guess is not None:  # it may be to blame
-            self._guess = self.iteration = None
-            self.monitor = Monitor(self.point, self.fun, _PATIENCE)
-            self._best = math.inf, self.point, self.v, self.z
+            self._begin(None)
             return
         if self._feasible_point is None:
             least = self._least_infeasible()

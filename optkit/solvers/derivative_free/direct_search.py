@@ -35,11 +35,11 @@ from optkit.termination.divergence import unbounded
 from optkit.termination.family import Family
 from optkit.termination.run import Action, Outcome, Remedy
 
-CUSTOMARY = 1e-4  # SciPy's default for xatol, fatol, xtol and ftol
+SCIPY_TOL = 1e-4  # SciPy's default for xatol, fatol, xtol and ftol
 FIRST_STEP = 0.05  # of x: SciPy's first simplex, and the longest steps of any restart
 _OF_GAIN = 1e-4  # what a probe changes f by, which keeps noise out of the early polls
 _FAIR = 0.1  # of the predicted gain
-_LOOKS = 3  # each sees a valley that is narrower by some orders of magnitude
+_POLLS_AT_REST = 3  # each sees a valley that is narrower by some orders of magnitude
 _FLATTER = 20.0  # a valley's floor must be this much flatter than the default test asks
 _FULL_MODEL = 3000  # n² up to which a poll may spend n²/2 evaluations, however short the run was
 _EXTENSION = 5  # of the default maxfev, for checking and mending a point where SciPy would stop
@@ -74,7 +74,7 @@ class DirectSolver(Family, Solver):
     # Whether SciPy's method begins with steps of 1, and not with a share of x.
     starts_near: ClassVar[bool] = False
     # The decrease that overrules a tolerance of the caller's, as a multiple of that tolerance.
-    overruled_by: ClassVar[float]
+    overrule_factor: ClassVar[float]
 
     class Options(CommonOptions):  # type: ignore[override]
         pass
@@ -175,7 +175,7 @@ class DirectSolver(Family, Solver):
         return Estimate(self.relative(step), noise=self.incumbent.noise)
 
     def adopt(self, point: Point) -> None:
-        self.incumbent.settle(point)
+        self.incumbent.set_best(point)
 
     def reset(self) -> None:
         self.start_afresh(self.axes(), FIRST_STEP)
@@ -242,7 +242,7 @@ class DirectSolver(Family, Solver):
             # The curvature gives f a size, however little it has fallen.
             length = max_norm((poll.axes / scales.x_scale(before.x)).ravel())
             scales.note_rise(self.fun, poll.signal / (length * length + TINY))
-            if not self.nit:  # it has changed from an earlier run's, which vouches for nothing
+            if not self.nit:  # it has changed from an earlier run's, which proves nothing
                 return
             self._estimate_left(poll, change, last_gain, incumbent.best.x - before.x)
             if self.concludes(poll):
@@ -306,7 +306,7 @@ class DirectSolver(Family, Solver):
             poll.follow_model(coupled)
         factor = 1.0 if self.options.safeguards else LOOSE
         far = poll.valley_slope and self.loop.divergence.is_far(incumbent.best.x)
-        for _ in range(_LOOKS - 1):
+        for _ in range(_POLLS_AT_REST - 1):
             # A straight step gains little in a valley that curves, however much the valley holds.
             flat = not far and negligible(factor, _FLATTER * poll.valley_slope)
             if flat or not negligible(factor):
@@ -322,7 +322,7 @@ class DirectSolver(Family, Solver):
         best, rtol = self.incumbent.best, LOOSE * self.options.rtol  # digits are dear on a kink
         bundle = Bundle(best, self.problem.scales.x_scale(best.x), rtol, 0.0)
         while bundle.advance():
-            self.incumbent.settle(bundle.centre)
+            self.incumbent.set_best(bundle.centre)
             self.interventions["kink step"] += self.options.safeguards
         if not bundle.minimal:
             return None
@@ -334,10 +334,10 @@ class DirectSolver(Family, Solver):
         if incumbent.lowest == math.inf:
             raise SolverStopped("nonfinite", "f is not finite at x0 or anywhere that was tried.")
         self.extend_limits()
-        tolerated = -1.0 if requested is None else self.overruled_by * requested.threshold
+        tolerated = -1.0 if requested is None else self.overrule_factor * requested.threshold
         try:
             poll, comparison = self.probe()
-            self._refuse_if_unsound(poll)
+            self._refuse_if_uninformative(poll)
             if convex := poll.clear and poll.coupling < math.inf:
                 self._model = poll
         except SolverStopped as stop:
@@ -347,7 +347,7 @@ class DirectSolver(Family, Solver):
         finally:
             gain, after = before.f - incumbent.lowest, incumbent.best
             if gain <= tolerated or not self.options.safeguards:
-                incumbent.settle(before)
+                incumbent.set_best(before)
             self.point = incumbent.best
         if gain <= tolerated:
             return requested
@@ -377,7 +377,7 @@ class DirectSolver(Family, Solver):
         self.start_afresh(self.axes() * np.where(inward, inward, 1.0), FIRST_STEP)
         return Action.MOVED
 
-    def _refuse_if_unsound(self, poll: Poll) -> None:
+    def _refuse_if_uninformative(self, poll: Poll) -> None:
         incumbent, first = self.incumbent, self.incumbent.first
         if any(wall.sides == 0 for wall in poll.walls):
             raise SolverStopped("nonfinite", "f is not finite on either side of the best point.")

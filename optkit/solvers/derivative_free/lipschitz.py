@@ -204,7 +204,7 @@ class BranchAndBound(CertifiedSolver):
         fa, fm, fb = self.values_at(np.array([[a], [(a + b) / 2], [b]])).tolist()
         self.intervals = [self._interval(a, b, fa, fm, fb)]  # a heap, lowest bound first
         self.floor = self.intervals[0][0]
-        self._width, self._sag = b - a, self.options.curvature * (b - a) * (b - a) / 8
+        self._width, self._first_gap = b - a, self.options.curvature * (b - a) * (b - a) / 8
 
     def _interval(self, a: float, b: float, fa: float, fm: float, fb: float) -> tuple[float, ...]:
         gm = fm - self.options.curvature * (b - a) * (b - a) / 8
@@ -230,7 +230,7 @@ class BranchAndBound(CertifiedSolver):
         if wanted is None:
             _, a, b, *_ = self.intervals[0]
             factor = _OF_RTOL if self.nit < _LONG_SEARCH else _OF_RTOL_IF_LONG
-            wanted = factor * self.options.rtol * self._sag
+            wanted = factor * self.options.rtol * self._first_gap
             wanted = max(wanted, gap) if b - a <= self.options.rtol * self._width else wanted
         noise = self.problem.precision.noise(self.fun)
         self.certify(max(wanted, 2 * noise), "curvature")

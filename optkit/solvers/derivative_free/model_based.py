@@ -46,7 +46,7 @@ _PERIOD = 5  # iterations for each variable between looks at the scales, which m
 # Under noise a restart is a fresh draw, so several must fail before the run ends.
 _NOISY_RESTARTS = 3
 # Steps that are this share of the way to the constraints, and still fail, will never get there.
-_HOPELESS = 1e-4
+_SHORTEST_SHARE = 1e-4
 
 
 class ModelBased(Family, Solver):
@@ -175,9 +175,7 @@ class ModelBased(Family, Solver):
             model = self.iteration.model
             if self._holds(model.centre, model.violation):
                 self._feasible = model.centre
-            elif self.loop.divergence.passed(
-                model.centre
-            ):  # so far out, no row holds to any digits
+            elif self.loop.divergence.passed(model.centre):  # so far out, no row has digits left
                 self._feasible = None
             self.point = self._feasible or model.centre
 
@@ -292,12 +290,11 @@ class ModelBased(Family, Solver):
         iteration, predicted = self.iteration, self._hidden_decrease()
         iteration.look_for_noise(self.evaluate)
         if self._feasible is None:
-            useless = iteration.resolution < _HOPELESS * iteration.model.violation
+            useless = iteration.resolution < _SHORTEST_SHARE * iteration.model.violation
         else:
             negligible = self.negligible(self.measures(predicted, self.model_step()))
-            useless = (
-                self.by_default and predicted * (1 if iteration.kinked else LOOSE) <= negligible
-            )
+            margin = 1 if iteration.kinked else LOOSE
+            useless = self.by_default and predicted * margin <= negligible
         if useless or iteration.noise or iteration.resolution <= iteration.finest():
             return False
         iteration.refine(self.last_radius)
@@ -309,7 +306,7 @@ class ModelBased(Family, Solver):
         return self._predicted if math.isfinite(self.fun) else math.nan
 
     def model_step(self) -> Array:
-        return np.zeros(self.problem.n)  # `measures` goes by the resolution
+        return np.zeros(self.problem.n)  # `estimate` goes by the resolution
 
     def noise(self) -> float:
         return max(self.iteration.noise, self.problem.precision.noise(self.fun))
@@ -367,7 +364,7 @@ class ModelBased(Family, Solver):
         self.reset()
         return Action.RETRY
 
-    def give_up_on_rows(self) -> Outcome:
+    def end_if_infeasible(self) -> Outcome:
         """End a run that is infeasible, be it only in the rows' own small units."""
         if self._feasible:
             return None
@@ -388,7 +385,7 @@ class ModelBased(Family, Solver):
         return self.restart() if measures is not None and (iteration.rough or level) else None
 
     checks = (check_roughness, check_divergence)
-    remedies = (follow_kink, restart, give_up_on_rows, accept)
+    remedies = (follow_kink, restart, end_if_infeasible, accept)
 
     def reset(self) -> None:
         self._begin(self.point, 1.0 if self.adapts else self.scaling.radius, 2)

@@ -16,7 +16,7 @@ from optkit.core.registry import register
 from optkit.linalg.vectors import max_norm, norm
 from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.point import Point
-from optkit.solvers.derivative_free.direct_search import CUSTOMARY, FIRST_STEP, DirectSolver
+from optkit.solvers.derivative_free.direct_search import FIRST_STEP, SCIPY_TOL, DirectSolver
 from optkit.steps.direct_search.poll import CLEAR, Poll
 from optkit.steps.local_quadratic import fit_quadratic
 from optkit.termination.criterion import LOOSE, Comparison, within
@@ -26,7 +26,7 @@ _AT_ZERO = 0.00025  # SciPy's first step along a variable that is zero
 # thinner than it is long.
 _NARROW = 1e-3
 _CRUDE = 20.0  # times rtol: what a narrow simplex leaves, and needs no poll for unless it is flat
-_PATIENCE = 100  # evaluations for each variable, after which a simplex not yet at rest is crawling
+_PATIENCE = 100  # evaluations for each variable, after which a simplex not yet at rest is stagnant
 _FEW = 10  # in more variables than this even a sound simplex is slow, and a fit costs too much
 _NEAR = 3.0  # widths: how far a fit holds, and how far off a point that the simplex can take in
 _TEST_EVERY = 64  # iterations, when nothing hints that the end is near
@@ -51,7 +51,7 @@ class NelderMead(DirectSolver):
     tolerances = ("xatol", "fatol")
     allowance = 200
     follows_walls = polls_in_valleys = True
-    overruled_by = 10.0
+    overrule_factor = 10.0
     large_scale_method = "L-BFGS-B"
 
     class Options(DirectSolver.Options):
@@ -75,8 +75,8 @@ class NelderMead(DirectSolver):
         self.coefficients = 1.0, 1 + 2 / n, 0.75 - 0.5 / n, 0.5 / n - 0.75
         self.shrinkage = 1 - 1 / n
         self.by_default = options.xatol is None and options.fatol is None
-        self.xatol = CUSTOMARY if options.xatol is None else options.xatol
-        self.fatol = CUSTOMARY if options.fatol is None else options.fatol
+        self.xatol = SCIPY_TOL if options.xatol is None else options.xatol
+        self.fatol = SCIPY_TOL if options.fatol is None else options.fatol
         self.xtol = _NARROW
         self._widest = self.xatol
         size = len(self.free) * (len(self.free) + 3) // 2  # the unknowns of a quadratic
@@ -94,7 +94,7 @@ class NelderMead(DirectSolver):
             self._span(self._given[1:] - self._given[0])
 
     def restart(self, axes: Array, distance: float) -> None:
-        distance = max(distance, _NARROW * CUSTOMARY)
+        distance = max(distance, _NARROW * SCIPY_TOL)
         self.xtol = min(_NARROW, CLEAR * distance)
         lengths = np.array([[self.relative(axis)] for axis in axes])
         # One direction in which f is flat must not dwarf the others.
@@ -107,7 +107,7 @@ class NelderMead(DirectSolver):
         self.vertices = np.concatenate([x[None], others])
         self.order, self.values = [0], [self.incumbent.lowest]
         self._overdue = self._next_deadline()
-        self._sound: bool | None = None  # whether its test needs no poll, once that is known
+        self._poised: bool | None = None  # whether its test needs no poll, once that is known
         self._moves = [_weights(len(others), t) for t in self.coefficients]
 
     def iterate(self) -> None:
@@ -128,8 +128,8 @@ class NelderMead(DirectSolver):
         )
         if hint or not (self.nit + 1) % _TEST_EVERY:
             self._test(spread)
-            if self._is_crawling():
-                self._seek_shortcut()
+            if self._stagnates():
+                self._poll_early()
 
     def _evaluate_waiting(self) -> None:
         rows = sorted({*range(len(self.vertices))} - {*self.order})
@@ -180,10 +180,10 @@ class NelderMead(DirectSolver):
         axes = self.spanning(poll)
         widths = np.abs(axes).max(axis=1, keepdims=True)
         self._span(axes * np.minimum(self.xatol / 2 / widths, (self.fatol / poll.signal) ** 0.5))
-        self.poll, self._next_fit, self._sound = None, math.inf, axes is poll.axes
+        self.poll, self._next_fit, self._poised = None, math.inf, axes is poll.axes
         return True
 
-    def _seek_shortcut(self) -> None:
+    def _poll_early(self) -> None:
         """Poll a point that is not at rest, and start afresh if that finds a way down."""
         before, self._overdue = self.incumbent.best, self._next_deadline()
         poll, _ = self.probe()
@@ -194,7 +194,7 @@ class NelderMead(DirectSolver):
     def _next_deadline(self) -> int:
         return self.problem.budget.nfev + _PATIENCE * len(self.free)
 
-    def _is_crawling(self) -> bool:
+    def _stagnates(self) -> bool:
         """Whether the simplex has taken too long, unless the caller's tolerances govern it.
 
         One that is thin along the way down advances by its own width and never grows, whether it
@@ -205,9 +205,8 @@ class NelderMead(DirectSolver):
         if not (free_to_act and overdue and self.incumbent.lowest < math.inf):
             return False
         edges = (self.vertices[self.order[1:]] - self.vertices[self.order[0]])[:, self.free]
-        return len(edges) <= _FEW or _is_flat(
-            edges / (np.abs(edges).max(axis=0) + TINY), _NARROW * CLEAR
-        )
+        balanced = edges / (np.abs(edges).max(axis=0) + TINY)
+        return len(edges) <= _FEW or _is_flat(balanced, _NARROW * CLEAR)
 
     def _replace_worst(self) -> bool:
         """Move the worst vertex; or shrink, which leaves vertices to evaluate, and say False."""
@@ -221,7 +220,7 @@ class NelderMead(DirectSolver):
             try:
                 keep(expanded := visit(expand[worst].dot(vertices)))
             except BaseException:  # a limit or an exception must not lose the lowest point
-                incumbent.settle(reflected)
+                incumbent.set_best(reflected)
                 raise
             new = expanded if expanded.f < reflected.f else reflected
         elif not reflected.f < values[-2]:
@@ -247,33 +246,33 @@ class NelderMead(DirectSolver):
         self.order.insert(rank, row)
         self.values.insert(rank, f)
         if f < self.incumbent.lowest:
-            self.incumbent.settle(point)
+            self.incumbent.set_best(point)
 
     def _test(self, spread: float) -> None:
         """Decide whether the simplex has come to rest, and whether that needs no poll."""
         x = self.vertices[self.order[0]]
         edges = self.vertices[self.order[1:]] - x
         width = np.abs(edges).max(axis=0)
-        customary = spread <= self.fatol and max_norm(width) <= self.xatol
+        within_tols = spread <= self.fatol and max_norm(width) <= self.xatol
         if not self.by_default:
             # The steps of a simplex that is a few roundings wide land on its own vertices.
-            self.resting = customary or bool((width <= 32 * EPS * np.abs(x)).all())
-            if customary:
+            self.resting = within_tols or bool((width <= 32 * EPS * np.abs(x)).all())
+            if within_tols:
                 self.requested = within("The spread of the values", spread, "fatol", self.fatol)
-                if self._sound is None:
-                    self._sound = not _is_flat(edges[:, self.free])
+                if self._poised is None:
+                    self._poised = not _is_flat(edges[:, self.free])
             return
         narrowness = self.relative(width) / self.xtol
         self._widest = max(self.xatol, _NARROW * max_norm(width) / (narrowness + EPS))
-        if customary or narrowness <= 0.1:
+        if within_tols or narrowness <= 0.1:
             self.extend_limits()
         self.resting |= narrowness <= _NARROW or spread <= self.incumbent.noise
-        if customary and narrowness <= 1:
+        if within_tols and narrowness <= 1:
             self.resting |= self.options.safeguards
             # One that is far narrower still is pressed against an edge, unless it is as level.
             allowed = _CRUDE * self.allowed() * min(10 * narrowness, 1.0)
             self.requested = within("The spread of the values", spread, "rtol", allowed)
-            self._sound = not _is_flat(edges[:, self.free])
+            self._poised = not _is_flat(edges[:, self.free])
 
     def assess(self) -> None:
         # An iteration is too cheap to be watched every time.
@@ -281,7 +280,7 @@ class NelderMead(DirectSolver):
             super().assess()
 
     def requested_test(self) -> Comparison | None:
-        return self.requested if self._sound else None
+        return self.requested if self._poised else None
 
     def fields(self) -> dict[str, Any]:
         point, size = self.point, self.problem.n + 1

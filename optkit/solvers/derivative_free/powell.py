@@ -16,13 +16,13 @@ from optkit.errors import warn
 from optkit.linalg.vectors import max_norm
 from optkit.problem.bounds import Box
 from optkit.problem.point import Point
-from optkit.solvers.derivative_free.direct_search import CUSTOMARY, FIRST_STEP, DirectSolver
+from optkit.solvers.derivative_free.direct_search import FIRST_STEP, SCIPY_TOL, DirectSolver
 from optkit.steps.direct_search.first_steps import first_steps
 from optkit.steps.direct_search.poll import Poll
 from optkit.termination.criterion import within
 
 _SCAN = 10  # samples across a box, along each direction of the first sweep
-_SCIPY_FLOOR = 1e-20  # what SciPy adds to that tolerance, for an f that vanishes
+_SCIPY_FLOOR = 1e-20  # what SciPy adds to ftol·|f|, for an f that vanishes
 _LOOSEST = 0.3  # of its step: a search that is less accurate leaves no conjugate directions
 _SLOW = 100.0  # times the decrease allowed: sweeps that gain less may creep on, so a poll decides
 _FEW = 20  # variables, up to which a poll costs no more than two sweeps
@@ -44,14 +44,14 @@ class Powell(DirectSolver):
 
     tolerances = ("xtol", "ftol")
     allowance = 1000
-    overruled_by = 100.0
+    overrule_factor = 100.0
     patience = 3
     starts_near = True
     large_scale_method = "L-BFGS-B"
 
     class Options(DirectSolver.Options):
         xtol: float = option(
-            CUSTOMARY, "Each search is accurate to 100·xtol of its step.", nonnegative
+            SCIPY_TOL, "Each search is accurate to 100·xtol of its step.", nonnegative
         )
         ftol: float | None = option(None, "Stop when a sweep gains this share of f.", nonnegative)
         direc: Any = option(None, "The first directions, as rows; by default the coordinates.")
@@ -117,7 +117,7 @@ class Powell(DirectSolver):
         elif (on_bound := incumbent.held()) != self._on_bound and self.nit and safeguards:
             # Directions that were conjugate on another face of the box mean nothing on this one.
             self.start_afresh(self.axes(), self.relative(incumbent.best.x - origin.x))
-        elif safeguards and self._is_closing_in(f0, on_bound):
+        elif safeguards and self._is_near_minimum(f0, on_bound):
             self._next_poll = self.nit + 2 ** (self.failed_polls + 1)
             axes = np.array(self.directions) / np.sqrt(self._curvatures)[:, None]
             self.begin_polling(axes, f0 - incumbent.lowest)
@@ -125,7 +125,7 @@ class Powell(DirectSolver):
             self._on_bound = on_bound
             self._renew_direction(origin, f0, gains)
 
-    def _is_closing_in(self, f0: float, on_bound: list[int]) -> bool:
+    def _is_near_minimum(self, f0: float, on_bound: list[int]) -> bool:
         """Whether the sweep gained little, off the bounds, and f curved upward all the way."""
         f, first = self.incumbent.lowest, self.incumbent.first
         due = self.by_default and self.nit >= self._next_poll and len(self.directions) <= _FEW
@@ -137,7 +137,7 @@ class Powell(DirectSolver):
         incumbent, direction, step = self.incumbent, self.directions[i], self.steps[i]
         before = incumbent.lowest
         if self.nit == 0 and incumbent.box is not None:
-            self._look_across(direction, incumbent.box)
+            self._scan(direction, incumbent.box)
         # Along one direction f may fall for ever only because the other variables are still wrong.
         far = 1 / (self.relative(direction) + TINY) if self.options.safeguards else math.inf
         taken = incumbent.search(direction, step, self.accuracy, far)
@@ -146,7 +146,7 @@ class Powell(DirectSolver):
         self.steps[i] = taken if abs(taken) > 0.1 * abs(step) else 0.1 * step
         return before - incumbent.lowest if incumbent.lowest < before else 0.0
 
-    def _look_across(self, direction: Array, box: Box) -> None:
+    def _scan(self, direction: Array, box: Box) -> None:
         """Sample the whole width of the box, where a lower basin may lie."""
         incumbent, x = self.incumbent, self.incumbent.best.x
         low, high = incumbent.span(direction) if direction.any() else (0.0, 0.0)
@@ -161,14 +161,13 @@ class Powell(DirectSolver):
             return f == math.inf
         mean = (abs(f0) + abs(f)) / 2
         if ftol is not None:
-            self.requested = within(
-                "The gain of a sweep", f0 - f, "ftol", ftol * mean + _SCIPY_FLOOR
-            )
+            allowed = ftol * mean + _SCIPY_FLOOR
+            self.requested = within("The gain of a sweep", f0 - f, "ftol", allowed)
             return self.requested is not None
-        if f0 - f <= CUSTOMARY * mean:
+        if f0 - f <= SCIPY_TOL * mean:
             self.extend_limits()
         allowed = self.allowed()
-        return f0 - f <= max(min(_SLOW * allowed, CUSTOMARY * mean), allowed)
+        return f0 - f <= max(min(_SLOW * allowed, SCIPY_TOL * mean), allowed)
 
     def _renew_direction(self, origin: Point, f0: float, gains: list[float]) -> None:
         """Put the sweep's displacement in place of the direction that gained most.

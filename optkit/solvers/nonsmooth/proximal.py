@@ -110,9 +110,9 @@ class ProximalPoint(ProximalSolver):
 
     def next_point(self) -> Point | None:
         problem, old = self.problem, self.point
-        anchored = _Anchored(old, 1 / (self.prox_step * self.metric))
+        regularised = _Regularised(old, 1 / (self.prox_step * self.metric))
         subproblem = Problem(
-            anchored, old.x, jac=anchored.gradient, bounds=problem.box, prox=problem.prox
+            regularised, old.x, jac=regularised.gradient, bounds=problem.box, prox=problem.prox
         )
         subproblem.precision = problem.precision
         # An inexact prox will do if its error shrinks with the gradient mapping.
@@ -122,7 +122,7 @@ class ProximalPoint(ProximalSolver):
         while step_inner(inner, problem):
             pass
         problem.budget.check(1)
-        new = anchored.point_at(inner.point.x)
+        new = regularised.point_at(inner.point.x)
         noise = problem.precision.noise(self.fun)
         moved = inner.fun <= self.fun + noise and not np.array_equal(new.x, old.x)
         if not (moved and is_finite(new.g)):
@@ -133,21 +133,21 @@ class ProximalPoint(ProximalSolver):
         return new
 
 
-class _Anchored:
+class _Regularised:
     """f(u) + Σ weights·(u - x)²/2."""
 
-    def __init__(self, anchor: Point, weights: Array | float) -> None:
-        self.anchor = self._last = anchor
+    def __init__(self, centre: Point, weights: Array | float) -> None:
+        self.centre = self._last = centre
         self.weights = weights
 
     def point_at(self, u: Array) -> Point:
         if not np.array_equal(u, self._last.x):
-            self._last = self.anchor.problem.at(u.copy())
+            self._last = self.centre.problem.at(u.copy())
         return self._last
 
     def __call__(self, u: Array) -> float:
-        d = u - self.anchor.x
+        d = u - self.centre.x
         return self.point_at(u).f + dot(d, self.weights * d) / 2
 
     def gradient(self, u: Array) -> Array:
-        return self.point_at(u).g + self.weights * (u - self.anchor.x)
+        return self.point_at(u).g + self.weights * (u - self.centre.x)

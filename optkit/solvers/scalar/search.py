@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 from optkit.arrays import EPS, TINY
-from optkit.core.options import CommonOptions, nonnegative, option
+from optkit.core.options import CommonOptions
 from optkit.errors import SolverStopped
 from optkit.problem.precision import Precision
 from optkit.steps.line_search.brackets import (
@@ -37,13 +37,6 @@ NO_BRACKET = (
     "The algorithm terminated without finding a valid bracket."
     " Consider trying different initial points."
 )
-
-
-class BracketOptions(CommonOptions):
-    """The options of a method that begins by enclosing a minimum."""
-
-    xtol: float | None = option(None, "Accuracy of x, relative to x.", nonnegative)
-    bracket: Any = option(None, "Set by the argument of this name.")
 
 
 class Search:

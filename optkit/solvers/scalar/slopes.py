@@ -14,7 +14,7 @@ from optkit.core.registry import register
 from optkit.errors import SolverStopped
 from optkit.problem.derivatives.check import check_point
 from optkit.problem.point import Point
-from optkit.solvers.scalar.search import PLATEAU, BracketOptions, Search
+from optkit.solvers.scalar.search import PLATEAU, Search
 from optkit.solvers.scalar.values import ScalarSolver
 from optkit.steps.line_search.brackets import Bracket, Sample
 from optkit.steps.line_search.searches import cubic_minimiser
@@ -50,9 +50,6 @@ class SlopeSolver(ScalarSolver):
 
     supports: ClassVar[frozenset[str]] = frozenset({"jac", "bounds"})
     _contradicted = _noise_measured = False
-
-    class Options(BracketOptions):  # type: ignore[override]
-        pass
 
     @abstractmethod
     def guess(self) -> float:

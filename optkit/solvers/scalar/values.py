@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from optkit.core.registry import register
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped
 from optkit.problem.point import Point
-from optkit.solvers.scalar.search import MAXITER, PLATEAU, XTOL, BracketOptions, Search
+from optkit.solvers.scalar.search import MAXITER, PLATEAU, XTOL, Search
 from optkit.steps.line_search.brackets import Bracket, Sample, search_plateau
 from optkit.termination.criterion import Comparison
 
@@ -113,6 +113,10 @@ class ScalarSolver(Solver):
     supports: ClassVar[frozenset[str]] = frozenset()
     tolerances: ClassVar[tuple[str, ...]] = ("xtol",)
 
+    class Options(CommonOptions):  # type: ignore[override]
+        xtol: float | None = option(None, "Accuracy of x, relative to x.", nonnegative)
+        bracket: Any = option(None, "Set by the argument of this name.")
+
     def interval(self) -> tuple[float, float]:
         """The bounds, which may be infinite."""
         box = self.problem.box
@@ -131,9 +135,6 @@ class Brent(ScalarSolver):
     """Brent's method: parabolas through three values, guarded by golden sections."""
 
     kind: ClassVar[type[BrentSearch]] = BrentSearch
-
-    class Options(BracketOptions):  # type: ignore[override]
-        pass
 
     def default_maxiter(self) -> float:
         return self.kind.maxiter

@@ -56,10 +56,10 @@ class FilterSearch:
         Whether that shortened the last step.
     """
 
-    def __init__(self, view: BarrierProblem, theta: float, estimated: bool, limited: bool) -> None:
+    def __init__(self, nlp: BarrierProblem, theta: float, estimated: bool, limited: bool) -> None:
         self.max_step = _FIRST if estimated else _LONGEST
         self.limited, self.was_cut = limited, False
-        self.view = view
+        self.nlp = nlp
         self.filter = Filter()
         self.small_theta, self.largest_theta = max(theta, 1.0) / FAR, max(theta, 1.0) * FAR
         self.mu = self.noise = 0.0
@@ -70,32 +70,32 @@ class FilterSearch:
             self.filter = Filter()
         self.point, self.here, self.state, self.mu = point, here, state, mu
         self.phi = self.merit(point, here)
-        self.noise = 5 * self.view.problem.precision.noise(point.f) + 10 * EPS * abs(self.phi)
-        self.fraction = self.view.fraction(mu)
+        self.noise = 5 * self.nlp.problem.precision.noise(point.f) + 10 * EPS * abs(self.phi)
+        self.fraction = self.nlp.fraction(mu)
 
     def merit(self, point: Point, trial: Trial) -> float:
         """φ."""
-        return point.f + self.mu * self.view.barrier(trial.gap)
+        return point.f + self.mu * self.nlp.barrier(trial.gap)
 
     def slope(self, step: PrimalDual) -> float:
         """The derivative of φ along a step."""
-        of_f = dot(self.point.g, step.w[: self.view.n])
-        return of_f + self.mu * self.view.barrier_slope(self.state.gap, step.gap)
+        of_f = dot(self.point.g, step.w[: self.nlp.n])
+        return of_f + self.mu * self.nlp.barrier_slope(self.state.gap, step.gap)
 
     def along(
         self, step: PrimalDual, solve: Callable[[Array], PrimalDual], radius: float
     ) -> Found | None:
         """Backtrack along a step; `solve` gives the step for another constraint residual."""
         slope, theta = self.slope(step), self.here.theta
-        dx, magnitudes = step.w[: self.view.n], self.view.problem.scales.magnitudes(self.point.x)
-        relative_step = max_norm(dx / (magnitudes + self.view.x_scale)) or 1.0
+        dx, magnitudes = step.w[: self.nlp.n], self.nlp.problem.scales.magnitudes(self.point.x)
+        relative_step = max_norm(dx / (magnitudes + self.nlp.x_scale)) or 1.0
         length = longest_step(self.state.gap, step.gap, self.fraction)
         self.was_cut = self.limited and length * relative_step > self.max_step
         length = self.max_step / relative_step if self.was_cut else length
         length = first = min(length, radius / (norm(dx) or 1.0))
         shortest = _SHORTEST / max(relative_step, 1.0)
         for _ in range(60):
-            trial = self.view.trial(self.state, step, length)
+            trial = self.nlp.trial(self.state, step, length)
             # Cut short enough, any step would pass within the noise, however wrong it was.
             point, rise = self._try(trial, length, slope, self.noise * (length > first / 100))
             if point is not None:
@@ -112,7 +112,7 @@ class FilterSearch:
         return None
 
     def _curved(self, trial: Trial) -> bool:
-        return trial.theta > 0 and not self.view.problem.constraints.all_linear
+        return trial.theta > 0 and not self.nlp.problem.constraints.all_linear
 
     def _correct(
         self, trial: Trial, first: float, slope: float, solve: Callable[[Array], PrimalDual]
@@ -123,7 +123,7 @@ class FilterSearch:
             residual, theta = length * residual + trial.residual, trial.theta
             step = solve(residual)
             length = longest_step(self.state.gap, step.gap, self.fraction)
-            trial = self.view.trial(self.state, step, length)
+            trial = self.nlp.trial(self.state, step, length)
             if not trial.theta < 0.99 * theta:
                 break
             point, _ = self._try(trial, first, slope, self.noise)
@@ -135,10 +135,10 @@ class FilterSearch:
         self, trial: Trial, length: float, slope: float, noise: float
     ) -> tuple[Point | None, float]:
         """The point if it is acceptable when φ may be off by `noise`, and the change in φ."""
-        theta, f_scale = self.here.theta, self.view.f_scale
+        theta, f_scale = self.here.theta, self.nlp.f_scale
         if trial.theta > self.largest_theta:
             return None, math.inf
-        point = self.view.problem.at(trial.x)
+        point = self.nlp.problem.at(trial.x)
         phi = self.merit(point, trial)
         rise = phi - self.phi
         if not math.isfinite(phi):

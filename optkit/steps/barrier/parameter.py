@@ -38,9 +38,9 @@ class Schedule:
 
     def update(self, now: Iterate, affine: PrimalDual, noise: float) -> None:
         """Choose μ for the next step; f is known to within `noise`."""
-        f, theta, f_scale = now.point.f, now.trial.theta, now.view.f_scale
+        f, theta, f_scale = now.point.f, now.trial.theta, now.nlp.f_scale
         # Any lower, and active gaps would be lost in the rounding of x.
-        slope = now.view.scaled_gradient(now.point) + EPS * f_scale
+        slope = now.nlp.scaled_gradient(now.point) + EPS * f_scale
         lowest = (RESOLUTION * slope + 10 * now.rounding) / len(now.state.z)
         progressed = self.progress.accepts(theta, f)
         if self.free and not progressed:
@@ -54,19 +54,18 @@ class Schedule:
             self.mu = max(self.mu * min(0.2, (self.mu / f_scale) ** 0.5), lowest)
 
     def _solved(self, now: Iterate) -> bool:
-        return now.error(self.mu) <= 10 * self.mu / now.view.f_scale
+        return now.error(self.mu) <= 10 * self.mu / now.nlp.f_scale
 
     def _pick(self, now: Iterate, affine: PrimalDual) -> float:
         """Mehrotra's μ, unless that is far ahead of the infeasibility."""
-        state, f_scale = now.state, now.view.f_scale
-        mean, lag = state.mean_product(), now.infeasibility()
+        state, f_scale = now.state, now.nlp.f_scale
+        mean, error = state.mean_product(), now.infeasibility()
         lengths = longest_step(state.gap, affine.gap), longest_step(state.z, affine.z)
         factor = max(centring(state, affine, *lengths), min(1 / _RANGE, (mean / f_scale) ** 0.5))
         # A μ that falls too fast pins the iterate to the wrong limits.
-        mu = max(factor * mean, min(self.mu, lag * min(lag, 1.0) ** 0.5 * f_scale / _RANGE))
+        mu = max(factor * mean, min(self.mu, error * min(error, 1.0) ** 0.5 * f_scale / _RANGE))
         # That rule never raises μ. Where f must grow by orders of magnitude to meet the equations,
         # each step then ends at the next limit. So a blocked step gets its share of that, v'r.
-        growth = abs(
-            dot(state.v * now.view.problem.constraints.equality, now.trial.residual)
-        ) / len(state.z)
+        v = state.v * now.nlp.problem.constraints.equality
+        growth = abs(dot(v, now.trial.residual)) / len(state.z)
         return max(min(mu, self.largest), (1 - lengths[0]) ** 3 * growth)

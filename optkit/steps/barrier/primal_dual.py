@@ -36,7 +36,7 @@ class PrimalDual(NamedTuple):
         return dot(self.gap, self.z) / max(len(self.z), 1)
 
 
-class Limits:
+class LimitList:
     """The finite limits on w, as one list: sign·(w[at] - value) >= 0."""
 
     def __init__(self, problem: Problem) -> None:
@@ -84,7 +84,7 @@ class Limits:
 class BarrierSystem:
     """The Newton equations, reduced to a KKT system in dx and dv."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: LimitList) -> None:
         self.limits = limits
         self.kkt = KKTSystem(limits.n, len(limits.lower) - limits.n)
 

@@ -20,12 +20,12 @@ _STATIONARY = 1e-10  # of ψ: a step or a barrier that is worth less could never
 
 
 def restoration(
-    view: BarrierProblem, system: BarrierSystem, point: Point
+    nlp: BarrierProblem, system: BarrierSystem, point: Point
 ) -> Iterator[tuple[Trial, bool]]:
     """Ever less infeasible points, each with whether it is the last."""
-    descent = Restoration(view, system, point)
+    descent = Restoration(nlp, system, point)
     for _ in range(_MOST_STEPS):
-        view.problem.budget.check()
+        nlp.problem.budget.check()
         if not descent.advance():
             break
         yield descent.here, False
@@ -44,30 +44,30 @@ class Restoration:
         The current point.
     """
 
-    def __init__(self, view: BarrierProblem, system: BarrierSystem, point: Point) -> None:
-        self.view, self.system, self.point = view, system, point
-        self.here = view.with_slacks(point, NEAR)
+    def __init__(self, nlp: BarrierProblem, system: BarrierSystem, point: Point) -> None:
+        self.nlp, self.system, self.point = nlp, system, point
+        self.here = nlp.with_slacks(point, NEAR)
         self.count = max(len(self.here.gap), 1)
         self.mu = _SHARE * self._psi(self.here) / self.count
         self.z = self.mu / self.here.gap
         self.damping = _SHARE * min(self._psi(self.here) ** 0.5, 1.0)
 
     def _psi(self, trial: Trial) -> float:
-        scaled = self.view.weights * trial.residual
+        scaled = self.nlp.weights * trial.residual
         return dot(scaled, scaled) / 2 if trial.theta < np.inf else np.inf
 
     def advance(self) -> bool:
         """Take a step; False at a local minimum of the violation."""
-        view, here, psi = self.view, self.here, self._psi(self.here)
-        v = view.weights**2 * here.residual
+        nlp, here, psi = self.nlp, self.here, self._psi(self.here)
+        v = nlp.weights**2 * here.residual
         state = PrimalDual(here.w, here.gap, v, self.z)
         if not (psi > 0 and self._factor(state)):
             return False
         gradient = np.concatenate((v @ self.point.J, -v))
         self.mu = min(self.mu, _SHARE * psi / self.count)
         while True:
-            step = self.system.step(gradient + self.mu * view.pull, np.zeros(len(v)), self.mu)
-            slope = dot(gradient, step.w) + self.mu * view.barrier_slope(here.gap, step.gap)
+            step = self.system.step(gradient + self.mu * nlp.pull, np.zeros(len(v)), self.mu)
+            slope = dot(gradient, step.w) + self.mu * nlp.barrier_slope(here.gap, step.gap)
             last = self.mu * self.count <= _STATIONARY * psi
             if not is_finite(step.w) or (last and -slope <= _STATIONARY * psi):
                 return False
@@ -78,23 +78,23 @@ class Restoration:
             self.mu /= 10
 
     def _factor(self, state: PrimalDual) -> bool:
-        view, kkt = self.view, self.system.kkt
+        nlp, kkt = self.nlp, self.system.kkt
         d, e = self.system.diagonals(state)
-        kkt.load(self._curvature(state.v), self.point.J, view.scales(1.0))
-        return kkt.factor_convex(d, e + view.row_scale**2, least_shift=self.damping)
+        kkt.load(self._curvature(state.v), self.point.J, nlp.scales(1.0))
+        return kkt.factor_convex(d, e + nlp.row_scale**2, least_shift=self.damping)
 
     def _curvature(self, v: Array) -> Matrix:
-        terms = self.view.problem.constraints.hessians(self.point.x, v)
+        terms = self.nlp.problem.constraints.hessians(self.point.x, v)
         return total([term for term in terms if not isinstance(term, LinearOperator)])
 
     def _search(self, state: PrimalDual, step: PrimalDual, slope: float) -> bool:
-        view, mu = self.view, self.mu
-        merit = self._psi(self.here) + mu * view.barrier(state.gap)
+        nlp, mu = self.nlp, self.mu
+        merit = self._psi(self.here) + mu * nlp.barrier(state.gap)
         length = longest_step(state.gap, step.gap, 0.99)
         for cuts in range(25):
-            trial = view.trial(state, step, length)
-            if self._psi(trial) + mu * view.barrier(trial.gap) < merit + _SHARE * length * slope:
-                point = Point(view.problem, trial.x, np.nan)
+            trial = nlp.trial(state, step, length)
+            if self._psi(trial) + mu * nlp.barrier(trial.gap) < merit + _SHARE * length * slope:
+                point = Point(nlp.problem, trial.x, np.nan)
                 if is_finite(state.v @ point.J):
                     self.z = state.z + longest_step(state.z, step.z, 0.99) * step.z
                     self.point, self.here = point, trial

@@ -12,7 +12,7 @@ from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.problem.point import Point
 from optkit.problem.problem import Problem
 from optkit.problem.scales import ALIKE
-from optkit.steps.barrier.primal_dual import RESOLUTION, Limits, PrimalDual
+from optkit.steps.barrier.primal_dual import RESOLUTION, LimitList, PrimalDual
 from optkit.steps.scaling import FAR, is_outgrown
 
 # The share of its scale by which a variable or a slack is placed inside its limit: at a cold
@@ -56,7 +56,7 @@ class BarrierProblem:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.n, self.limits = problem, problem.n, Limits(problem)
+        self.problem, self.n, self.limits = problem, problem.n, LimitList(problem)
         self._any_kept = bool(np.count_nonzero(problem.constraints.keep_feasible))
         self._has_slacks = bool(np.count_nonzero(self.limits.at >= self.n))
         self.f_scale = 1.0

@@ -47,9 +47,9 @@ class Incumbent:
         self.farthest, self._judge = farthest, judge
         if self.box is not None:
             self._limits = np.array((self.box.lower, self.box.upper))
-        self.settle(start)
+        self.set_best(start)
 
-    def settle(self, point: Point) -> None:
+    def set_best(self, point: Point) -> None:
         """Make a point the best one."""
         if point.f == -math.inf:
             self._judge(point)
@@ -64,7 +64,7 @@ class Incumbent:
         """Evaluate the point of the box that is nearest to x."""
         point = self.problem.at(x if self.box is None else self.box.project(x))
         if point.f < self.lowest - self.noise:
-            self.settle(point)
+            self.set_best(point)
         return point
 
     def value(self, x: Array) -> float:
@@ -97,7 +97,7 @@ class Incumbent:
         found = self.problem.objective.values(points.copy(), len(points)).tolist()
         values = [f if f < math.inf else math.inf for f in found]
         if (least := min(values)) < self.lowest - self.noise:
-            self.settle(Point(self.problem, points[values.index(least)].copy(), least))
+            self.set_best(Point(self.problem, points[values.index(least)].copy(), least))
         return values
 
     def span(self, direction: Array) -> tuple[float, float]:
@@ -135,8 +135,7 @@ class Incumbent:
             return 0.0
 
         def phi(t: float) -> float:
-            f = self.visit(origin + t * direction).f
-            return f if f < math.inf else math.inf
+            return self.value(origin + t * direction)
 
         far = max(far, 2 * abs(step))  # a first step that overshoots shows no asymptote
         first = second = step, phi(step)

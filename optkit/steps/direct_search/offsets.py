@@ -1,4 +1,4 @@
-"""Telling, from values alone, a variable that is large from one that only lies far from zero."""
+"""Finding, from values alone, the variables that are large only because they have an offset."""
 
 from __future__ import annotations
 

@@ -68,6 +68,8 @@ class Poll:
     valley_slope : float
         What f changes by, to first order, over the size of x along a direction that is not clear;
         0 only if there is none.
+    walls : list of Parabola
+        The probes that met a hidden constraint: f is huge or not finite there, inside the bounds.
     only_noise : bool
         Whether f is noisy and showed nothing but its noise.
     """
@@ -92,12 +94,10 @@ class Poll:
         def values_along(distances: Array) -> Array:
             return np.array(incumbent.values(x + distances[:, None] * direction))
 
-        if (
-            abs(incumbent.value(x + CLEAR * _FINEST * direction) - self.centre.f)
-            > _VISIBLE * incumbent.noise
-        ):
+        change = incumbent.value(x + CLEAR * _FINEST * direction) - self.centre.f
+        if abs(change) > _VISIBLE * incumbent.noise:
             problem.precision.measure(values_along, self.centre.f)
-            incumbent.settle(incumbent.best)
+            incumbent.set_best(incumbent.best)
         self.only_noise = PROBE * incumbent.noise > problem.precision.relative * abs(self.centre.f)
 
     def _begin(self, signal: float) -> None:

@@ -67,8 +67,8 @@ class Face:
         return multipliers
 
 
-class Polyhedron(NamedTuple):
-    """lower <= normals·d <= upper, where the first n normals are the axes."""
+class Region(NamedTuple):
+    """The polyhedron lower <= normals·d <= upper, where the first n normals are the axes."""
 
     normals: Array
     lower: Array
@@ -79,17 +79,15 @@ class Polyhedron(NamedTuple):
         values = self.normals.dot(d)
         return values - np.minimum(np.maximum(values, self.lower), self.upper)
 
-    def relaxed(self, d: Array) -> Polyhedron:
+    def relaxed(self, d: Array) -> Region:
         """With limits that give way until they admit d. An equation stays one."""
         values, equal = self.normals.dot(d), self.lower == self.upper
         lower = np.where(equal, values, np.minimum(self.lower, values))
-        return Polyhedron(
-            self.normals, lower, np.where(equal, values, np.maximum(self.upper, values))
-        )
+        return Region(self.normals, lower, np.where(equal, values, np.maximum(self.upper, values)))
 
 
 def active_set_step(
-    g: Array, H: Array | None, region: Polyhedron, radius: float, d: Array, guess: Array
+    g: Array, H: Array | None, region: Region, radius: float, d: Array, guess: Array
 ) -> tuple[Array, Face]:
     """Minimise a model on a polyhedron within a ball, from a point d of both.
 
@@ -134,7 +132,7 @@ def active_set_step(
 
 
 def _on_face(
-    g: Array, H: Array | None, region: Polyhedron, radius: float, face: Face
+    g: Array, H: Array | None, region: Region, radius: float, face: Face
 ) -> tuple[Array, Array]:
     """The minimum on a face within the ball, and the slope there that the face has to balance."""
     d, Z = face.shortest(np.where(face.sides > 0, region.upper, region.lower)), face.basis
@@ -150,7 +148,7 @@ def _on_face(
     return d, slope - min(dot(slope, p) / (dot(p, p) or 1.0), 0.0) * d
 
 
-def normal_step(region: Polyhedron, weights: Array, radius: float) -> Array:
+def normal_step(region: Region, weights: Array, radius: float) -> Array:
     """A short step of least violation within part of the ball.
 
     The violation is the 2-norm of the rows' weighted violations. The bounds, which hold at 0, stay.
@@ -161,7 +159,7 @@ def normal_step(region: Polyhedron, weights: Array, radius: float) -> Array:
     violations = region.violations(d)
     if not violations.any():
         return d
-    box, sides = Polyhedron(normals[:n], lower[:n], upper[:n]), np.zeros(n)
+    box, sides = Region(normals[:n], lower[:n], upper[:n]), np.zeros(n)
     for _ in range(5):  # Gauss-Newton on the violated rows, which seldom change after the first
         violated = (violations != 0) | (lower == upper)
         A, r = normals[violated] * weights[violated, None], (violations * weights)[violated]

@@ -24,7 +24,7 @@ Evaluate: TypeAlias = Callable[[Array], Point]
 # The first tests are those of Powell's NEWUOA (2006).
 _POOR, _GOOD = 0.1, 0.7  # ratios of the true to the predicted decrease
 _SHORT = 0.5  # of the resolution: such a step would crowd the set
-_FAR = 3.0  # times the radius: such a point spoils the models; Powell's 2 costs more calls
+_DISTANT = 3.0  # times the radius: such a point spoils the models; Powell's 2 costs more calls
 _TRUSTED = 0.125  # an error that is this share of the model's curvature cannot hide a long step
 # Round a smooth minimum the variation of f falls with the square of the distance, round a kink
 # with its first power, and under noise by less than half.
@@ -76,7 +76,8 @@ class Iteration:
             H = model.hessian()
             bound = 0.0 if H is None else _TRUSTED * dot(d, H.dot(d)) * resolution**2
             error = max(model.errors)
-            if error * length**2 < bound or error <= model.rounding() or not self._spread(evaluate):
+            accurate = error * length**2 < bound or error <= model.rounding()
+            if accurate or not self._improve_set(evaluate):
                 self._exhaust()
             return
         ratio = -self._try(evaluate, d) / predicted
@@ -87,7 +88,7 @@ class Iteration:
             self._set_radius(max(self.radius / 2, 2 * length if ratio > _GOOD else length))
         else:
             self._set_radius(length / 2)
-            if not self._spread(evaluate) and at_floor and ratio <= 0:
+            if not self._improve_set(evaluate) and at_floor and ratio <= 0:
                 self._exhaust()
 
     def _set_radius(self, radius: float) -> None:
@@ -103,11 +104,11 @@ class Iteration:
             self._predicted = math.inf
         return rise
 
-    def _spread(self, evaluate: Evaluate) -> bool:
+    def _improve_set(self, evaluate: Evaluate) -> bool:
         """Replace the farthest point; False if it is near, or no better one can be had."""
         model, distances = self.model, self.model.set.squared_distances()
         k = int(distances.argmax())
-        if (distance := math.sqrt(distances[k])) <= _FAR * self.radius:
+        if (distance := math.sqrt(distances[k])) <= _DISTANT * self.radius:
             return False
         far, length = model.points[k], max(min(distance / 10, self.radius / 2), self.resolution)
         self._try(evaluate, model.geometry_step(k, length), k)
@@ -126,7 +127,7 @@ class Iteration:
         self.exhausted, self.kinked = True, bool(variations[0] > smooth)
 
     def hidden_decrease(self) -> float:
-        """What the models could have missed at it; inf beside values that are not finite."""
+        """What the models could have missed at this resolution; inf beside a NaN or inf."""
         return max(self._variations.item(0), self._predicted)
 
     def finest(self) -> float:

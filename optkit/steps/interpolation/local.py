@@ -12,7 +12,7 @@ from optkit.problem.blocks import LinearBlock
 from optkit.problem.point import Point
 from optkit.steps.interpolation.composite import (
     Face,
-    Polyhedron,
+    Region,
     active_set_step,
     ball_step,
     normal_step,
@@ -121,9 +121,8 @@ class LocalModel:
         """How much the Lagrangian and each row differ from the centre's at the ends of steps."""
         changes = values - self.values[self.set.centre]
         if np.count_nonzero(self._sides):
-            changes[..., 0] += changes[..., 1:].dot(self.multipliers) + d.dot(
-                self.bound_multipliers()
-            )
+            of_bounds = d.dot(self.bound_multipliers())
+            changes[..., 0] += changes[..., 1:].dot(self.multipliers) + of_bounds
         return np.abs(changes)
 
     def rounding(self) -> float:
@@ -201,7 +200,7 @@ class LocalModel:
         box = self.problem.box
         d = None if np.count_nonzero(self._sides) else ball_step(g, H, radius)
         if d is None or not (box is None or box.contains(self._unconfined(d))):
-            region = Polyhedron(self._axes, *self._bounds())
+            region = Region(self._axes, *self._bounds())
             d, face = active_set_step(g, H, region, radius, np.zeros(len(g)), self._sides)
             self._sides = face.sides
         return d, self.set.changes(d).item(0), 0.0
@@ -211,7 +210,7 @@ class LocalModel:
         n, J, c = len(g), self.jacobian(), self.values[self.set.centre, 1:]
         lengths = np.sqrt(np.einsum("ij,ij->i", J, J)) + 1e-100 / self.weights
         lower, upper = self._bounds()
-        region = Polyhedron(
+        region = Region(
             np.concatenate((self._axes, J / lengths[:, None])),
             np.concatenate((lower, (rows.lower - c) / lengths)),
             np.concatenate((upper, (rows.upper - c) / lengths)),

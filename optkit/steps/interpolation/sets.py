@@ -38,8 +38,8 @@ class InterpolationSet(ABC):
     per_axis: ClassVar[int]
     hessians: Array | None = None
 
-    def __init__(self, y: Array, values: Array, centre: int = 0) -> None:
-        self.y, self.values, self.centre = y, values, centre
+    def __init__(self, y: Array, values: Array) -> None:
+        self.y, self.values, self.centre = y, values, 0
         self.gradients = np.zeros((values.shape[1], y.shape[1]))
         self.poised, self._ones = True, np.ones(y.shape[1])
         self.factorise()
@@ -156,9 +156,9 @@ class QuadraticSet(InterpolationSet):
     per_axis = 2
     hessians: Array
 
-    def __init__(self, y: Array, values: Array, centre: int = 0) -> None:
+    def __init__(self, y: Array, values: Array) -> None:
         self.hessians = np.zeros((values.shape[1], y.shape[1], y.shape[1]))
-        super().__init__(y, values, centre)
+        super().__init__(y, values)
 
     def factorise(self) -> None:
         self.y -= self.y[self.centre].copy()

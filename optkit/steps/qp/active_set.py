@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import qr_delete
 from scipy.linalg.blas import dger
 
-from optkit.arrays import EPS, Array
+from optkit.arrays import EPS, TINY, Array
 from optkit.linalg.cholesky import backward, forward
 from optkit.linalg.vectors import dot, is_finite, norm
 
@@ -97,11 +97,11 @@ class DualActiveSet:
         self.active: list[int] = []
         self.sides = np.zeros(n + len(A))
         # Violations are compared as distances in the norm of H.
-        self._lengths = np.sqrt(np.square(np.vstack((self.J, A @ self.J))).sum(axis=1)) + 1e-300
+        self._lengths = np.sqrt(np.square(np.vstack((self.J, A @ self.J))).sum(axis=1)) + TINY
         for i in () if sides is None else np.flatnonzero(sides).tolist():
-            turned = self._turned(i)
-            if norm(turned[len(self.active) :]) > 1e-6 * self._lengths[i]:
-                self._add(i, sides[i], turned)  # type: ignore[index]
+            transformed = self._transformed(i)
+            if norm(transformed[len(self.active) :]) > 1e-6 * self._lengths[i]:
+                self._add(i, sides[i], transformed)  # type: ignore[index]
 
     def solve(self, g: Array, limits: Limits, check: Callable[[], Any] | None = None) -> Solution:
         """Solve for a gradient and limits; `check` is called now and then, and may raise."""
@@ -109,19 +109,19 @@ class DualActiveSet:
         self.multipliers = np.zeros(len(self.sides))
         self.d = np.zeros(self.n)
         self._set_aside = np.zeros(len(self.sides), bool)
-        self._settle()
-        settled = True
+        self._restore_optimality()
+        optimal = True
         for count in range(20 * len(self.sides) + 100):
             if check and count % 32 == 31:
                 check()
             worst = self._most_violated()
             if worst is None:
-                if settled:
+                if optimal:
                     return self._solution(True)
-                self._settle()  # take out the rounding that the updates have gathered
+                self._restore_optimality()  # take out the rounding that the updates have gathered
             elif not self._enforce(*worst):
                 return self._solution(False)
-            settled = worst is None
+            optimal = worst is None
         return self._solution(False)
 
     def _solution(self, feasible: bool) -> Solution:
@@ -130,19 +130,19 @@ class DualActiveSet:
 
     # The factors
 
-    def _turned(self, i: int) -> Array:
+    def _transformed(self, i: int) -> Array:
         """J' times the normal of constraint i."""
         return self.J[i].copy() if i < self.n else self.A[i - self.n] @ self.J
 
-    def _add(self, i: int, side: float, turned: Array) -> None:
+    def _add(self, i: int, side: float, transformed: Array) -> None:
         k = len(self.active)
-        tail = turned[k:].copy()
+        tail = transformed[k:].copy()
         pivot = -math.copysign(norm(tail), tail[0])
         tail[0] -= pivot
         rest = self.J[:, k:]
         _add_outer(rest, rest.dot(tail) / (pivot * tail[0]), tail)
         self.R[:, k] = 0.0
-        self.R[:k, k], self.R[k, k] = turned[:k], pivot
+        self.R[:k, k], self.R[k, k] = transformed[:k], pivot
         self.active.append(i)
         self.sides[i] = side
 
@@ -167,7 +167,7 @@ class DualActiveSet:
         equality = limits.lower[active] == limits.upper[active]
         return np.where(equality | (sides < 0), -caps, 0), np.where(equality | (sides > 0), caps, 0)
 
-    def _settle(self) -> None:
+    def _restore_optimality(self) -> None:
         """Minimise on the working set, and release constraints until its multipliers are valid."""
         while True:
             for _ in range(2):
@@ -189,9 +189,9 @@ class DualActiveSet:
         slope = self.g + self.L @ (self.d @ self.L) + multipliers[:n] + multipliers[n:] @ self.A
         targets = np.where(self.sides > 0, limits.upper, limits.lower)[active]
         along = self._by_R(targets - limits.values(self.d)[active], transposed=True)
-        turned = slope @ self.J
-        multipliers[active] -= self._by_R(along + turned[:k])
-        self.d += self.J @ np.concatenate((along, -turned[k:]))
+        transformed = slope @ self.J
+        multipliers[active] -= self._by_R(along + transformed[:k])
+        self.d += self.J @ np.concatenate((along, -transformed[k:]))
 
     def _most_violated(self) -> tuple[int, float, float] | None:
         """A constraint, the way its multiplier must move, and the value that it must reach."""
@@ -213,12 +213,12 @@ class DualActiveSet:
         equality = limits.lower[i] == limits.upper[i]
         end = way * limits.caps[i] if side == way or equality else 0.0
         while True:
-            active, turned = self.active, self._turned(i)
+            active, transformed = self.active, self._transformed(i)
             k = len(active)
             gap = way * ((self.d[i] if i < n else dot(self.A[i - n], self.d)) - target)
-            rate = dot(turned[k:], turned[k:])
+            rate = dot(transformed[k:], transformed[k:])
             independent = math.sqrt(rate) > _DEPENDENT * self._lengths[i]
-            change = -way * self._by_R(turned[:k])
+            change = -way * self._by_R(transformed[:k])
             if not independent and not multipliers[i] and self._only_rounding(gap, change):
                 self._set_aside[i] = True
                 return True
@@ -228,11 +228,11 @@ class DualActiveSet:
             if not length < math.inf:
                 return False
             if independent:
-                self.d -= way * length * (self.J[:, k:] @ turned[k:])
+                self.d -= way * length * (self.J[:, k:] @ transformed[k:])
             multipliers[active] += length * change
             multipliers[i] += way * length
             if length == full:
-                self._add(i, side, turned)
+                self._add(i, side, transformed)
                 return True
             if length == own:
                 multipliers[i] = end
@@ -246,9 +246,8 @@ class DualActiveSet:
         values = limits.values(self.d)[active]
         errors = values - np.where(self.sides > 0, limits.upper, limits.lower)[active]
         terms = np.concatenate((np.abs(self.d), np.abs(self.A) @ np.abs(self.d)))[active]
-        return gap + dot(change, errors) <= 10 * dot(
-            np.abs(change), limits.slack[active] + EPS * terms
-        )
+        allowed = 10 * dot(np.abs(change), limits.slack[active] + EPS * terms)
+        return gap + dot(change, errors) <= allowed
 
     def _first_block(self, change: Array, i: int) -> tuple[float, int, float]:
         """How far the active multipliers can move, which one stops first, and at what value."""

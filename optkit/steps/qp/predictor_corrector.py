@@ -11,7 +11,7 @@ from optkit.arrays import Array, Matrix, row_maxima
 from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.steps.barrier.primal_dual import (
     BarrierSystem,
-    Limits,
+    LimitList,
     PrimalDual,
     centring,
     longest_step,
@@ -53,12 +53,14 @@ class PredictorCorrector:
         What is left of Ax = s, of the definition of the gaps, and of the Lagrangian's gradient.
     """
 
-    def __init__(self, Q: Matrix, q: Array, A: Matrix, limits: Limits, soft: bool = False) -> None:
+    def __init__(
+        self, Q: Matrix, q: Array, A: Matrix, limits: LimitList, soft: bool = False
+    ) -> None:
         self.Q, self.q, self.A, self.AT, self.limits = Q, q, A, A.T, limits
         self.n = n = limits.n
         self.w_scale, self.cost = equilibrate(Q, q, A, limits.in_play)
         self._softness = self.w_scale[n:] ** 2 / self.cost if soft else 0.0
-        self._boost = 1.0
+        self._weight = 1.0  # of the proximal terms
         self.system, root = BarrierSystem(limits), math.sqrt(self.cost)
         scales = np.concatenate((self.w_scale[:n] / root, root / self.w_scale[n:]))
         self.system.kkt.load(Q, A, limits.in_play * scales)
@@ -97,25 +99,23 @@ class PredictorCorrector:
         w = np.minimum(np.maximum(np.concatenate((x, self.A @ x)), limits.lower), limits.upper)
         z = np.maximum(-limits.sign * multipliers[limits.at], 0.0)
         pairs = zip(self.state, (w, limits.gaps(w), multipliers[self.n :], z), strict=True)
-        self._take(
-            PrimalDual(*(guess + (1 - _FRACTION) * (first - guess) for first, guess in pairs))
-        )
+        blend = (guess + (1 - _FRACTION) * (first - guess) for first, guess in pairs)
+        self._take(PrimalDual(*blend))
 
     def _take(self, state: PrimalDual) -> None:
         limits, n = self.limits, self.n
         self.state, self.x = state, state.w[:n]
         self.Qx, self.pull = self.Q @ self.x, self.AT @ state.v
         self.gradient = np.concatenate((self.Qx + self.q + self.pull, -state.v))
-        self.residual = (self.A @ self.x - state.w[n:] - self._softness * state.v) * limits.in_play[
-            n:
-        ]
+        residual = self.A @ self.x - state.w[n:] - self._softness * state.v
+        self.residual = residual * limits.in_play[n:]
         self.drift = limits.gaps(state.w) - state.gap
         self.dual = self.gradient - limits.spread(limits.sign * state.z)
         self.dual[limits.pinned] = 0.0
 
     def _factor(self) -> None:
         d, e = self.system.diagonals(self.state)
-        self.system.kkt.factor(d, e + self._softness, _PRIMAL * self._boost, _DUAL * self._boost)
+        self.system.kkt.factor(d, e + self._softness, _PRIMAL * self._weight, _DUAL * self._weight)
 
     def _toward(self, target: Array | float, tolerance: float) -> tuple[PrimalDual, float, float]:
         """The step for a target of gap·z, with its primal and its dual length."""
@@ -127,10 +127,10 @@ class PredictorCorrector:
     def advance(self) -> bool:
         """Take a step; False if the equations cannot be solved."""
         while (found := self._predict_and_correct()) is None:
-            if self._boost > 1e7:
+            if self._weight > 1e7:
                 return False
-            self._boost = max(100 * self._boost, 1e3)  # the pivots were too small to be stable
-        self._boost = max(self._boost / 10, 1.0)
+            self._weight = max(100 * self._weight, 1e3)  # the pivots were too small to be stable
+        self._weight = max(self._weight / 10, 1.0)
         (w, gap, v, z), (step, a, b) = self.state, found
         self._take(PrimalDual(w + a * step.w, gap + a * step.gap, v + b * step.v, z + b * step.z))
         self.last = step
@@ -138,7 +138,7 @@ class PredictorCorrector:
 
     def _predict_and_correct(self) -> tuple[PrimalDual, float, float] | None:
         state = self.state
-        if not len(state.z) and self._boost == 1:  # the factors of the start still serve
+        if not len(state.z) and self._weight == 1:  # the factors of the start still serve
             newton = self._toward(0.0, 1e-10)
             if self.system.kkt.error < 1e-5:
                 return newton

@@ -65,6 +65,12 @@ class Tridiagonal:
     def solve(self, b: Array) -> Array:
         return dpttrs(self._d, self._e, b)[0] if len(b) > 1 else b / self._d
 
+    def make_definite(self, lowest: float, margin: float) -> float:
+        """Factorise with a shift at least `margin` beyond the `lowest` eigenvalue; returns it."""
+        while not self.factorise(shift := max(-lowest, 0.0) + margin):
+            margin *= 4
+        return shift
+
     def lowest(self) -> tuple[float, Array]:
         """The least eigenvalue and its unit eigenvector."""
         if len(self.diagonal) == 1 or not self.size:
@@ -115,8 +121,7 @@ def tridiagonal_step(T: Tridiagonal, g: Array, radius: float, rtol: float = ROUG
     lowest, vector = T.lowest()
     # The part of the step along the eigenvector alone reaches the boundary at this shift.
     margin = max(abs(dot(g, vector)) / radius, 4 * EPS * (T.size + norm(g) / radius), TINY)
-    while not T.factorise(shift := max(-lowest, 0.0) + margin):
-        margin *= 4
+    shift = T.make_definite(lowest, margin)
     p = -T.solve(g)
     if norm(p) >= radius:
         return _raise_shift(T, g, radius, shift, p, rtol)

@@ -7,6 +7,7 @@ in the ball and gains at least as much as the Cauchy point.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from operator import attrgetter
 from typing import Protocol
 
@@ -141,14 +142,11 @@ class DenseModel:
             newton = self.cholesky.solve(-g)
             if (length := norm(newton)) < _HUGE:
                 self.newton, self.length = newton, length
-        self._reduced: Reduced | None = None
 
-    @property
+    @cached_property
     def reduced(self) -> Reduced:
         """H in tridiagonal form, which serves where Cholesky cannot."""
-        if self._reduced is None:
-            self._reduced = Reduced(self.H)
-        return self._reduced
+        return Reduced(self.H)
 
     def convexified_newton(self, longest: float) -> Array:
         """The Newton step of H shifted until it is positive definite.
@@ -160,8 +158,7 @@ class DenseModel:
         lowest, vector = T.lowest()
         g = T.rotate(self.g)
         margin = max(-lowest / 2, abs(dot(g, vector)) / longest, 16 * EPS * T.size, TINY)
-        while not T.factorise(max(-lowest, 0.0) + margin):
-            margin *= 4
+        T.make_definite(lowest, margin)
         return T.rotate(-T.solve(g), back=True)
 
     def solve(self, radius: float) -> Step:
