@@ -99,6 +99,10 @@ class DirectSolver(Family, Solver):
         """Take over from polls that have come as near as the caller's tolerances ask, if any."""
         return False
 
+    def resumes_for_tolerances(self) -> bool:
+        """Go on from a minimum that a poll has accepted, if the caller's tolerances need that."""
+        return False
+
     def default_maxiter(self) -> float:
         # Every iteration evaluates f, so a finite maxfev is the limit that counts.
         return self.allowance * self.problem.n if self.options.maxfev == math.inf else math.inf
@@ -352,7 +356,9 @@ class DirectSolver(Family, Solver):
         if gain <= tolerated:
             return requested
         if comparison is not None:
-            return self._slide_along_wall(poll) if poll.at_slanted_wall() else comparison
+            if poll.at_slanted_wall():
+                return self._slide_along_wall(poll)
+            return Action.MOVED if self.resumes_for_tolerances() else comparison
         if not self.options.safeguards:
             return None
         if self.by_default and convex:

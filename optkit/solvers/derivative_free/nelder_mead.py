@@ -29,6 +29,7 @@ _CRUDE = 20.0  # times rtol: what a narrow simplex leaves, and needs no poll for
 _PATIENCE = 100  # evaluations for each variable, after which a simplex not yet at rest is stagnant
 _FEW = 10  # in more variables than this even a sound simplex is slow, and a fit costs too much
 _NEAR = 3.0  # widths: how far a fit holds, and how far off a point that the simplex can take in
+_ROUNDED = 32 * EPS  # of x: the steps of a simplex this narrow land on its own vertices
 _TEST_EVERY = 64  # iterations, when nothing hints that the end is near
 
 
@@ -78,7 +79,7 @@ class NelderMead(DirectSolver):
         self.xatol = SCIPY_TOL if options.xatol is None else options.xatol
         self.fatol = SCIPY_TOL if options.fatol is None else options.fatol
         self.xtol = _NARROW
-        self._widest = self.xatol
+        self._widest, self._narrowed = self.xatol, False
         size = len(self.free) * (len(self.free) + 3) // 2  # the unknowns of a quadratic
         fits = options.safeguards and len(self.free) <= _FEW
         self._recent: deque[Point] = deque(maxlen=fits * (size + size // 2 + 3))
@@ -183,6 +184,16 @@ class NelderMead(DirectSolver):
         self.poll, self._next_fit, self._poised = None, math.inf, axes is poll.axes
         return True
 
+    def resumes_for_tolerances(self) -> bool:
+        # Polls may have reached the minimum without the simplex, as they do along a kink.
+        x, xatol = self.incumbent.best.x, self.xatol
+        wide = max_norm((self.vertices - x).ravel()) > xatol > _ROUNDED * max_norm(x)
+        if self.by_default or self._narrowed or not (wide and self.options.safeguards):
+            return False
+        self._span(xatol / 2 * np.eye(len(x))[self.free])
+        self.resting, self.requested, self._next_fit, self._narrowed = False, None, math.inf, True
+        return True
+
     def _poll_early(self) -> None:
         """Poll a point that is not at rest, and start afresh if that finds a way down."""
         before, self._overdue = self.incumbent.best, self._next_deadline()
@@ -255,8 +266,7 @@ class NelderMead(DirectSolver):
         width = np.abs(edges).max(axis=0)
         within_tols = spread <= self.fatol and max_norm(width) <= self.xatol
         if not self.by_default:
-            # The steps of a simplex that is a few roundings wide land on its own vertices.
-            self.resting = within_tols or bool((width <= 32 * EPS * np.abs(x)).all())
+            self.resting = within_tols or bool((width <= _ROUNDED * np.abs(x)).all())
             if within_tols:
                 self.requested = within("The spread of the values", spread, "fatol", self.fatol)
                 if self._poised is None:

@@ -59,6 +59,17 @@ def test_final_simplex_starts_with_the_result(maxfev):
     )
 
 
+@pytest.mark.parametrize("seed", range(5, 10))
+def test_the_simplex_meets_the_tolerances_after_steps_along_a_kink(seed):
+    rng = np.random.default_rng(seed)
+    centre, Q = rng.normal(size=4), rng.normal(size=(5, 4))
+    call = {"method": "Nelder-Mead", "options": {"xatol": 1e-6}}
+    result = minimize(lambda x: abs(Q @ (x - centre)).sum(), np.ones(4), **call)
+    vertices, values = result.final_simplex
+    assert result.success
+    assert np.abs(vertices - result.x).max() <= 1e-6 and np.ptp(values) <= 1e-4
+
+
 @pytest.mark.parametrize("tol", [None, 1e-6])
 def test_mckinnons_collapse_is_not_taken_for_a_minimum(tol):
     def fun(x):
