@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from optkit.arrays import EPS, Array
-from optkit.core.report import violation
 from optkit.problem.point import Point
+from optkit.termination.feasibility import violation
 
 
 class Residuals(NamedTuple):

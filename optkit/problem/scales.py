@@ -140,7 +140,11 @@ class Scales:
         is then small enough to be let through. There is no limit if the multiple t does not cross.
         """
         rate = smallest(direction / np.where(x > _SMALL * self.typical, x, np.inf))
-        return (_SMALL / 2 - 1) / rate if rate < 0 and t * rate < -_BEYOND else math.inf
+        if not (rate < 0 and t * rate < -_BEYOND):
+            return math.inf
+        # One small value for many variables stands for zero, and says nothing of their signs.
+        is_filler = len(x) > 2 and smallest(self.x0) == largest(self.x0) < _SMALL
+        return math.inf if is_filler else (_SMALL / 2 - 1) / rate
 
     def metric(self) -> Array | None:
         """Factors that bring variables of unlike scale to one size, or None if they are alike."""

@@ -95,7 +95,8 @@ def _x_scale(run: Run) -> Array:
     """The sizes of the variables less any offsets, from slopes alone: kinks distort curvature."""
     x, f, x0 = run.point.x, run.point.f, run.problem.scales.x0
     earlier = (point.g for point in run.monitor.recent if point.has_gradient)
-    slopes = np.nan_to_num(np.abs([run.point.g, *earlier]), posinf=0.0).max(axis=0)
+    slopes = np.abs([run.point.g, *earlier])
+    slopes = slopes.max(axis=0, initial=0.0, where=slopes < np.inf)
     lengths = np.maximum(abs(f) / (slopes + TINY), np.maximum(np.abs(x - x0), 1.0))
     scales = run.problem.scales
     known = np.maximum(scales.x_scale(x), run.monitor.first_scales)

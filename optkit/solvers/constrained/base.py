@@ -62,7 +62,7 @@ class ConstrainedSolver(Solver):
         return kkt_residuals(self.point, self.v, self.z)
 
     def optimality(self) -> float:
-        return self.residuals().optimality
+        return float(np.abs(lagrangian_gradient(self.point, self.v, self.z)).max())
 
     def learnt(self) -> dict[str, Any]:
         return {"v": self.v.copy(), "z": self.z.copy()}

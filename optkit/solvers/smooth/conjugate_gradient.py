@@ -20,7 +20,7 @@ from optkit.solvers.smooth.descent import (
     RESTART,
     Descent,
     LineSearchSolver,
-    curvature_along,
+    secant_curvature,
 )
 from optkit.steps.line_search.lines import Ray
 from optkit.steps.line_search.searches import GROWTH
@@ -100,7 +100,7 @@ class PolakRibiereDescent(Descent):
 
     def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:
         self.last = *self.planned, old.g
-        self.curvature = curvature_along(at, s, old)
+        self.curvature = secant_curvature(at, s, old)
         self.informed = self.curvature > 0
 
 

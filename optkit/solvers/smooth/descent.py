@@ -92,7 +92,7 @@ class Descent(ABC):
         return {}
 
 
-def curvature_along(at: SmoothSolver, s: Array, old: Point) -> float:
+def secant_curvature(at: SmoothSolver, s: Array, old: Point) -> float:
     """The mean curvature along the last step, in x / metric; never negative."""
     length, slope = norm(s if at.metric is None else s / at.metric), dot(old.g, s)
     turn = dot(at.g, s) - slope

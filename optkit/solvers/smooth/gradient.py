@@ -13,7 +13,7 @@ from optkit.linalg.vectors import dot, is_finite, norm
 from optkit.problem.point import Point
 from optkit.problem.structured import Quadratic
 from optkit.solvers.smooth.base import SmoothSolver
-from optkit.solvers.smooth.descent import RESTART, Descent, LineSearchSolver, curvature_along
+from optkit.solvers.smooth.descent import RESTART, Descent, LineSearchSolver, secant_curvature
 from optkit.steps.line_search.lines import Ray
 from optkit.steps.line_search.searches import Rule, backtracking
 from optkit.termination.monitor import LONG_PATIENCE
@@ -62,7 +62,7 @@ class SteepestDescent(Descent):
         return self.guess
 
     def update(self, at: SmoothSolver, s: Array, old: Point, old_free: Array | None) -> None:
-        curvature = curvature_along(at, s, old)
+        curvature = secant_curvature(at, s, old)
         self.guess, self.informed = 1 / curvature if curvature else 0.0, curvature > 0
 
 

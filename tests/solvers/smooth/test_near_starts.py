@@ -186,3 +186,14 @@ def test_a_large_start_stays_on_its_table(name, start, way):
     table = interp1d(grid, 2 + ((grid - start - way) / 5) ** 2, kind="cubic")
     result = minimize(lambda x: float(table(x[0])), [start], method=name)
     assert result.success and result.x[0] == pytest.approx(start + way, abs=1e-2)
+
+
+@each(["BFGS", "L-BFGS-B"])
+@pytest.mark.parametrize("filler", [0.01, 0.1])
+def test_one_small_value_for_all_variables_does_not_hold_back_those_that_turn_negative(
+    name, filler
+):
+    fun, _, answer = regression(0, 12)
+    start = np.full(12, filler)
+    result = minimize(fun, start, method=name, options={"maxiter": 3})
+    assert result.fun - fun(answer) < 0.05 * (fun(start) - fun(answer))
