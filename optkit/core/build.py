@@ -35,7 +35,7 @@ def build(
         raise ValueError(f"Method {name} is for smooth problems; with prox use one of: {able}.")
     if solver.large_scale_method is not None:
         refuse_if_too_large(name, problem.n, solver.large_scale_method)
-    for need in solver.needs:
+    for need in sorted(solver.needs):
         _check_need(name, need, problem, options)
     return solver(problem, options, Loop(reporter or Reporter(name)))
 
