@@ -112,7 +112,7 @@ def test_check_divergence_refuses_a_valley_that_levels_out_and_a_pole():
     with pytest.raises(SolverStopped, match="levels out"):
         judge.check_valley(np.array([1e5]), 1.00001, 1.0)
     with pytest.raises(SolverStopped, match="within the rounding of x"):
-        certificate.check_divergence(run_at([1, 2], bowl), PASSED._replace(noise=0.1))
+        judge.check_pole(run_at([1, 2], bowl).point, PASSED._replace(noise=0.1))
 
 
 def test_finds_gain_tells_a_short_step_from_an_arrival():
