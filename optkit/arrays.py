@@ -112,3 +112,12 @@ def row_maxima(matrix: Matrix, column_scales: Array) -> Array:
         entries = np.abs(matrix.data * column_scales[matrix.indices])
         maxima[filled] = np.maximum.reduceat(entries, matrix.indptr[:-1][filled])
     return maxima
+
+
+def retain_pages(entries: int) -> None:
+    """Make the allocator keep the memory of temporaries with up to so many entries.
+
+    glibc gives freed blocks back to the system and faults them in again, at a third of a run's
+    time, until it has seen a larger one freed. This one is never touched, and so costs nothing.
+    """
+    np.empty(min(entries, 4_000_000))  # glibc heeds no block above 32 MB

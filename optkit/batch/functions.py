@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import OptimizeWarning
 
-from optkit.arrays import EPS, Array, as_floats, describe
+from optkit.arrays import EPS, Array, as_floats, describe, retain_pages
 from optkit.batch.inputs import AXES, Block
 from optkit.errors import warn
 from optkit.problem.returns import nan_if_masked
@@ -112,9 +112,7 @@ class Evaluator:
         self._data = {i: np.asanyarray(array, order="C") for i, array in block.data.items()}
         width = max(_CHUNK // functions.numbers_per_problem(block), _NARROWEST)
         self._width = 1 if functions.single else min(width, _WIDEST, most or width)
-        # glibc hands large temporaries back to the system, and faults them in again at every call,
-        # until it has seen a larger array freed. This one is never touched, and so is free.
-        np.empty(32 * _CHUNK)
+        retain_pages(32 * _CHUNK)
         # The engines run with NumPy's warnings off, the functions under the caller's settings.
         self.call: Callable[..., Array] = copy_context().run
 

@@ -215,8 +215,8 @@ class Lockstep(ABC):
         relative_step = np.abs(step / sizes).max(axis=0)
         rise = np.fmax(predicted / relative_step**2, 0.0)
         # Any x may be an offset here, so only a fall can show that f has vanished.
-        vouched = np.minimum(rise, OFFSET * np.abs(self.f))
-        variation = variation_of_f(self.f, self.f0 - self.f, vouched, may_be_offset, np)
+        credible = np.minimum(rise, OFFSET * np.abs(self.f))
+        variation = variation_of_f(self.f, self.f0 - self.f, credible, may_be_offset, np)
         f_scale = size_of_f(self.f, variation, rise, np)
         return np.where(relative_step < _AT_REST, np.abs(predicted), np.inf), f_scale
 

@@ -41,7 +41,7 @@ class Loop:
         self.verdict: Verdict | None = None
         self._suspended: Verdict | None = None  # the verdict that a callback's stop has put off
         self._concluded: Verdict | None = None
-        self.inside = self.ready = self._stop_unheard = self._interrupted = False
+        self.inside = self.ready = self._stop_pending = self._interrupted = False
 
     def __getstate__(self) -> dict[str, Any]:
         # A callback may pickle the solver in mid-run; the copy starts outside the loop.
@@ -179,8 +179,8 @@ class Loop:
     def step(self, solver: Solver) -> None:
         """One iteration for a caller who drives the solver by hand."""
         nit = solver.nit
-        if self._stop_unheard:  # a hand-written loop must end there, as `run` does
-            self._stop_unheard = False
+        if self._stop_pending:  # a hand-written loop must end there, as `run` does
+            self._stop_pending = False
         elif self._is_suspended():
             self._take_up()
             if self.converged(solver):
@@ -201,7 +201,7 @@ class Loop:
         try:
             result = self.enter(solver, self._run, solver)
         finally:
-            self._stop_unheard = False
+            self._stop_pending = False
             solver.problem.release(keep_point=self._is_suspended())
             if self.progress:
                 self.progress.close()
@@ -272,7 +272,7 @@ class Loop:
         if self.reporter.listening and self.reporter.notify(solver):
             self._suspended = self.verdict
             self.verdict = Verdict("callback", "The callback ended the run.")
-            self._stop_unheard = True
+            self._stop_pending = True
 
     def _record(self, solver: Solver, stop: SolverStopped) -> None:
         if stop._delivered:

@@ -98,7 +98,7 @@ class Solver(ABC):
         self.problem = problem
         self.options = options
         # What the run behind the option `warm_start` has `learnt`. That may have been another
-        # method on another problem, so it may guide the steps but never vouches for a point.
+        # method on another problem, so it may guide the steps but never proves a point optimal.
         self.earlier = inherited(options.warm_start, problem.n)
         self.point = Point(problem, problem.x0, math.nan)
         self.nit = 0

@@ -8,10 +8,11 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from optkit.arrays import Array
-from optkit.core.report import known, violation
+from optkit.core.report import known
 from optkit.core.solver import Solver
 from optkit.errors import import_extra
 from optkit.linalg.vectors import norm
+from optkit.termination.feasibility import violation
 
 _LONGEST_KEPT_X = 100  # beyond this a copy of every iterate would outweigh the solver
 

@@ -176,9 +176,9 @@ def _converge(goal: Goal, bases: Iterator[tuple[Array, bool]], limit: int) -> Ei
 
 def _near_inverse(A: Matrix, shift: float, size: float) -> Product:
     """(A - shift·I)⁻¹, with the shift moved a hair if it is an eigenvalue."""
-    nudge = 1e-13 * (size or 1.0)
+    increment = 1e-13 * (size or 1.0)
     while (inverse := inverse_of(A, shift)) is None:
-        shift, nudge = shift + nudge, 4 * nudge
+        shift, increment = shift + increment, 4 * increment
     return inverse
 
 

@@ -162,15 +162,15 @@ def _by_gradients(point: Point, doubted: Mask) -> Array:
     guess = point.problem.scales.typical
     top, bottom = largest(guess), smallest(guess)
     if top <= ALIKE * bottom:
-        return _nudged(point, guess, doubted)
-    # The large ones would swamp the small, so each group is nudged alone.
+        return _perturbed(point, guess, doubted)
+    # The large ones would swamp the small, so each group is perturbed alone.
     large = guess > math.sqrt(top * bottom)
     return np.where(
-        large, _nudged(point, guess, doubted & large), _nudged(point, guess, doubted & ~large)
+        large, _perturbed(point, guess, doubted & large), _perturbed(point, guess, doubted & ~large)
     )
 
 
-def _nudged(point: Point, guess: Array, group: Mask) -> Array:
+def _perturbed(point: Point, guess: Array, group: Mask) -> Array:
     """How fast each slope in a group changes when all its variables move a little."""
     problem, x, g, f = point.problem, point.x, point.g, abs(point.f)
     if not group.any():
@@ -184,7 +184,7 @@ def _nudged(point: Point, guess: Array, group: Mask) -> Array:
         if abs(probe.f - point.f) <= 10 * _PROBE * max(f, share * change) or not f:
             break
         share /= LARGE
-    # If f has hardly done what its slope foretold, that slope was noise.
+    # If f has hardly done what its slope predicted, that slope was noise.
     if not _PROBE * abs(dot(g, targets - x)) <= abs(probe.f - point.f) < math.inf:
         return np.full(len(x), np.nan)
     return np.abs((probe.g - g) / np.where(targets != x, targets - x, np.nan))

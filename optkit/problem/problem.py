@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit.arrays import FLOAT, Array, as_floats, describe
+from optkit.arrays import FLOAT, Array, as_floats, describe, retain_pages
 from optkit.errors import InputError
 from optkit.linalg.vectors import largest, max_norm, scattered, smallest
 from optkit.problem.batches import Batches
@@ -105,9 +105,7 @@ class Problem:
         self.x0 = read_start(x0)
         self.n = n = len(self.x0)
         if n >= _LONG:
-            # glibc gives freed temporaries back to the system and faults them in again, at a third
-            # of a run's time, until it has seen one larger block freed. This one is never touched.
-            np.empty(min(8 * n, 4_000_000))
+            retain_pages(8 * n)
         self.fun = fun
         self.prox = prox
         self.budget = Budget()

@@ -31,7 +31,7 @@ _ZERO = 1e-8
 # Beside a steep enough start, any f looks like zero. One above this is never taken for it.
 ALL_BUT_ZERO = 1e-7
 # A large x may be an offset and a large f a constant, and nothing near x tells that from a sharp
-# minimum; and near zero, noise passes for a steep rise. Then the curvature vouches only for an f
+# minimum; and near zero, noise passes for a steep rise. Then the curvature counts only for an f
 # of ordinary size, for the last digits of a larger one, or for a size like what has been seen.
 _ORDINARY, _OF_CONSTANT = 100.0, 1e-5
 
@@ -200,9 +200,10 @@ def variation_of_f(f: Any, seen: Any, rise: Any, may_be_offset: Any, xp: Any = F
     Pass NumPy as `xp` for arrays with an entry for each of several problems.
     """
     most = xp.where(may_be_offset | (abs(f) <= ALL_BUT_ZERO), _ORDINARY, math.inf)
-    vouched = xp.where(may_be_offset, rise / OFFSET, rise)
+    credible = xp.where(may_be_offset, rise / OFFSET, rise)
     return xp.maximum(
-        seen, xp.minimum(vouched, xp.maximum(most, xp.maximum(_OF_CONSTANT * abs(f), ALIKE * seen)))
+        seen,
+        xp.minimum(credible, xp.maximum(most, xp.maximum(_OF_CONSTANT * abs(f), ALIKE * seen))),
     )
 
 

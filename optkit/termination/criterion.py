@@ -19,7 +19,7 @@ SLOPE, SHARP_SLOPE = 6.0, 1.0
 FEASIBLE = 1e-8
 # When no step is possible, a point may be this many times further from the tolerances.
 LOOSE = 1e3
-# Telling whether a step lowers f takes a decrease of several times its error.
+# To see that a step lowers f takes a decrease of several times its error.
 RESOLVED = 3.0
 
 

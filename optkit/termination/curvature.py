@@ -12,12 +12,11 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.linalg.lapack import dsyevd
 
 from optkit.arrays import EPS, TINY, Array, Mask, as_dense
 from optkit.linalg.vectors import dot, is_finite, max_norm, norm, scattered
 from optkit.problem.point import Point
-from optkit.steps.hessian.second_order import negative_curvature_at
+from optkit.steps.hessian.second_order import eigenpairs, negative_curvature_at
 from optkit.steps.local_quadratic import LocalQuadratic, couple
 from optkit.steps.trust_region.truncated_cg import negative_curvature
 from optkit.termination.criterion import SURPRISE, Measures
@@ -203,9 +202,7 @@ def _of_unit_length(rows: Array, least: float = 0.0) -> Array:
 
 def _span(rows: Array, share: float) -> Array:
     """An orthonormal basis of the directions in which some rows have more than a share."""
-    gram = rows @ rows.T
-    # SciPy's LAPACK costs less to call, and starts its threads only on larger matrices.
-    squares, vectors = dsyevd(gram)[:2] if len(gram) <= 32 else np.linalg.eigh(gram)
+    squares, vectors = eigenpairs(rows @ rows.T)
     first = int(squares.searchsorted(share * share))
     return (vectors[:, first:] / np.sqrt(squares[first:])).T @ rows
 

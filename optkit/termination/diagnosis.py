@@ -22,7 +22,7 @@ _DIVERGED = 1e12  # times all that f has shown of its size
 _SLIGHT = 1e-2  # of f's scale, in a dozen steps
 # Lines of these lengths, relative to x, are sampled in turn: a smooth f turns once at most on one.
 _STRETCHES, _SAMPLES = (1e-3, 1e-5, 1e-4, 1e-6), np.linspace(0, 1, 9)[1:]
-_SURVEY = 25 * len(_SAMPLES)  # a run may spend one line for each so many calls
+_CALLS_PER_TEST = 25 * len(_SAMPLES)  # a run may spend one line for each so many calls
 
 
 def limit_climb(run: Run, old: Point, old_value: float) -> None:
@@ -43,11 +43,11 @@ def end_if_rough(run: Run, gain: float) -> None:
     A curved valley makes a run creep too, so this looks: along a short line f must go up and down.
     """
     problem, monitor, x = run.problem, run.monitor, run.point.x
-    due = problem.budget.nfev > (monitor.surveys + 1) * _SURVEY
+    due = problem.budget.nfev > (monitor.roughness_tests + 1) * _CALLS_PER_TEST
     if not due or gain > _SLIGHT * problem.scales.f_scale(run.fun) or abs(run.fun) <= ALL_BUT_ZERO:
         return
-    stretch = _STRETCHES[monitor.surveys % len(_STRETCHES)]
-    monitor.surveys += 1
+    stretch = _STRETCHES[monitor.roughness_tests % len(_STRETCHES)]
+    monitor.roughness_tests += 1
     # Scales that were measured among the bumps are only as long as those are.
     x_scale = np.maximum(problem.scales.x_scale(x), monitor.first_scales)
     line = forward_targets(x, stretch * x_scale * scattered(len(x)), problem.domain) - x

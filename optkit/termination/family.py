@@ -75,7 +75,7 @@ class Family(Run):
                 if not self.by_default or (measures := self._near_measures()) is None:
                     return
                 comparison = default_test(measures, self.options.rtol)
-                if comparison and self.wants_digits():
+                if comparison and self.wants_smaller_residual():
                     return
             if comparison is None or self._certify(comparison, measures) is not Action.RETRY:
                 return

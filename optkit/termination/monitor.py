@@ -17,7 +17,7 @@ _MOST_VARIABLES = 100
 _MOST_POINTS = 30
 # The patience for a first-order method, which gains little in a move and may make f ripple.
 LONG_PATIENCE = 200
-_STRIDE = 3  # moves: one to the lower point, one with no model, and one with a model of that step
+_RECOVERY = 3  # moves: one to the lower point, one with no model, and one with a model of that step
 
 
 class Monitor:
@@ -29,6 +29,10 @@ class Monitor:
         The last iterates, oldest first; only the present one if they are large.
     last_decrease : float
         The change of the objective in the last move.
+    moves, roughness_tests : int
+        How often the iterate has changed, and f has been sampled for roughness.
+    first_scales : ndarray or float
+        The scales of x at the first move.
     stalled : bool
         Whether the last `patience` moves brought no progress.
     restarted : bool
@@ -37,6 +41,8 @@ class Monitor:
         A lower point that the certificate has found, which the next step moves to.
     refuted : ndarray or None
         The first x at which the method would have ended, had a lower point not been found.
+    refuted_after : float
+        The count of moves at the last such point.
     newton_at : ndarray or None
         The last x at which the true curvature was asked for.
     ceiling : float
@@ -63,7 +69,7 @@ class Monitor:
         self.lowest: tuple[float, Point, float] | None = None
         self.calls = self.bundles = 0
         self.first_scales: Array | float = 0.0
-        self.refuted_after, self._refutation, self.surveys = -math.inf, (math.inf, 0), 0
+        self.refuted_after, self._refutation, self.roughness_tests = -math.inf, (math.inf, 0), 0
         self.bundle: Bundle | None = None
         self._value, self._patience, self.moves = value, patience, 0
         self._mark = value, math.inf, math.inf
@@ -101,8 +107,8 @@ class Monitor:
         return self._refutation[1]
 
     def is_recovering(self) -> bool:
-        """Whether the method has yet to find its stride after a point was refuted."""
-        return self.moves <= self.refuted_after + _STRIDE
+        """Whether the method has yet to rebuild its model after a point was refuted."""
+        return self.moves <= self.refuted_after + _RECOVERY
 
     def require_decrease(self, value: float, decrease: float, negligible: float) -> None:
         """Take note of a point that is lower than the iterate, which stays where it is."""

@@ -115,10 +115,10 @@ class Run(ABC):
         self.monitor.record(self.point, self.fun)
         self.monitor.forget_points()
 
-    def wants_digits(self) -> bool:
+    def wants_smaller_residual(self) -> bool:
         """Whether to go on past the default test for as long as steps succeed.
 
-        Callers of some of SciPy's methods count on the absolute residual that its default leaves.
+        Callers of BFGS, CG and trust-constr count on the absolute residual that SciPy leaves.
         """
         return False
 

@@ -18,10 +18,10 @@ from optkit.core.report import Verdict, known
 from optkit.core.solver import Solver
 from optkit.linalg.vectors import norm
 from optkit.problem.problem import Problem, read_start
-from optkit.solvers.constrained.trust_constr import CUSTOMARY_GTOL, TrustConstr
+from optkit.solvers.constrained.trust_constr import SCIPY_GTOL, TrustConstr
 
 _LARGEST_DENSE_IDENTITY = 1000
-_CUSTOMARY_BARRIER = 0.1
+_SCIPY_BARRIER = 0.1
 _COLUMNS = {"nit": "d", "nfev": "d", "fun": ".6e", "optimality": ".2e", "constr_violation": ".2e"}
 _MORE_COLUMNS = {"tr_radius": ".2e", "barrier_parameter": ".2e"}
 
@@ -105,7 +105,7 @@ class TrustConstrAdapter(SciPyAdapter):
             return result
         if verdict.test == "xtol":
             result["tr_radius"] = norm(solver.newton.affine.w)
-        gtol = CUSTOMARY_GTOL if solver.options.gtol is None else solver.options.gtol
+        gtol = SCIPY_GTOL if solver.options.gtol is None else solver.options.gtol
         met = max(result.optimality, result.constr_violation) < gtol
         result["status"], result["message"] = self.outcomes["gtol" if met else "converged"]
         return result
@@ -118,7 +118,7 @@ def _barrier(solver: TrustConstr) -> dict[str, Any]:
         limited = np.isfinite(rows.lower) | np.isfinite(rows.upper)
         if not np.count_nonzero(limited & ~rows.equality):
             return {"method": "equality_constrained_sqp"}
-    first = solver.options.initial_barrier_parameter or _CUSTOMARY_BARRIER
+    first = solver.options.initial_barrier_parameter or _SCIPY_BARRIER
     mu = solver.now.state.mean_product() if solver.loop.ready else first
     return {"method": "tr_interior_point", "barrier_parameter": mu, "barrier_tolerance": 10 * mu}
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from optkit.arrays import EPS, Array
+from optkit.linalg.vectors import is_finite
 from optkit.problem.bounds import Box
 from optkit.problem.budget import Budget
 from optkit.problem.scales import Scales
@@ -131,6 +132,15 @@ def parabola(a: Array, rise_a: Array, b: Array, rise_b: Array) -> tuple[Array, A
     slope_a, slope_b = rise_a / a, rise_b / b
     half_curvature = (slope_a - slope_b) / (a - b)
     return (slope_b * a - slope_a * b) / (a - b), 2 * half_curvature
+
+
+def central_slopes(a: Array, rise_a: Array, b: Array, rise_b: Array) -> tuple[Array, Array]:
+    """Like `parabola`; where one side is not finite, the other's slope and no finite curvature."""
+    slopes, curvatures = parabola(a, rise_a, b, rise_b)
+    if not is_finite(slopes.ravel()):
+        one_sided = np.where(np.isfinite(rise_a), rise_a / a, rise_b / b)
+        slopes = np.where(np.isfinite(slopes), slopes, one_sided)
+    return slopes, curvatures
 
 
 def rises(evaluate: Evaluate, x: Array, value: Any, targets: Array, groups: Sequence[Any]) -> Array:

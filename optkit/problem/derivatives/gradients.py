@@ -14,10 +14,10 @@ from optkit.problem.derivatives.differences import (
     Evaluate,
     Setting,
     allowed_box,
+    central_slopes,
     central_targets,
     complex_rises,
     forward_targets,
-    parabola,
     rises,
 )
 from optkit.problem.precision import Precision, last_bit
@@ -200,16 +200,12 @@ class DifferencedGradient(Differences):
     def _pair(
         self, evaluate: Evaluate, x: Array, f: float, steps: Array, variables: Any
     ) -> tuple[Array, Array]:
-        """Slopes and curvatures; where one side is not finite, the other's slope and NaN."""
+        """The slopes and curvatures along some variables."""
         ahead, behind = central_targets(x, steps, allowed_box(x, steps, self.box, self.allows))
         groups = variables.tolist()
         rise_a, rise_b = rises(evaluate, x, f, ahead, groups), rises(evaluate, x, f, behind, groups)
         a, b = (ahead - x)[variables], (behind - x)[variables]
-        slope, curvature = parabola(a, rise_a, b, rise_b)
-        if not is_finite(slope):
-            one_sided = np.where(np.isfinite(rise_a), rise_a / a, rise_b / b)
-            slope = np.where(np.isfinite(slope), slope, one_sided)
-        return slope, curvature
+        return central_slopes(a, rise_a, b, rise_b)
 
     def _best_steps(
         self, x: Array, f: float, variables: Any, used: Array, slope: Array, curvature: Array

@@ -9,12 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from optkit.arrays import EPS, Array, Matrix
-from optkit.linalg.vectors import is_finite, largest, norm
+from optkit.linalg.vectors import largest, norm
 from optkit.problem.derivatives.differences import (
     Differences,
     Evaluate,
     Setting,
     allowed_box,
+    central_slopes,
     central_targets,
     complex_rises,
     forward_targets,
@@ -73,11 +74,7 @@ class DifferencedJacobian(Differences):
             self._entries(targets - x, rises(evaluate, x, values, targets, groups))
             for targets in central_targets(x, np.abs(steps), box)
         )
-        slopes = parabola(a, rise_a, b, rise_b)[0]
-        if not is_finite(slopes.ravel()):  # at the edge of the domain one side must do
-            one_sided = np.where(np.isfinite(rise_a), rise_a / a, rise_b / b)
-            slopes = np.where(np.isfinite(slopes), slopes, one_sided)
-        return self._assemble(slopes, len(x))
+        return self._assemble(central_slopes(a, rise_a, b, rise_b)[0], len(x))
 
     def forward_steps(self, x: Array) -> Array:
         """The steps of forward differences at x."""

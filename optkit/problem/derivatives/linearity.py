@@ -18,7 +18,7 @@ _ROUNDING = 30 * EPS
 
 
 def misfit(J: Matrix, x0: Array, values0: Any, x: Array, values: Any, error: float) -> Any:
-    """How far values miss what slopes foretell, beyond rounding and their relative `error`."""
+    """How far values miss what slopes predict, beyond rounding and their relative `error`."""
     # Without an allowance for that, the rounding of each column shows in full.
     s, rounding = x - x0, _ROUNDING * (1.0 if error else math.sqrt(len(x)))
     miss = np.abs(values - values0 - J.dot(s)) - rounding * np.abs(values)
@@ -26,7 +26,7 @@ def misfit(J: Matrix, x0: Array, values0: Any, x: Array, values: Any, error: flo
 
 
 class LinearRows:
-    """The last Jacobian, and the differenced blocks whose values it has foretold at every step.
+    """The last Jacobian, and the differenced blocks whose values it has predicted at every step.
 
     Values confirm it only along the steps that are taken: x·y looks linear while y stays where it
     is. So before anything rests on it, `confirm` tries a direction that moves all variables.
@@ -55,13 +55,13 @@ class LinearRows:
             return []
         if self.x is None:  # a block that has changed since that run may be linear all the same
             return self.confirm(x, values, self.blocks)
-        self.blocks, self.reused = self._foretold(x, values, self.blocks, SLOPE_ERROR), True
+        self.blocks, self.reused = self._predicted(x, values, self.blocks, SLOPE_ERROR), True
         return self.blocks
 
     def confirm(
         self, x: Array, values: Array, blocks: list[Any], first: Callable[..., Any] | None = None
     ) -> list[Any]:
-        """Those of some blocks that J foretells at a probe near x, where `first` is called."""
+        """Those of some blocks that J predicts at a probe near x, where `first` is called."""
         differences, there = blocks[0].differences, values.copy()
         probe = forward_targets(
             x, differences.forward_steps(x) * scattered(len(x)), differences.box
@@ -71,9 +71,9 @@ class LinearRows:
         for block in blocks:
             there[block.rows] = block.values(probe)
         self.x, self.values = x, values
-        return self._foretold(probe, there, blocks, 0.0)
+        return self._predicted(probe, there, blocks, 0.0)
 
-    def _foretold(self, x: Array, values: Array, blocks: list[Any], error: float) -> list[Any]:
+    def _predicted(self, x: Array, values: Array, blocks: list[Any], error: float) -> list[Any]:
         excess = misfit(self.J, self.x, self.values, x, values, error)
         if largest(excess) <= 0:
             return blocks

@@ -25,7 +25,7 @@ from optkit.termination.recovery import REMEDIES, refine_differences, restart
 from optkit.termination.run import Outcome, Remedy
 
 # How far `move_aside` goes, last first, relative to x: off the point, and then out of its basin.
-_NUDGES = (0.5, 1e-2)
+_PERTURBATIONS = (0.5, 1e-2)
 # A steep row is still met to seven decimals, since callers check it in their own units.
 _LARGEST_ROW_SCALE = 3.0
 # Of the augmented Lagrangian. Along curved rows it adds a term of the fourth order, which hides no
@@ -97,9 +97,9 @@ def check_multipliers(run: ConstrainedFamily, measures: Measures | None) -> Outc
 def move_aside(run: ConstrainedFamily) -> Outcome:
     """Leave a point where the violation is stationary, which may be a saddle or a maximum of it."""
     problem, x = run.problem, run.point.x
-    while run.nudges and run.options.safeguards and not run.is_nearly_feasible():
+    while run.perturbations and run.options.safeguards and not run.is_nearly_feasible():
         # No symmetry of the problem keeps this direction.
-        step = run.nudges.pop() * scattered(problem.n) * problem.scales.x_scale(x)
+        step = run.perturbations.pop() * scattered(problem.n) * problem.scales.x_scale(x)
         if (box := problem.box) is None:
             trial = problem.at(x + step)
         else:
@@ -157,7 +157,7 @@ class ConstrainedFamily(Family):
     def start(self) -> None:
         super().start()
         self.v, self.z = np.zeros(self.problem.constraints.m), np.zeros(self.problem.n)
-        self.nudges, self._least_violation = list(_NUDGES), math.inf
+        self.perturbations, self._least_violation = list(_PERTURBATIONS), math.inf
         self.violations = self.problem.constraints.violations(self.point.c)
         self.least = self.point
         self._keep_if_least()

@@ -11,7 +11,7 @@ from optkit.linalg.vectors import max_norm, norm
 from optkit.solvers.constrained.interior_point import InteriorPoint
 from optkit.termination.criterion import Comparison, within
 
-CUSTOMARY_GTOL = 1e-8  # SciPy's default
+SCIPY_GTOL = 1e-8  # SciPy's default
 
 
 @register("trust-constr")
@@ -36,19 +36,19 @@ class TrustConstr(InteriorPoint):
         if self.nit:
             super().assess()
 
-    def wants_digits(self) -> bool:
+    def wants_smaller_residual(self) -> bool:
         """Callers count on SciPy's gtol, and some on inequalities that hold exactly."""
         error, before = self.kkt_error(), self._error
         self._error = error
         broken = self.violations[~self.problem.constraints.equality].any()
-        unmet = (error > CUSTOMARY_GTOL or broken) and "rtol" not in self.options.given
+        unmet = (error > SCIPY_GTOL or broken) and "rtol" not in self.options.given
         return bool(unmet) and error < before / 2
 
     def requested_test(self) -> Comparison | None:
         options, comparison = self.options, super().requested_test()
         if comparison or options.xtol is None or self.is_displaced():
             return comparison
-        gtol = CUSTOMARY_GTOL if self.by_default else options.gtol
+        gtol = SCIPY_GTOL if self.by_default else options.gtol
         mu = max(self.now.state.mean_product(), self.schedule.mu)
         if not (max_norm(self.violations) <= gtol and mu < options.barrier_tol):
             return None

@@ -22,7 +22,7 @@ from optkit.termination.family import Family
 _IF_ACTIVE = np.array([1.0, 0.0])  # indexing this is the quickest way from a short mask to floats
 
 
-class Cauchy(NamedTuple):
+class CauchyStep(NamedTuple):
     """The step to the minimum along the gradient at the start, by a probe of the curvature."""
 
     length: float  # as a multiple of the gradient in the variables x / typical
@@ -61,7 +61,7 @@ class SmoothSolver(Family, Solver):
         self.by_default = self.options.gtol is None
         self.gain = math.inf
         self.free: Any = None
-        self.cauchy: Cauchy | None = None
+        self.cauchy: CauchyStep | None = None
         self.look_at(self.point)
         self.rescale()
 
@@ -145,7 +145,7 @@ class SmoothSolver(Family, Solver):
         if not (curvature := curvature_along(point, direction)) > 0:
             return False
         fall = -dot(self.g, direction)
-        self.cauchy = length, gain = Cauchy(fall / curvature, fall * fall / curvature / 2)
+        self.cauchy = length, gain = CauchyStep(fall / curvature, fall * fall / curvature / 2)
         return gain <= self.options.rtol * scales.f_scale(point.f, gain, length * slope)
 
     def _may_be_valley(self, gain: float) -> bool:

@@ -15,9 +15,9 @@ from optkit.linalg.vectors import dot, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
 from optkit.solvers.smooth.descent import (
-    CUSTOMARY_GTOL,
     NORM,
     RESTART,
+    SCIPY_GTOL,
     Descent,
     LineSearchSolver,
     secant_curvature,
@@ -118,7 +118,7 @@ class PolakRibiere(LineSearchSolver):
     """Nonlinear conjugate gradients by the Polak-Ribière+ rule, with restarts."""
 
     descent_class = PolakRibiereDescent
-    customary_gtol = CUSTOMARY_GTOL
+    scipy_gtol = SCIPY_GTOL
     least_maxiter = 5000
 
     class Options(LineSearchSolver.Options):

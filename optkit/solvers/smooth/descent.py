@@ -29,7 +29,7 @@ from optkit.steps.line_search.lines import Ray, line_through
 from optkit.steps.line_search.searches import GROWTH, SEARCHES, Rule, by_values, strong_wolfe
 from optkit.termination.criterion import LOOSE
 
-CUSTOMARY_GTOL = 1e-5  # SciPy's default
+SCIPY_GTOL = 1e-5  # SciPy's default
 NORM = option(np.inf, "Order of the gradient norm that `gtol` limits.", number)
 RESTART = option(
     True,
@@ -112,7 +112,7 @@ class LineSearchSolver(SmoothSolver):
 
     descent_class: ClassVar[type[Descent]]
     # The slope that callers of the name expect a success to leave, where the gradient is given.
-    customary_gtol: ClassVar[float] = math.inf
+    scipy_gtol: ClassVar[float] = math.inf
 
     class Options(SmoothSolver.Options):
         line_search: str = option("strong-wolfe", "How far to go.", one_of(*SEARCHES))
@@ -202,11 +202,11 @@ class LineSearchSolver(SmoothSolver):
     def learnt(self) -> dict[str, Any]:
         return self.descent.learnt(self)
 
-    def wants_digits(self) -> bool:
+    def wants_smaller_residual(self) -> bool:
         if self.problem.objective.differences is not None or "rtol" in self.options.given:
             return False
         # In large units of f, that would take every digit that there is.
-        return self.customary_gtol < self.optimality() and self.gain > self.noise() / LOOSE
+        return self.scipy_gtol < self.optimality() and self.gain > self.noise() / LOOSE
 
     def planned_direction(self) -> Array:
         """The descent's direction, computed once for each point."""

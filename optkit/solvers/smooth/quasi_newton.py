@@ -15,7 +15,7 @@ from optkit.core.registry import register
 from optkit.linalg.vectors import dot, max_norm, norm
 from optkit.problem.point import Point
 from optkit.solvers.smooth.base import SmoothSolver
-from optkit.solvers.smooth.descent import CUSTOMARY_GTOL, NORM, Descent, LineSearchSolver
+from optkit.solvers.smooth.descent import NORM, SCIPY_GTOL, Descent, LineSearchSolver
 from optkit.steps.hessian.inverse import BFGSInverse, DFPInverse, InverseHessian
 from optkit.steps.hessian.limited_memory import Pair, make_conjugate
 from optkit.termination.criterion import Comparison, within
@@ -102,7 +102,7 @@ class BFGS(LineSearchSolver):
     descent_class = BFGSDescent
     large_scale_method = "L-BFGS-B"
     requested_test = _requested_test
-    customary_gtol = CUSTOMARY_GTOL
+    scipy_gtol = SCIPY_GTOL
 
     class Options(LineSearchSolver.Options):
         norm: float = NORM

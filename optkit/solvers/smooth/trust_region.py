@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from optkit.arrays import EPS, Array, Product
+from optkit.arrays import EPS, Array, Product, retain_pages
 from optkit.core.options import flag, number, option, positive, worded
 from optkit.core.registry import register
 from optkit.linalg.vectors import dot, is_finite, norm
@@ -86,8 +86,7 @@ class TrustRegionSolver(SmoothSolver):
         self.length_rtol = ROUGH if safeguards else FINE
         self.exact_model = self.factorises and self.problem.hessian.exact
         if self.factorises:
-            # As in `Problem`: once this is freed, glibc keeps the matrices' pages between steps.
-            np.empty(min(8 * self.problem.n**2, 4_000_000))
+            retain_pages(8 * self.problem.n**2)
         self.reset()
         self.radius: float = self.options.initial_trust_radius or self.radius
         self.resume(self.earlier)

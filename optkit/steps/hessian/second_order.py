@@ -50,7 +50,8 @@ def _scaled_product(product: Product, scales: Array, p: Array) -> Array:
     return scales * product(scales * p)
 
 
-def _eigh(H: Array) -> tuple[Array, Array]:
+def eigenpairs(H: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, rising, and the eigenvectors as columns."""
     # SciPy's LAPACK costs less to call, and starts its threads only on larger matrices.
     return dsyevd(H)[:2] if len(H) <= 32 else np.linalg.eigh(H)
 
@@ -61,7 +62,7 @@ def _by_eigenvalues(H: Array, g: Array) -> Step:
         return Step(-g / (max_norm(g) or 1.0), max_norm(g), False)
     balance = np.sqrt(np.maximum(np.abs(H.diagonal()), np.abs(g)))
     balance[balance == 0] = 1.0
-    values, vectors = _eigh(H / balance / balance[:, None])
+    values, vectors = eigenpairs(H / balance / balance[:, None])
     slopes = (g / balance) @ vectors
     directions = vectors / balance[:, None]
     # Along each direction the step is at most as long as x.
@@ -93,7 +94,7 @@ def negative_curvature_at(point: Point, active: Mask | None, x_scale: Array) -> 
 def _lowest_eigenvector(H: Array) -> Array | None:
     if not np.isfinite(H).all():
         return None
-    values, vectors = _eigh(H)
+    values, vectors = eigenpairs(H)
     return vectors[:, 0] if values[0] < -1e-9 * max_norm(values) else None
 
 
