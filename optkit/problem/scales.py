@@ -201,10 +201,8 @@ def variation_of_f(f: Any, seen: Any, rise: Any, may_be_offset: Any, xp: Any = F
     """
     most = xp.where(may_be_offset | (abs(f) <= ALL_BUT_ZERO), _ORDINARY, math.inf)
     credible = xp.where(may_be_offset, rise / OFFSET, rise)
-    return xp.maximum(
-        seen,
-        xp.minimum(credible, xp.maximum(most, xp.maximum(_OF_CONSTANT * abs(f), ALIKE * seen))),
-    )
+    most = xp.maximum(most, xp.maximum(_OF_CONSTANT * abs(f), ALIKE * seen))
+    return xp.maximum(seen, xp.minimum(credible, most))
 
 
 def size_of_f(f: Any, variation: Any, rise: Any, xp: Any = Floats) -> Any:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from optkit.linalg.vectors import dot, max_norm, norm
+from optkit.linalg.vectors import dot, is_finite, max_norm
 from optkit.problem.calibration import is_level
 from optkit.problem.derivatives.differences import forward_targets
 from optkit.problem.point import Point
@@ -62,10 +62,12 @@ def accept_inexact_gradient(run: Run) -> Outcome:
     problem, point, residual = run.problem, run.point, run.dual_residual()
     if residual is None or problem.prox is not None or not run.options.safeguards:
         return None
-    if problem.objective.differences or run.relative_violation() > FEASIBLE or not norm(residual):
-        return None
     x_scale = problem.scales.x_scale(point.x)
-    uphill = SHORT_STEP * x_scale * x_scale * residual / max_norm(residual * x_scale)
+    steepest = max_norm(slopes := residual * x_scale)
+    feasible = run.relative_violation() <= FEASIBLE
+    if problem.objective.differences or not (feasible and is_finite(slopes) and steepest):
+        return None
+    uphill = SHORT_STEP * x_scale * (slopes / steepest)
     probe = problem.at(forward_targets(point.x, uphill, problem.domain))
     if not math.isfinite(probe.f):
         return None
