@@ -13,8 +13,8 @@ from optkit.arrays import Floats
 SURPRISE = 10.0
 # A model sees nothing to gain where it takes the curvature for too high, so the slope must be
 # small too: this many times what would gain the allowed decrease on a curvature of f's scale. At
-# the default rtol that is 2e-4 of f's scale, or 3e-5 where the slope is sharp.
-SLOPE, SHARP_SLOPE = 6.0, 1.0
+# the default rtol that is 5e-5 of f's scale, which the bias of forward differences mostly allows.
+SLOPE = 1.5
 # Eight digits are what a row with differenced slopes can be met to in one more step.
 FEASIBLE = 1e-8
 # When no step is possible, a point may be this many times further from the tolerances.
@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
     trusted : bool
         Whether the model has measured the curvature, so that a large last gain is no surprise.
     sharp : bool
-        Whether more digits of the slope come cheaply, as it is exact.
+        Whether the slope is exact, and so can follow f to zero.
     held : float
         The slope of f, over the scale of x, that active constraints hold x against.
     least_scale : float
@@ -71,8 +71,6 @@ class Measures(NamedTuple):
         The size of f; see `Scales.f_scale`, which takes the relative step into account.
     noise : float
         The error of f, if that is what limits the run, and otherwise 0.
-    sharp : bool
-        Whether more digits of the slope come cheaply: it is exact, and f has not vanished.
     """
 
     predicted_decrease: float
@@ -81,7 +79,6 @@ class Measures(NamedTuple):
     violation: float
     f_scale: float
     noise: float
-    sharp: bool = False
 
 
 class Comparison(NamedTuple):
@@ -111,13 +108,13 @@ def allowed_decrease(f_scale: Any, noise: Any, rtol: float, xp: Any = Floats) ->
 
 def is_met(measures: Measures, rtol: float, factor: float = 1.0, xp: Any = Floats) -> Any:
     """Whether the measures are within `factor` times the tolerances; NumPy as `xp` takes arrays."""
-    predicted, last, gradient, violation, f_scale, noise, sharp = measures
+    predicted, last, gradient, violation, f_scale, noise = measures
     allowed = allowed_decrease(factor * f_scale, factor ** (1 / 3) * noise, rtol, xp)
-    slope = xp.where(sharp, SHARP_SLOPE, SLOPE) * factor**0.25
+    slope = SLOPE * factor**0.25 * xp.sqrt(allowed) * xp.sqrt(xp.maximum(f_scale, allowed))
     return (
         (predicted <= allowed)
         & (xp.sqrt(abs(predicted)) * xp.sqrt(last) <= SURPRISE * allowed)
-        & (gradient <= slope * xp.sqrt(allowed) * xp.sqrt(xp.maximum(f_scale, allowed)))
+        & (gradient <= slope)
         & (violation <= FEASIBLE * math.sqrt(factor))
     )
 

@@ -205,11 +205,10 @@ class Run(ABC):
             rise = LOOSE**2 * scales.f_range + TINY
             relative_step = max(relative_step, math.sqrt(abs(predicted) / rise))
         f_scale = max(scales.f_scale(f, predicted, relative_step, held), least)
-        if f_scale > _VANISHED * abs(f) and held < f_scale:
-            # Only an exact slope can follow f to zero, and it has no more digits to give there.
-            slope, sharp = slope if sharp else None, False
+        if f_scale > _VANISHED * abs(f) and held < f_scale and not sharp:
+            slope = None
         last, violation = 0.0 if trusted else self.monitor.last_decrease, self.relative_violation()
-        return Measures(predicted, last, slope or 0.0, violation, f_scale, noise, sharp)
+        return Measures(predicted, last, slope or 0.0, violation, f_scale, noise)
 
     def idle_change(self) -> float:
         """A change of f over many iterations that does not count as progress."""

@@ -15,7 +15,6 @@ AT_A_MINIMUM = Measures(
     violation=0.0,
     f_scale=1.0,
     noise=0.0,
-    sharp=True,
 )
 powers = st.integers(-14, 2).map(lambda k: 3.0 * 10.0**k)
 
@@ -45,16 +44,16 @@ def test_each_measure_can_fail_it(fault):
 
 
 def test_the_error_of_f_counts_only_where_it_is_the_larger():
-    noisy = AT_A_MINIMUM._replace(predicted_decrease=1e-6, noise=1e-6, sharp=False)
+    noisy = AT_A_MINIMUM._replace(predicted_decrease=1e-6, noise=1e-6)
     assert "error of f" in str(default_test(noisy, 1e-9))
     assert "f's scale" in str(default_test(noisy, 1e-3))
     assert default_test(noisy._replace(noise=1e-7), 1e-9) is None
 
 
-@given(powers, powers, powers, powers, st.integers(-60, 60), st.booleans())
-def test_the_units_of_f_do_not_matter(predicted, last, gradient, noise, exponent, sharp):
+@given(powers, powers, powers, powers, st.integers(-60, 60))
+def test_the_units_of_f_do_not_matter(predicted, last, gradient, noise, exponent):
     def passes(unit):
-        measures = predicted * unit, last * unit, gradient * unit, 0.0, unit, noise * unit, sharp
+        measures = predicted * unit, last * unit, gradient * unit, 0.0, unit, noise * unit
         return default_test(Measures(*measures), 1e-9) is not None
 
     assert passes(1.0) == passes(4.0**exponent)
