@@ -39,7 +39,7 @@ if _TYPE_CHECKING:
     from optkit.problem.structured import Quadratic
     from optkit.scalar import minimize_scalar
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Bounds",
