@@ -18,7 +18,7 @@ def test_linear_fit_has_the_textbook_covariance_and_exact_counts(method):
     fit = SumOfSquares(lambda p, y: calls.append(0) or A @ p - y)
     result = minimize(fit, np.ones(3), args=(Y,), method=method)
     want, (squares,), *_ = np.linalg.lstsq(A, Y)
-    assert_allclose(result.x, want, rtol=1e-7)
+    assert_allclose(result.x, want, rtol=1e-6)  # the differenced Jacobian has eight digits
     assert_allclose(result.residuals, A @ result.x - Y)
     assert_allclose(result.covariance, squares / 27 * np.linalg.inv(A.T @ A), rtol=1e-6)
     assert result.nfev == len(calls)

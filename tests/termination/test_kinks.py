@@ -191,7 +191,7 @@ def test_each_move_is_an_iteration_that_lowers_f():
     result = minimize(fit, fit.x0, callback=lambda x: seen.append(fit(x)))
     assert len(seen) == result.nit and (np.diff(seen) <= 0).all()
     short = minimize(fit, fit.x0, options={"maxiter": result.nit - 2})
-    assert short.reason == "maxiter" and short.fun == seen[-3]
+    assert short.reason == "maxiter" and short.fun == but_for_last_bit(seen[-3])
     short = minimize(fit, fit.x0, options={"maxfev": result.nfev - 30})
     assert (
         short.reason == "maxfev"

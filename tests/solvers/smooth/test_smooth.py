@@ -145,7 +145,8 @@ def test_noise_ends_near_the_minimum_with_a_success(method, level):
 def test_differences_follow_the_units(scale, offset, unit, x0):
     result = minimize(lambda x: scale * rosen(x / unit) + offset, unit * np.array(x0))
     assert result.success
-    assert_allclose(result.x / unit, 1, atol=5e-3 if offset else 1e-5)
+    # Beside 1e9, an x that is 1e-2 off along the valley raises f by a hundred of its last bits.
+    assert_allclose(result.x / unit, 1, atol=1e-2 if offset else 1e-5)
 
 
 def test_tiny_entries_beside_a_converged_one_are_not_frozen():
@@ -174,6 +175,7 @@ def test_auto_changes_family_at_a_kink():
     assert result.solver in result.message
 
 
+@pytest.mark.undisturbed  # disturbing a gradient takes vectors of its own
 @pytest.mark.parametrize(
     ("method", "n", "limit"), [("L-BFGS-B", 200_000, 2 * 8 + 15), ("BFGS", 700, 2100)]
 )
