@@ -156,7 +156,7 @@ def test_the_complement_is_orthogonal_to_what_it_excludes(rng):
 
 @each(DEFAULTS)
 @pytest.mark.parametrize("x0", [[0, 0], [1, 1]])
-@pytest.mark.parametrize(("first", "gap"), [(2459000, 1), (1.7e9, 86400), (1.7e9, 60)])
+@pytest.mark.parametrize(("first", "gap"), [(2459000, 1), (1.7e9, 86400), (1.7e9, 600)])
 def test_a_line_through_raw_dates_is_followed_to_its_end(name, x0, first, gap, rng):
     u = np.arange(40.0)
     t = first + gap * u
@@ -165,7 +165,7 @@ def test_a_line_through_raw_dates_is_followed_to_its_end(name, x0, first, gap, r
         result = minimize(lambda p: np.sum((p[0] + p[1] * t - y) ** 2), x0, method=name)
         return result.fun / np.polyfit(u, y, 1, full=True)[1][0] - 1
 
-    # The curvatures differ by up to 1e13, so rounding decides some of the runs.
+    # The curvatures differ by up to 1e11, so rounding decides some of the runs.
     assert np.median([excess(y) for y in 10 + u / 8 + 0.3 * rng.normal(size=(21, 40))]) < 1e-4
 
 

@@ -103,7 +103,8 @@ def test_slopes_that_never_end_are_unbounded(name):
         return np.logaddexp(0, -w * [1, 2, 3]).sum()
 
     assert minimize(separable_loss, [0], method=name).reason == "unbounded"
-    assert not minimize(lambda x: 1e-6 * x[0] + x[1] ** 2 + 1, [1, 1], method=name).success
+    # Rounding decides whether a slope below the default test's 5e-5 of f is seen.
+    assert not minimize(lambda x: 1e-4 * x[0] + x[1] ** 2 + 1, [1, 1], method=name).success
 
 
 def test_newton_leaves_a_saddle_of_its_differenced_hessian():

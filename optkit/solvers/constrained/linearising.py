@@ -209,7 +209,10 @@ class LinearisingSolver(ConstrainedFamily, ConstrainedSolver):
 
     def rescale(self) -> None:
         self._probed = self._probe_level_start() if self.options.safeguards else None
+        before = self.point
         super().rescale()
+        if self.point is not before and self.options.safeguards:  # it has better slopes now
+            self._probed = self._probe_level_start()
         typical, movable = self.problem.scales.typical, self.linear.movable
         alike = ACCIDENTAL if self.options.safeguards else math.inf
         top = largest(typical * movable) or 1.0

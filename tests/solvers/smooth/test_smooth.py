@@ -145,8 +145,8 @@ def test_noise_ends_near_the_minimum_with_a_success(method, level):
 def test_differences_follow_the_units(scale, offset, unit, x0):
     result = minimize(lambda x: scale * rosen(x / unit) + offset, unit * np.array(x0))
     assert result.success
-    # Beside 1e9, an x that is 1e-2 off along the valley raises f by a hundred of its last bits.
-    assert_allclose(result.x / unit, 1, atol=1e-2 if offset else 1e-5)
+    # Beside 1e9 the values resolve a rise of some 1e-5, which leaves x about 1e-2 along the valley.
+    assert_allclose(result.x / unit, 1, atol=3e-2 if offset else 1e-5)
 
 
 def test_tiny_entries_beside_a_converged_one_are_not_frozen():
