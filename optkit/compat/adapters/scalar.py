@@ -15,6 +15,7 @@ from optkit.core.adapter import NAN, SUCCESS, Adapter, SciPyAdapter, adapts
 from optkit.core.call import Call
 from optkit.core.interventions import Counts
 from optkit.core.options import CommonOptions, number
+from optkit.core.registry import lookup
 from optkit.core.report import Verdict
 from optkit.core.solver import Solver
 from optkit.errors import SolverStopped, warn
@@ -129,6 +130,21 @@ def _inside(low: float, high: float) -> float:
     return low + (abs(low) or 1.0) if low >= 0 else high - (abs(high) or 1.0)
 
 
+class BracketFailure(OptimizeResult):
+    """A failure of `brent` or `golden`, whose `status` can be read but is not among the keys.
+
+    SciPy's result has none, and its callers put ``get("status")`` into their own messages.
+    """
+
+    def __contains__(self, name: object) -> bool:
+        return name == "status" or super().__contains__(name)
+
+    def __missing__(self, name: str) -> int:
+        if name != "status":
+            raise KeyError(name)
+        return BrentAdapter(lookup("brent", True)).outcome(Verdict(self["reason"], ""))[0]
+
+
 @adapts("brent", "golden", scalar=True)
 class BrentAdapter(ScalarAdapter, SciPyAdapter):
     # What SciPy warns with at the limit.
@@ -153,6 +169,12 @@ class BrentAdapter(ScalarAdapter, SciPyAdapter):
             warn(self.at_limit if result.reason == "maxiter" else result.message, OptimizeWarning)
 
     def run(self, call: Call) -> OptimizeResult:
+        result = self._run(call)
+        if result["success"] or "bounds" in self.entry.solver.needs:
+            return result
+        return BracketFailure(item for item in result.items() if item[0] != "status")
+
+    def _run(self, call: Call) -> OptimizeResult:
         """Without the shared loop if nothing needs it: that takes longer than a short search."""
         solver: Any = self.entry.solver
         plain = call.jac is None and call.hess is None and _NEED_LOOP.isdisjoint(call.options)
